@@ -1,0 +1,4 @@
+from . import theory
+from .elements import *
+from .protocols import *
+from .schedule import Schedule

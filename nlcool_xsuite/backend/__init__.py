@@ -1,0 +1,1 @@
+"""Compiling, caching and running C code on Xsuite's contexts."""

@@ -1,0 +1,80 @@
+"""The one mapping from a schedule (λ, μ) to what the dipole does. Every model and export reads it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Floats
+from .schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """ω = ω₀ + Ω₂λ/4, ε = Ω₂μ/4, ψ = ∫ω dt, and the kick −ε cos ψ / √β.
+
+    Time is in turns from the start of the schedule, and may be fractional.
+    """
+
+    schedule: Schedule
+    tune: float
+    omega2: float
+    """[rad/turn/m]"""
+    beta: float
+    """[m]"""
+
+    @property
+    def num_turns(self) -> int:
+        return self.schedule.num_turns
+
+    @property
+    def tune_per_lambda(self) -> float:
+        return self.omega2 / (8 * np.pi)
+
+    @property
+    def kick_per_mu(self) -> float:
+        """−ε/√β for μ = 1."""
+        return -self.omega2 / (4 * self.beta**0.5)
+
+    @property
+    def peak_kick(self) -> float:
+        """[rad]"""
+        return float(np.abs(self.kick_per_mu * self.schedule.knots.mus).max())
+
+    def drive_tune(self, time: ArrayLike) -> Floats:
+        """ω/2π."""
+        return self.tune + self.tune_per_lambda * self.schedule(time)[0]
+
+    def amplitude(self, time: ArrayLike) -> Floats:
+        """−ε/√β [rad], which has a sign. Zero before the schedule and from its end on."""
+        running = np.greater_equal(time, 0) & np.less(time, self.num_turns)
+        return np.where(running, self.kick_per_mu * self.schedule(time)[1], 0.0)
+
+    def phase(self, time: ArrayLike) -> Floats:
+        """ψ [rad], give or take whole cycles."""
+        rows = self.segments[:-1]
+        row = rows[np.maximum(np.searchsorted(rows[:, 0], time, side="right") - 1, 0)]
+        elapsed = np.asarray(time) - row[..., 0]
+        return 2 * np.pi * ((row[..., 1] + elapsed * (row[..., 2] + elapsed * row[..., 3])) % 1)
+
+    def kick(self, time: ArrayLike, sideband: int = 0) -> Floats:
+        """The change of px or py [rad]. On whole turns it is the same for every sideband."""
+        carrier = 2 * np.pi * sideband * (np.asarray(time) % 1)
+        return self.amplitude(time) * np.cos(self.phase(time) + carrier)
+
+    @cached_property
+    def segments(self) -> Floats:
+        """The table that the C code reads: a row for each knot, laid out as in drive.h."""
+        turns = self.schedule.knots.turns
+        tunes, spans = self.drive_tune(turns), np.diff(turns)
+        amplitudes = self.kick_per_mu * self.schedule.knots.mus
+        table = np.zeros((len(turns), 6))
+        table[:, 0] = turns
+        # The trapezium rule is exact, since the tune is linear between knots.
+        table[1:, 1] = np.cumsum((spans * (tunes[:-1] + tunes[1:]) / 2) % 1) % 1
+        table[:, 2] = tunes
+        table[:-1, 3] = np.diff(tunes) / (2 * spans)
+        table[:, 4] = amplitudes
+        table[:-1, 5] = np.diff(amplitudes) / spans
+        return table

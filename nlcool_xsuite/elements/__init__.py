@@ -1,0 +1,9 @@
+"""The package's xtrack elements. Importing them teaches Xsuite to load and to cache them."""
+
+from ..backend import private
+from .cooling_dipole import CoolingDipole
+from .one_turn_map import OneTurnMap, one_turn_map
+
+private.register_elements(CoolingDipole, OneTurnMap)
+
+__all__ = ["CoolingDipole", "OneTurnMap", "one_turn_map"]

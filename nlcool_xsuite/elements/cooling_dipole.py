@@ -1,0 +1,149 @@
+"""The swept AC dipole."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import xobjects as xo
+import xtrack as xt
+
+from .. import limits
+from ..drive import Drive
+from ..errors import InputError
+from ..schedule import Schedule
+
+FORMAT_VERSION = 1
+SOURCES = Path(__file__).parent / "elements_src"
+
+# An xobject cannot grow, so every dipole has room for the longest usual schedule.
+_SPARE_KNOTS = 8192
+
+
+class CoolingDipole(xt.BeamElement):
+    """A thin dipole whose frequency and amplitude follow a schedule. `install` makes one.
+
+    The kick depends on the particle's own turn and arrival time, and on no state of the
+    element. It scales with `chi`, and is zero before the schedule and after it.
+
+    Args:
+        schedule: λ(t) and μ(t).
+        tune: The ring's fractional tune at zero amplitude.
+        omega2: Its detuning dω/dJ [rad/turn/m].
+        beta: Its β function at the dipole [m].
+        circumference: [m], which turns `zeta` into an arrival time.
+        plane: "x" or "y".
+        sideband: The signal runs at |sideband + Q| times the revolution frequency, so n
+            selects the line n + Q, and −n the line n − Q.
+        start_turn: The turn on which the schedule begins.
+        scale: A factor on the kick, which a knob can drive.
+        enabled: False switches the dipole off.
+    """
+
+    _xofields: ClassVar = {
+        "scale": xo.Float64,
+        "enabled": xo.Int64,
+        "start_turn": xo.Int64,
+        "sideband": xo.Int64,
+        "circumference": xo.Float64,
+        "_vertical": xo.Int64,
+        "_num_knots": xo.Int64,
+        "_segments": xo.Float64[:],
+    }
+    _extra_c_sources: ClassVar = [SOURCES / "drive.h", SOURCES / "cooling_dipole.h"]
+
+    has_backtrack = True
+    allow_rot_and_shift = False
+    allow_kernel_compilation = True
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        *,
+        tune: float,
+        omega2: float,
+        beta: float,
+        circumference: float,
+        plane: str = "x",
+        sideband: int = 0,
+        start_turn: int = 0,
+        scale: float = 1.0,
+        enabled: bool = True,
+        **placement: Any,
+    ) -> None:
+        drive = Drive(
+            schedule,
+            limits.finite("tune", tune),
+            limits.non_zero("omega2", omega2),
+            limits.positive("beta", beta),
+        )
+        super().__init__(
+            scale=limits.finite("scale", scale),
+            enabled=bool(enabled),
+            start_turn=limits.count("start_turn", start_turn, 2**52, minimum=-(2**52)),
+            sideband=limits.sideband(sideband),
+            circumference=limits.positive("circumference", circumference),
+            _vertical=limits.plane(plane) == "y",
+            _segments=np.zeros(max(len(drive.segments), _SPARE_KNOTS) * drive.segments.shape[1]),
+            **placement,
+        )
+        self._load(drive)
+
+    @property
+    def plane(self) -> str:
+        return "y" if self._vertical else "x"
+
+    @property
+    def drive(self) -> Drive:
+        """The tune, amplitude, phase and kick against time, before `scale` and `start_turn`."""
+        return self._drive
+
+    @property
+    def schedule(self) -> Schedule:
+        """Assign to give the dipole a new schedule, with the same tune, Ω₂ and β."""
+        return self._drive.schedule
+
+    @schedule.setter
+    def schedule(self, schedule: Schedule) -> None:
+        self._load(replace(self._drive, schedule=schedule))
+
+    def _load(self, drive: Drive) -> None:
+        table = drive.segments.ravel()
+        if len(table) > len(self._segments):
+            raise InputError(
+                f"this dipole has no room for a schedule of {len(drive.segments):,} knots; "
+                "call install again, which replaces it"
+            )
+        self._segments[: len(table)] = self._arr2ctx(table)
+        self._num_knots = len(drive.segments)
+        self._drive = drive
+
+    def to_dict(self, copy_to_cpu: bool = True) -> dict[str, Any]:
+        return {
+            "__class__": type(self).__name__,
+            "format_version": FORMAT_VERSION,
+            "schedule": self.schedule.to_dict(),
+            "tune": self.drive.tune,
+            "omega2": self.drive.omega2,
+            "beta": self.drive.beta,
+            "circumference": float(self.circumference),
+            "plane": self.plane,
+            "sideband": int(self.sideband),
+            "start_turn": int(self.start_turn),
+            "scale": float(self.scale),
+            "enabled": bool(self.enabled),
+        }
+
+    @classmethod
+    def from_dict(cls, dct: dict[str, Any], **placement: Any) -> "CoolingDipole":
+        fields = stored_fields(dct, "the CoolingDipole", FORMAT_VERSION)
+        return cls(Schedule.from_dict(fields.pop("schedule")), **fields, **placement)
+
+    def __repr__(self) -> str:
+        return f"CoolingDipole({self.schedule!r}, plane={self.plane!r}, scale={self.scale:g})"
+
+
+def stored_fields(stored: dict[str, Any], what: str, version: int) -> dict[str, Any]:
+    """An element's constructor arguments, out of its dictionary."""
+    limits.check_version(what, stored.get("format_version"), version)
+    return {key: stored[key] for key in stored.keys() - {"__class__", "format_version"}}

@@ -1,0 +1,70 @@
+"""The simplest ring with amplitude detuning: a thin nonlinear kick and a rotation."""
+
+from typing import Any, ClassVar
+
+import xobjects as xo
+import xtrack as xt
+
+from .. import limits
+from ..errors import InputError
+from .cooling_dipole import SOURCES, stored_fields
+
+FORMAT_VERSION = 1
+
+# With β = 1 m the paper's beam is 0.3 m wide, too close to Xsuite's usual limit of 1 m.
+_APERTURE = 10.0
+
+
+class OneTurnMap(xt.BeamElement):
+    """The kick −`sextupole`·x² − `octupole`·x³, then a rotation with β = 1 m in both planes.
+
+    It stands for a `Multipole` and a `LineSegmentMap`, but survives JSON and compiles on PoCL.
+    """
+
+    _xofields: ClassVar = {
+        "tune_x": xo.Float64,
+        "tune_y": xo.Float64,
+        "sextupole": xo.Float64,
+        "octupole": xo.Float64,
+        "length": xo.Float64,
+    }
+    _extra_c_sources: ClassVar = [SOURCES / "one_turn_map.h"]
+
+    isthick = True
+    has_backtrack = True
+    allow_rot_and_shift = False
+    allow_kernel_compilation = True
+
+    def to_dict(self, copy_to_cpu: bool = True) -> dict[str, Any]:
+        fields = {name: float(getattr(self, name)) for name in self._xofields}
+        return {"__class__": type(self).__name__, "format_version": FORMAT_VERSION, **fields}
+
+    @classmethod
+    def from_dict(cls, dct: dict[str, Any], **placement: Any) -> "OneTurnMap":
+        return cls(**stored_fields(dct, "the OneTurnMap", FORMAT_VERSION), **placement)
+
+
+def one_turn_map(
+    tune: float = 0.414, k3: float = 1.0, k4: float = 0.0, *, tune_y: float = 0.31
+) -> xt.Line:
+    """A ring of one `OneTurnMap`, 100 m round, for protons of 1 GeV/c.
+
+    Args:
+        tune, tune_y: The horizontal and vertical tunes.
+        k3: The potential k₃x³/3 [m⁻²], which is `knl=[0, 0, 2 * k3]` in xtrack.
+        k4: The potential k₄x⁴/4 [m⁻³], which is `knl=[0, 0, 0, 6 * k4]`.
+    """
+    for name, value in (("tune", tune), ("tune_y", tune_y)):
+        if (2 * limits.positive(name, value)).is_integer():
+            raise InputError(f"{name} = {value:g} is a linear resonance; move it off 0.5 and 1")
+    element = OneTurnMap(
+        tune_x=tune,
+        tune_y=tune_y,
+        sextupole=limits.finite("k3", k3),
+        octupole=limits.finite("k4", k4),
+        length=100.0,
+    )
+    line = xt.Line(elements={"one_turn_map": element}, particle_ref=xt.Particles("proton", p0c=1e9))
+    line.config.XTRACK_GLOBAL_XY_LIMIT = _APERTURE
+    line.twiss_default["method"] = "4d"
+    return line

@@ -1,0 +1,71 @@
+"""Size limits, and the checks that refuse a bad number by name before anything is allocated."""
+
+import math
+from numbers import Integral, Real
+
+from .errors import FileError, InputError
+
+MAX_PARTICLES = 10_000_000
+MAX_TURNS = 100_000_000
+MAX_SAMPLES = 100_000_000
+"""Points in a history, or samples in an exported waveform."""
+MAX_CASES = 1_000_000
+MAX_THREADS = 4096
+MAX_FILE_BYTES = 2**30
+
+
+def finite(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    if (number := finite(name, value)) <= 0:
+        raise InputError(f"{name} must be above zero, not {number:g}")
+    return number
+
+
+def non_negative(name: str, value: object) -> float:
+    if (number := finite(name, value)) < 0:
+        raise InputError(f"{name} must not be negative, not {number:g}")
+    return number
+
+
+def non_zero(name: str, value: object) -> float:
+    if (number := finite(name, value)) == 0:
+        raise InputError(f"{name} must not be zero")
+    return number
+
+
+def count(name: str, value: object, limit: float, minimum: float = 1) -> int:
+    """A whole number from `minimum` to `limit`. Floats such as 1e5 are welcome."""
+    number = finite(name, value)
+    if not number.is_integer():
+        raise InputError(f"{name} must be a whole number, not {number!r}")
+    if number < minimum:
+        raise InputError(f"{name} must be at least {minimum:,.0f}, not {number:,.0f}")
+    if number > limit:
+        raise InputError(f"{name} is {number:,.0f}, past the limit of {limit:,.0f}; ask for less")
+    return int(number)
+
+
+def check_version(what: str, found: object, supported: int) -> None:
+    """Refuse stored data whose `format_version` this release does not know."""
+    if isinstance(found, bool) or not isinstance(found, Integral) or int(found) < 1:
+        raise FileError(f"{what} has no valid format_version; this release writes {supported}")
+    if int(found) > supported:
+        raise FileError(
+            f"{what} has format_version {found}, newer than the {supported} that this release "
+            "reads; upgrade nlcool_xsuite"
+        )
+
+
+def plane(value: object) -> str:
+    if value not in ("x", "y"):
+        raise InputError(f"plane must be 'x' or 'y', not {value!r}")
+    return str(value)
+
+
+def sideband(value: object) -> int:
+    return count("sideband", value, 1_000_000, minimum=-1_000_000)

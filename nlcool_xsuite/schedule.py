@@ -1,0 +1,159 @@
+"""A schedule: λ and μ against the turn."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import limits
+from .arrays import Floats
+from .errors import InputError
+
+FORMAT_VERSION = 1
+Curve = Callable[[Any], ArrayLike] | ArrayLike
+
+_FIRST_KNOTS = 4093
+_TOLERANCE = 1e-6
+
+
+class Knots(NamedTuple):
+    turns: Floats
+    lambdas: Floats
+    mus: Floats
+
+
+class Schedule:
+    """Any λ(t) [m] and μ(t) [m^1.5], held as straight lines between knots.
+
+    Args:
+        lambda_, mu: Each a function of the turn, a constant, or a value for each knot. A
+            function is sampled until the lines follow it to a millionth of its peak, or
+            the knots are one turn apart.
+        num_turns: The length. Values are spread evenly from turn 0 to this one.
+        turns: The turns of the knots, rising from 0, in place of `num_turns`.
+        action: The action [m] of the beam that the schedule is meant for, at which `install`
+            measures Ω₂. Without it, that is the largest resonant action λ/4.
+        origin: How the schedule was made. It is stored and reported, and has no other effect.
+    """
+
+    def __init__(
+        self,
+        lambda_: Curve,
+        mu: Curve,
+        num_turns: int | None = None,
+        *,
+        turns: ArrayLike | None = None,
+        action: float | None = None,
+        origin: Mapping[str, Any] | None = None,
+    ) -> None:
+        at = _knot_turns((lambda_, mu), num_turns, turns)
+        self._knots = Knots(at, _values("lambda_", lambda_, at), _values("mu", mu, at))
+        if action is None:
+            peak_lambda, peak_mu = (np.abs(values).max() for values in self._knots[1:])
+            action = max(peak_lambda, peak_mu ** (2 / 3)) / 4 or None
+        self.action = None if action is None else limits.positive("action", action)
+        self._origin = dict(origin or {"kind": "custom"})
+
+    @property
+    def knots(self) -> Knots:
+        """The arrays `turns`, `lambdas` and `mus`."""
+        return self._knots
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """`kind` (A, B, C, designed or custom) and the parameters that made the schedule."""
+        return dict(self._origin)
+
+    @property
+    def num_turns(self) -> int:
+        return int(self.knots.turns[-1])
+
+    def __call__(self, turn: ArrayLike) -> tuple[Floats, Floats]:
+        """λ and μ at these turns. Beyond its ends the schedule keeps its end values."""
+        turns, lambdas, mus = self.knots
+        at = np.asarray(turn, float)
+        return np.interp(at, turns, lambdas), np.interp(at, turns, mus)
+
+    def __repr__(self) -> str:
+        return f"<Schedule {self._origin}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "action": self.action,
+            "origin": self.origin,
+            "turn": self.knots.turns.tolist(),
+            "lambda": self.knots.lambdas.tolist(),
+            "mu": self.knots.mus.tolist(),
+        }
+
+    @staticmethod
+    def from_dict(stored: Mapping[str, Any]) -> "Schedule":
+        limits.check_version("the schedule", stored.get("format_version"), FORMAT_VERSION)
+        if missing := [key for key in ("turn", "lambda", "mu") if key not in stored]:
+            raise InputError(f"the schedule lacks {missing[0]!r}; it needs turn, lambda and mu")
+        if not isinstance(stored.get("origin", {}), Mapping):
+            raise InputError("the schedule's origin must be a table of names and values")
+        return Schedule(
+            stored["lambda"],
+            stored["mu"],
+            turns=stored["turn"],
+            action=stored.get("action"),
+            origin=stored.get("origin"),
+        )
+
+
+def _knot_turns(curves: tuple[Curve, Curve], num_turns: int | None, turns: Any) -> Floats:
+    if (num_turns is None) == (turns is None):
+        raise InputError("a schedule needs either num_turns or turns, and not both")
+    if turns is not None:
+        at = _numbers("turns", turns)
+        if at.ndim != 1 or len(at) < 2 or at[0] != 0 or np.any(np.diff(at) <= 0):
+            raise InputError("turns must start at 0 and rise from knot to knot")
+        limits.count("the last turn", at[-1], limits.MAX_TURNS)
+        return at
+    length = limits.count("num_turns", num_turns, limits.MAX_TURNS)
+    functions = [curve for curve in curves if callable(curve)]
+    sizes = [_numbers("the schedule", curve).size for curve in curves if not callable(curve)]
+    if not functions or max(sizes, default=0) > 1:
+        return np.linspace(0, length, max(2, *sizes))
+    return _refined_turns(functions, length)
+
+
+def _refined_turns(functions: list[Any], num_turns: int) -> Floats:
+    """Halve every interval over which a function is not straight."""
+    turns = np.unique(np.round(np.linspace(0, num_turns, _FIRST_KNOTS)))
+    while True:
+        middles = np.floor((turns[:-1] + turns[1:]) / 2)
+        bent = np.zeros(len(middles), bool)
+        for function in functions:
+            values, between = (_values("the schedule", function, at) for at in (turns, middles))
+            miss = np.abs(between - np.interp(middles, turns, values))
+            bent |= miss > _TOLERANCE * np.abs(values).max()
+        if not (bent := bent & (middles > turns[:-1])).any():
+            return turns
+        turns = np.union1d(turns, middles[bent])
+
+
+def _values(name: str, curve: Curve, turns: Floats) -> Floats:
+    if callable(curve):
+        try:
+            curve = curve(turns)
+        except (TypeError, ValueError):  # A function written for one turn at a time.
+            curve = [curve(turn) for turn in turns]  # type: ignore[operator]
+    values = _numbers(name, curve)
+    if values.shape not in ((), turns.shape):
+        raise InputError(f"{name} has {values.size} values for {turns.size} knots; give one each")
+    return np.broadcast_to(values, turns.shape)
+
+
+def _numbers(name: str, given: Any) -> Floats:
+    try:
+        values = np.array(given, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers only") from None
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} holds NaN or an infinite value; give finite numbers")
+    values.flags.writeable = False
+    return values

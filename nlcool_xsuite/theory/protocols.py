@@ -1,0 +1,106 @@
+"""Closed forms for the paper's Protocols A (vary λ), B (vary μ) and C (vary both)."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import elementwise, minimize_scalar
+
+from ..arrays import Floats
+from ..errors import CoolingError
+from .crossing import capture_probabilities
+from .separatrix import CRITICAL_CHI, area_derivatives, areas, critical_mu
+
+
+class ProtocolCParameters(NamedTuple):
+    lambda_star: Floats
+    slope: Floats
+    """μ′ = dμ/dλ, which is negative."""
+    mu_max: Floats
+    lambda_max: Floats
+
+
+def capture_lambda(action: ArrayLike, mu_star: ArrayLike) -> Floats:
+    """λ*, at which the separatrix at μ* reaches an orbit of this action: A3(λ*, μ*) = 2πJ."""
+    actions, mus = np.broadcast_arrays(np.asarray(action, float), np.asarray(mu_star, float))
+    valid = (mus > 0) & (mus < critical_mu(2 * actions))
+    if not valid.all():
+        first = actions[~valid].flat[0]
+        raise CoolingError(
+            f"no separatrix reaches the action {first:g} at mu_star = {mus[~valid].flat[0]:g}; "
+            f"take mu_star between 0 and (4J/3)^1.5 = {critical_mu(2 * first):.4g}"
+        )
+    chi = elementwise.find_root(
+        lambda chi, target: chi * _lambda_per_action(chi) ** 1.5 - target,
+        (0.0, CRITICAL_CHI),
+        args=(mus / actions**1.5,),
+    ).x
+    return actions * _lambda_per_action(chi)
+
+
+def protocol_a_action(action: ArrayLike, mu_star: ArrayLike) -> Floats:
+    """The mean final action (P1 A1 + P2 A2)/2π, if λ is swept far enough to capture."""
+    lambda_star = capture_lambda(action, mu_star)
+    p1, p2 = capture_probabilities(lambda_star, mu_star)
+    a1, a2, _ = areas(lambda_star, mu_star)
+    return (p1 * a1 + p2 * a2) / (2 * np.pi)
+
+
+@cache
+def protocol_a_optimum() -> tuple[float, float]:
+    """The best ratio that Protocol A can give, and the χ = μ*/λ*^1.5 that gives it."""
+
+    def ratio(chi: float) -> float:
+        action = 1 / _lambda_per_action(chi)
+        return float(protocol_a_action(action, chi) / action)
+
+    best = minimize_scalar(ratio, bounds=(0.01, 0.5), options={"xatol": 1e-9})
+    return float(best.fun), float(best.x)
+
+
+def protocol_b_action(action: ArrayLike, lambda_star: ArrayLike) -> Floats:
+    """The final action |2J − λ*/2|, from outside or from G1, if μ rises far enough to capture.
+
+    No separatrix reaches an orbit above λ*/2, which keeps its action.
+    """
+    actions, half = np.asarray(action, float), np.divide(lambda_star, 2)
+    return np.where(actions <= half, np.abs(2 * actions - half), actions)
+
+
+def protocol_b_range(lambda_star: ArrayLike) -> tuple[Floats, Floats]:
+    """The actions that Protocol B cools: λ*/6 to λ*/2."""
+    return np.divide(lambda_star, 6), np.divide(lambda_star, 2)
+
+
+def protocol_b_transport(
+    lambda_star: float, mu1: float, num_points: int = 256
+) -> tuple[Floats, Floats]:
+    """λ and μ along the level set of A2 from (λ*, μ₁) to where G1 vanishes, at λ = A2/π."""
+    if not 0 < mu1 < critical_mu(lambda_star):
+        raise CoolingError(
+            f"no separatrix at lambda_star = {lambda_star:g} with mu1 = {mu1:g}; "
+            f"take mu1 between 0 and (2λ*/3)^1.5 = {critical_mu(lambda_star):.4g}"
+        )
+    first = mu1 / lambda_star**1.5
+    chi = first * (CRITICAL_CHI / first) ** np.linspace(0, 1, num_points)
+    lambdas = areas(lambda_star, mu1).a2 / areas(1.0, chi).a2
+    return lambdas, chi * lambdas**1.5
+
+
+def protocol_c_action(action: ArrayLike, mu_star: ArrayLike) -> Floats:
+    """The final action A1/2π = (λ* − 2J)/2 of the orbit that the protocol is made for."""
+    return capture_lambda(action, mu_star) / 2 - np.asarray(action)
+
+
+def protocol_c_parameters(action: ArrayLike, mu_star: ArrayLike) -> ProtocolCParameters:
+    """The straight path through (λ*, μ*) along which A2 stands still at the capture."""
+    lambda_star = capture_lambda(action, mu_star)
+    by_lambda, by_mu = area_derivatives(lambda_star, mu_star)
+    slope = -by_lambda.a2 / by_mu.a2
+    mu_max = np.asarray(mu_star) - slope * lambda_star
+    return ProtocolCParameters(lambda_star, slope, mu_max, -mu_max / slope)
+
+
+def _lambda_per_action(chi: ArrayLike) -> Floats:
+    return 2 * np.pi / areas(1.0, chi).a3
