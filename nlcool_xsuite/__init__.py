@@ -2,3 +2,8 @@ from . import theory
 from .elements import *
 from .protocols import *
 from .schedule import Schedule
+from .beams import *
+from .ring import characterize
+from .installation import install
+from .optics import mean_action
+from .tracking.track import track

@@ -69,3 +69,7 @@ def plane(value: object) -> str:
 
 def sideband(value: object) -> int:
     return count("sideband", value, 1_000_000, minimum=-1_000_000)
+
+
+def seed(value: object) -> int:
+    return count("seed", value, 2**52, minimum=0)

@@ -30,6 +30,19 @@ class Detuned(Protocol):
     def omega2(self) -> float: ...
 
 
+def default_phase_length(omega2: float, action: float) -> int:
+    """Turns, to two digits."""
+    if is_hopeless(omega2, action, num_turns=0):
+        raise too_little_detuning(omega2, action)
+    return int(float(f"{NATURAL_TIMES_PER_PHASE / abs(omega2 * action):.2g}"))
+
+
+def is_hopeless(omega2: float, action: float, num_turns: int) -> bool:
+    """Whether the detuning is very weak, and the turns do not begin to make up for it."""
+    rate = abs(omega2) * action
+    return rate * SLOWEST_NATURAL_TIME < 1 and rate * num_turns < 20
+
+
 def too_little_detuning(omega2: float, action: float) -> CoolingError:
     return CoolingError(
         f"too little amplitude detuning: Ω₂ = {omega2:.3g} shifts the tune by only "
@@ -57,18 +70,15 @@ class PaperProtocol(Schedule, ABC):
         if "t1" in self._lengths:
             self._lay_out()
         elif ring is not None:
-            self.time_for(ring)
+            self.time_for(ring.omega2)
 
     @abstractmethod
     def _phases(self, t1: int, **later: Any) -> list[Phase]: ...
 
-    def time_for(self, ring: Detuned) -> None:
-        """Take the lengths that were left out from this ring. Lengths that are set stay."""
+    def time_for(self, omega2: float) -> None:
+        """Take the lengths that were left out from a ring of this Ω₂. Those that are set stay."""
         if "t1" not in self._lengths:
-            rate = abs(ring.omega2) * self.action
-            if rate * SLOWEST_NATURAL_TIME < 1:
-                raise too_little_detuning(ring.omega2, self.action)
-            t1 = int(float(f"{NATURAL_TIMES_PER_PHASE / rate:.2g}"))
+            t1 = default_phase_length(omega2, self.action)
             self._lengths = {"t1": t1, "t2": t1} | self._lengths
             self._lay_out()
 

@@ -104,6 +104,11 @@ class Schedule:
         )
 
 
+def check_schedule(schedule: object) -> None:
+    if not isinstance(schedule, Schedule):
+        raise InputError(f"schedule must be an nc.Schedule, not {type(schedule).__name__}")
+
+
 def _knot_turns(curves: tuple[Curve, Curve], num_turns: int | None, turns: Any) -> Floats:
     if (num_turns is None) == (turns is None):
         raise InputError("a schedule needs either num_turns or turns, and not both")

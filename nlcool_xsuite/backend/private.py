@@ -1,6 +1,6 @@
 """Everything that leans on Xsuite's internals. tests/unit/test_private_api.py says when they move."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -99,16 +99,36 @@ def elements_of(line: xt.Line) -> dict[str, Any]:
     return {name: line._element_dict[name] for name in line.element_names}
 
 
+def put_element(line: xt.Line, name: str, element: xt.BeamElement | None, index: int = 0) -> None:
+    """Put a thin element before the one at `index`, in place of any of that name; None removes it.
+
+    `Line.insert` goes by position, so it cannot choose between elements at the same s.
+    """
+    line.discard_tracker()
+    names = list(line.element_names)
+    before, after = ([n for n in part if n != name] for part in (names[:index], names[index:]))
+    line.element_names = [*before, *([] if element is None else [name]), *after]
+    if element is None:
+        del line._element_dict[name]
+    else:
+        line._element_dict[name] = element
+
+
+def copy_line(line: xt.Line, context: Any) -> xt.Line:
+    """A copy without knobs. Unlike `Line.copy` it works after `optimize_for_tracking`."""
+    elements = {name: each.copy(_context=context) for name, each in line._element_dict.items()}
+    copy = xt.Line(elements=elements, element_names=list(line.element_names))
+    copy.particle_ref = line.particle_ref.copy(_context=xo.context_default)
+    copy.config.update(line.config)
+    copy.env._last_context = context
+    return copy
+
+
 def single_particle_line(line: xt.Line) -> xt.Line:
-    """The line as Twiss sees it, on a serial CPU: collective elements are drifts."""
+    """The line as Twiss sees it, where collective elements are drifts, on a serial CPU."""
     if not is_serial(context_of(line)):
-        elements = {name: each.copy(_context=xo.context_default) for name, each in line._element_dict.items()}
-        copy = xt.Line(elements=elements, element_names=list(line.element_names))
-        copy.particle_ref = line.particle_ref.copy(_context=xo.context_default)
-        copy.config.update(line.config)
-        line = copy
-    if not line._has_valid_tracker():
-        line.build_tracker(compile=False)
+        line = copy_line(line, xo.context_default)
+    ensure_tracker(line)
     return line._get_non_collective_line() if line.iscollective else line
 
 
@@ -116,10 +136,14 @@ def is_serial(context: Any) -> bool:
     return isinstance(context, xo.ContextCpu) and not context.openmp_enabled
 
 
-def prepare_tracker(line: xt.Line) -> None:
-    """Build the tracker and its kernel now, so that threads do not race to."""
+def ensure_tracker(line: xt.Line) -> None:
     if not line._has_valid_tracker():
-        line.build_tracker()
+        line.build_tracker(compile=False)
+
+
+def ensure_kernel(line: xt.Line) -> None:
+    """Build the tracking kernel now, so that threads do not race to."""
+    ensure_tracker(line)
     line.tracker.get_track_kernel_and_data_for_present_config()
 
 
@@ -173,10 +197,6 @@ def recount(particles: xt.Particles) -> None:
 
 def advance_clock(line: xt.Line, particles: xt.Particles, num_turns: int) -> None:
     """Move the beam's shared clock on, as `Line.track` does."""
+    ensure_tracker(line)
     line.tracker._prepare_particle_time_s_and_reference_turns(particles)
     line.tracker._advance_particle_time_s_and_reference_turns(particles, num_turns)
-
-
-def names_in(holder: xt.Line | xt.Environment) -> Iterable[str]:
-    """The knobs of a line or an environment."""
-    return holder.vars.keys()

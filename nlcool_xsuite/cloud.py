@@ -1,0 +1,40 @@
+"""A beam in normalised coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Complexes, Floats
+
+
+class Cloud(NamedTuple):
+    """Offsets from the closed orbit. A betatron mode is x̂ − i p̂ [√m], which turns by +ω."""
+
+    driven: Complexes
+    """The mode that the dipole drives."""
+    other: Complexes
+    zeta: Floats
+    delta: Floats
+
+    @staticmethod
+    def of(driven: ArrayLike, other: ArrayLike = 0.0) -> "Cloud":
+        """On-momentum particles that arrive with the reference."""
+        first, second = np.broadcast_arrays(np.asarray(driven, complex), np.asarray(other, complex))
+        return Cloud(first, second, np.zeros(first.shape), np.zeros(first.shape))
+
+    @property
+    def size(self) -> int:
+        return self.driven.size
+
+    @property
+    def actions(self) -> Floats:
+        """The linear actions [m] of the driven mode."""
+        return linear_action(self.driven)
+
+    def take(self, which: ArrayLike | slice) -> "Cloud":
+        return Cloud(*(coordinate[which] for coordinate in self))  # type: ignore[index]
+
+
+def linear_action(mode: Complexes) -> Floats:
+    return (mode.real**2 + mode.imag**2) / 2

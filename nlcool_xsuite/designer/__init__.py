@@ -1,0 +1,1 @@
+"""Choosing schedules by trying them on a fused model."""

@@ -1,0 +1,1 @@
+"""Lines: loading them, slicing them, and finding places in them."""

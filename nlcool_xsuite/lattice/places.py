@@ -1,0 +1,53 @@
+"""From an element's name or a position to an index in a line."""
+
+import numpy as np
+import xtrack as xt
+
+from .. import limits
+from ..errors import InputError, one_line, suggest
+
+Place = str | float | None
+"""An element's name (for its entry), a position [m], or None for the start of the line."""
+
+_S_TOLERANCE = 1e-9
+
+
+def locate(line: xt.Line, at: Place) -> int:
+    """The index of the element that follows the place. A thick element across it is cut."""
+    if at is None:
+        return 0
+    if isinstance(at, str):
+        return _named(list(line.element_names), at)
+    position = limits.non_negative("at", at)
+    edges = line.get_table().s
+    if position > edges[-1] + _S_TOLERANCE:
+        raise InputError(f"at = {position:g} m is past the end of the line, at {edges[-1]:g} m")
+    if np.abs(edges - position).min() > _S_TOLERANCE:
+        across = line.element_names[np.searchsorted(edges, position) - 1]
+        line.discard_tracker()
+        try:
+            line.cut_at_s([position], s_tol=_S_TOLERANCE, with_progress=False)
+        except Exception as error:  # Each kind of element refuses in its own way.
+            raise InputError(
+                f"at = {position:g} m is inside {across!r}, which cannot be cut "
+                f"({one_line(error)}); choose a place in a drift"
+            ) from error
+        edges = line.get_table().s
+    return int(np.argmax(edges >= position - _S_TOLERANCE)) % len(line.element_names)
+
+
+def _named(names: list[str], at: str) -> int:
+    name, _, repeat = at.partition("::")
+    # MAD-X names are loaded in lower case, and slicing leaves a marker at each entry.
+    for spelling in (name, name.lower(), f"{name}_entry", f"{name.lower()}_entry"):
+        found = [index for index, each in enumerate(names) if each == spelling]
+        if repeat.isdecimal() and int(repeat) < len(found):
+            return found[int(repeat)]
+        if len(found) == 1 and not repeat:
+            return found[0]
+        if found:
+            raise InputError(
+                f"the line has {len(found)} elements named {name!r}; "
+                f"choose from '{name}::0' to '{name}::{len(found) - 1}'"
+            )
+    raise InputError(f"the line has no element {at!r}; {suggest(name, names)}")

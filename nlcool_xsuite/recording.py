@@ -1,0 +1,84 @@
+"""Taking a run through its turns while its history is sampled, and resuming one."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import xtrack as xt
+
+from . import limits
+from .backend import private
+from .optics import by_id, surviving_mean
+from .progress import Progress
+from .result import History
+from .tracking.runs import Run
+
+Launch = Callable[[xt.Particles], Run]
+
+_SAMPLES = 200
+
+
+class Checkpoint(Protocol):
+    """Somewhere to keep a run that is under way. `key` tells one run from another."""
+
+    def load(self, key: str) -> tuple[int, xt.Particles, History] | None: ...
+
+    def is_due(self) -> bool: ...
+
+    def save(self, key: str, turn: int, particles: xt.Particles, history: History) -> None: ...
+
+
+def check_history_size(num_turns: int, stride: int | None, num_particles: int) -> int:
+    """The stride to use, once the history is known to fit the limit."""
+    if stride is None:
+        stride = -(-num_turns // _SAMPLES)
+    stride = limits.count("stride", stride, limits.MAX_TURNS)
+    size = (-(-num_turns // stride) + 1) * num_particles
+    limits.count("the history's size (turns / stride × particles kept)", size, limits.MAX_SAMPLES)
+    return stride
+
+
+def empty_history(
+    particles: xt.Particles, num_turns: int, stride: int | None, kept_particles: int
+) -> History:
+    ids = private.read(particles, "particle_id")[by_id(particles)]
+    ids = ids[:: -(-len(ids) // limits.count("kept_particles", kept_particles, limits.MAX_PARTICLES))]
+    turns = np.arange(0, num_turns, check_history_size(num_turns, stride, len(ids)))
+    turns = np.append(turns, num_turns)
+    points = np.zeros((len(turns), len(ids)), complex)
+    return History(turns, np.zeros(len(turns)), np.zeros_like(turns), ids, points)
+
+
+def record(
+    launch: Launch,
+    particles: xt.Particles,
+    history: History,
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+    key: str,
+) -> Run:
+    """Fill the history in place, and return the run at its end."""
+    ids = private.read(particles, "particle_id")[by_id(particles)]
+    kept = np.searchsorted(ids, history.particle_id)
+    alive_before = np.count_nonzero(private.read(particles, "state") > 0)
+    turn, end = 0, int(history.turns[-1])
+    if checkpoint and (saved := checkpoint.load(key)):
+        turn, particles, so_far = saved
+        for array, stored in zip(history, so_far, strict=True):
+            array[...] = stored
+    run = launch(particles)
+    # Stop often enough for the bar and the checkpoint, however long the stride.
+    stops = np.union1d(history.turns, np.arange(0, end, -(-end // _SAMPLES)))
+    for stop in map(int, stops[stops >= turn]):
+        run.advance(stop - turn)
+        turn = stop
+        sample = np.searchsorted(history.turns, turn)
+        if history.turns[sample] == turn:
+            cloud = run.cloud()
+            history.points[sample] = cloud.driven[kept]
+            history.mean_action[sample] = surviving_mean(cloud.actions)
+            history.lost[sample] = alive_before - np.count_nonzero(np.isfinite(cloud.driven))
+        progress("Tracking", turn, end, "")
+        if checkpoint and checkpoint.is_due():
+            checkpoint.save(key, turn, run.particles(), history)
+    return run

@@ -1,0 +1,248 @@
+"""A ring, a beam and a model, ready to run schedules."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from . import limits
+from .arrays import Floats
+from .backend import private
+from .backend.contexts import make_context, thread_count
+from .beams import Beam, GivenBeam
+from .cloud import Cloud
+from .elements import CoolingDipole
+from .errors import CoolingError, InputError, suggest
+from .lattice.places import Place, locate
+from .optics import Optics, by_id, check_at_start, check_line, dipoles_off, surviving_mean
+from .progress import Progress, silent
+from .protocols import PaperProtocol
+from .recording import Checkpoint, Launch, empty_history, record
+from .result import History, Result, find_losses
+from .ring import measure
+from .schedule import Schedule, check_schedule
+from .tori import Orbits
+from .tracking.averaged import AveragedModel
+from .tracking.fast import FastModel
+from .tracking.fused import FusedModel
+from .tracking.recurrence import FlowModel, MapModel
+from .tracking.runs import FusedRun, LineRun, Run, on_host
+from .tracking.swarm import final_actions, free_orbits
+from .tracking.track import map_parameters
+
+MODELS = ("line", "fast", "flow", "averaged")
+
+_DIPOLE_NAME = "nlcool_simulation_dipole"
+_KEPT_PARTICLES = 1024
+
+
+class Simulation:
+    """Measures the ring once for a beam, and then runs any number of schedules.
+
+    Args:
+        beam: A `Beam`, or the user's own particles at the start of the line.
+        model: "line" tracks element by element (fused, for the one-turn map). "fast" is a map
+            fitted to the line. "flow" is the paper's continuous Hamiltonian with the map's tune
+            and strengths. "averaged" is the reduced Hamiltonian with the ring's Ω₂.
+        at, plane, omega2, sideband: As for `install`.
+        context: "cpu", "openmp", "opencl" or "cuda".
+        threads: By default all cores.
+    """
+
+    def __init__(
+        self,
+        line: xt.Line,
+        beam: Beam | xt.Particles,
+        *,
+        model: str = "line",
+        at: Place = None,
+        plane: str = "x",
+        omega2: float | None = None,
+        sideband: int = 0,
+        context: str = "cpu",
+        threads: int | None = None,
+    ) -> None:
+        check_line(line)
+        if model not in MODELS:
+            raise InputError(f"unknown model {model!r}; {suggest(str(model), MODELS)}")
+        self.line, self.model, self.sideband = line, model, limits.sideband(sideband)
+        self.threads, self.context = thread_count(threads), make_context(context, threads)
+        self._map = map_parameters(line) if plane == "x" else None
+        if model == "flow" and self._map is None:
+            raise InputError(
+                "the flow is defined for the horizontal plane of the one-turn map only; "
+                "use the model 'fast' or 'averaged'"
+            )
+        if omega2 is not None:
+            omega2 = limits.non_zero("omega2", omega2)
+        self._index = locate(line, at)
+        self.optics = Optics(line, plane)
+        self.beam = beam if isinstance(beam, Beam) else GivenBeam(self.optics, beam)
+        tune, action = self.optics.tune, self.beam.action
+        tori = self.beam.survey(self._free_motion() if model == "flow" else self.optics.orbits, tune)
+        self.measured_omega2 = tori.secant_detuning(action)
+        self.ring = measure(self.optics, self._index, action, tori)
+        self.ring = replace(self.ring, omega2=omega2 or self.measured_omega2)
+        if model == "averaged":
+            self.ring = replace(self.ring, tori=self.beam.survey(self._free_motion(), tune))
+
+    @property
+    def is_element_by_element(self) -> bool:
+        return self.model == "line" and not self._is_planar_map
+
+    @cached_property
+    def fused(self) -> FusedModel:
+        """The model in a fused kernel: itself, or the fast model in place of a real line."""
+        if self.model == "averaged":
+            return AveragedModel(self.ring.tune, self.ring.omega2 or 1e-300)
+        if self._map and self.model == "flow":
+            return FlowModel(*self._map)
+        if self._map and self.model == "line" and self._is_planar_map:
+            return MapModel(*self._map)
+        beam = self.sample(4096, seed=0)
+        return FastModel(self.optics, self.ring, self._index, beam, self.sideband)
+
+    @cached_property
+    def liouville_floor(self) -> float:
+        return self.beam.floor(self.ring.tori)
+
+    @cached_property
+    def true_actions(self) -> Floats:
+        """An even sample of the beam's true actions [m]."""
+        return np.quantile(self.beam.true_actions(self.ring.tori), (np.arange(256) + 0.5) / 256)
+
+    def sample(self, num_particles: int, seed: int = 0) -> Cloud:
+        """The beam in normalised coordinates, on this model's tori."""
+        return self.beam.sample(self.optics, self.ring.tori, num_particles, seed)
+
+    def particles(self, num_particles: int | None = None, seed: int = 0) -> xt.Particles:
+        """A sample of the beam: by default 1,024 particles, or 64 element by element.
+
+        A user's own particles come back whole.
+        """
+        if isinstance(self.beam, GivenBeam):
+            return on_host(self.beam.given)
+        if num_particles is None:
+            num_particles = 64 if self.is_element_by_element else 1024
+        return self.optics.particles(self.sample(num_particles, seed))
+
+    def final_actions(self, schedules: Sequence[Schedule], beams: Sequence[Cloud]) -> list[Floats]:
+        """The linear actions [m] after each schedule acts on its beam, with NaN for the lost.
+
+        All cases run side by side in the `fused` model.
+        """
+        states = {id(beam): self.fused.enter(beam) for beam in {id(b): b for b in beams}.values()}
+        cases = [
+            (self.ring.drive(schedule), beam, states[id(beam)])
+            for schedule, beam in zip(schedules, beams, strict=True)
+        ]
+        return final_actions(self.fused, cases, context=self.context, threads=self.threads)
+
+    def run(
+        self,
+        schedule: Schedule,
+        particles: xt.Particles | None = None,
+        *,
+        stride: int | None = None,
+        kept_particles: int = _KEPT_PARTICLES,
+        progress: Progress = silent,
+        checkpoint: Checkpoint | None = None,
+    ) -> Result:
+        """Track a beam through the whole schedule. The line and the particles stay as they were.
+
+        Args:
+            particles: By default `self.particles()`.
+            stride: Turns between samples of the history. By default there are about 200.
+            kept_particles: At most so many particles have their coordinates in the history.
+            checkpoint: An element-by-element run saves itself there, and resumes from there.
+        """
+        check_schedule(schedule)
+        if isinstance(schedule, PaperProtocol):
+            schedule.time_for(self.ring.omega2)
+        before = self.particles() if particles is None else particles
+        check_at_start(before)
+        before = on_host(before)
+        start = self.optics.normalise(before)
+        history = empty_history(before, schedule.num_turns, stride, kept_particles)
+        checkpoint = checkpoint if self.is_element_by_element else None
+        with self.launcher(schedule, before) as (launch, names):
+            run = record(launch, before, history, progress, checkpoint, self._key(schedule, start, history))
+            after, end = run.particles(), run.cloud()
+        losses = find_losses(before, after, names)
+        details: dict[str, Any] = {"measured_omega2": self.measured_omega2}
+        if self.model == "fast" and isinstance(self.fused, FastModel):
+            details["fast_model_fit"] = asdict(self.fused.fit)
+            if len(losses.turn):
+                raise CoolingError(
+                    f"{len(losses.turn)} particles pass the action {self.fused.fit.reach:.3g} m, "
+                    "beyond which the fast model does not fit; use the model 'line'"
+                )
+        return Result(
+            model=self.model,
+            ring=self.ring,
+            schedule=schedule,
+            sideband=self.sideband,
+            before=before,
+            after=after,
+            points_before=start.driven,
+            points_after=end.driven,
+            history=history,
+            losses=losses,
+            true_actions=self.true_actions,
+            liouville_floor=self.liouville_floor,
+            details=details,
+        )
+
+    @contextmanager
+    def launcher(self, schedule: Schedule, beam: xt.Particles) -> Iterator[tuple[Launch, list[str]]]:
+        """A way to start this beam under the schedule, and the names of the elements it passes."""
+        ring = self.ring
+        if self.model != "line":
+            drive, fused = ring.drive(schedule), self.fused
+            yield lambda p: FusedRun(fused, drive, self.optics, p, self.context, self.threads), []
+            return
+        line = self.line
+        if private.context_of(line) is not self.context and not (
+            private.is_serial(private.context_of(line)) and private.is_serial(self.context)
+        ):
+            line = private.copy_line(line, self.context)
+        living = private.read(beam, "state") > 0
+        dipole = CoolingDipole(
+            schedule,
+            tune=ring.tune,
+            omega2=ring.omega2,
+            beta=ring.beta,
+            circumference=ring.circumference,
+            plane=ring.plane,
+            sideband=self.sideband,
+            start_turn=private.read(beam, "at_turn")[living].min(),
+        )
+        with dipoles_off(line):
+            private.put_element(line, _DIPOLE_NAME, dipole, self._index)
+            try:
+                yield lambda p: LineRun(line, self.optics, p, self.threads), list(line.element_names)
+            finally:
+                private.put_element(line, _DIPOLE_NAME, None)
+
+    @cached_property
+    def _is_planar_map(self) -> bool:
+        if self._map is None:
+            return False
+        beam = self.sample(256)
+        return not (beam.other.any() or beam.zeta.any())
+
+    def _free_motion(self) -> Orbits:
+        return lambda start, num_turns: free_orbits(self.fused, start, num_turns)
+
+    def _key(self, schedule: Schedule, start: Cloud, history: History) -> str:
+        """A digest of all that decides the course of a run. The tori stand for the lattice."""
+        arrays = (self.ring.drive(schedule).segments, self.ring.tori.harmonics, *start, history.turns)
+        digest = hashlib.sha256(f"{self.sideband} {self.ring} {history.points.shape}".encode())
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()

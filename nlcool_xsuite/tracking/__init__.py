@@ -1,0 +1,1 @@
+"""Moving a beam through the turns: element by element, or in a fused kernel."""

@@ -1,0 +1,177 @@
+"""Running a fused model: many cases side by side, over all lanes and all cores."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xobjects as xo
+
+from ..arrays import Floats, Integers
+from ..backend import private
+from ..backend.contexts import in_threads, thread_count
+from ..cloud import Cloud
+from ..drive import Drive
+from .fused import FusedModel
+from .kernels import ALIVE, GROUP, advance_kernel
+
+_BUFFERED_SAMPLES = 2**17
+"""The drive is sampled a piece at a time, which stays in the cache whatever the turns."""
+_PARTICLE_STEPS_PER_ROUND = 2**31
+"""Threads meet after this much work, at most a second or two, so that Ctrl-C is heard."""
+
+
+class Swarm:
+    """Cases, each a beam's state and a drive, packed into the blocks of one kernel.
+
+    A particle's arithmetic does not depend on its neighbours, so neither the packing nor the
+    number of threads changes a bit of the result.
+
+    Args:
+        states: For each case, what `model.enter` gives. A NaN marks a particle as lost.
+        drives: One for each case, or none for free motion.
+        turn: The turn of the drives that comes next.
+        scale: A factor on the kicks.
+    """
+
+    def __init__(
+        self,
+        model: FusedModel,
+        states: Sequence[Floats],
+        drives: Sequence[Drive] = (),
+        *,
+        context: Any = None,
+        threads: int | None = None,
+        turn: int = 0,
+        scale: float = 1.0,
+    ) -> None:
+        context = context or xo.context_default
+        _, block = advance_kernel(model.program, context)
+        self.turn, self._model = turn, model
+        groups = [-(-state.shape[1] // GROUP) for state in states]
+        starts = GROUP * np.cumsum([0, *groups])
+        self._columns = [
+            slice(start, start + state.shape[1]) for start, state in zip(starts, states, strict=False)
+        ]
+        unit = np.lcm(block, GROUP)
+        num_units = -(-starts[-1] // unit)
+        packed = np.full((model.program.num_states, num_units * unit), np.nan)
+        for columns, state in zip(self._columns, states, strict=True):
+            packed[:, columns] = state
+        cases = np.repeat(np.arange(len(states)), groups)
+        cases = np.pad(cases, (0, packed.shape[1] // GROUP - len(cases)), mode="edge")
+
+        num_parts = min(thread_count(threads), num_units) if private.is_serial(context) else 1
+        edges = unit * (num_units * np.arange(num_parts + 1) // num_parts)
+        self._parts = [
+            _Part(model, context, packed[:, a:b], cases[a // GROUP : b // GROUP], drives, scale)
+            for a, b in pairwise(edges)
+        ]
+        self._steps_per_round = max(1024, _PARTICLE_STEPS_PER_ROUND * num_parts // packed.shape[1])
+
+    def advance(self, num_turns: int) -> None:
+        first, end = (self._model.steps_per_turn * at for at in (self.turn, self.turn + num_turns))
+        for start in range(first, end, self._steps_per_round):
+            stop = min(end, start + self._steps_per_round)
+            in_threads(partial(_Part.advance, start=start, stop=stop), self._parts)
+        self.turn += num_turns
+
+    def read(self) -> list[tuple[Floats, Integers]]:
+        """For each case, the state and each particle's turn of loss, which is `ALIVE` if none."""
+        state, lost_at = (np.hstack(each) for each in zip(*map(_Part.read, self._parts), strict=True))
+        lost_turn = np.where(lost_at == ALIVE, ALIVE, lost_at // self._model.steps_per_turn)
+        return [(state[:, columns], lost_turn[columns]) for columns in self._columns]
+
+
+class _Part:
+    """The blocks of one thread, with the drives that they need."""
+
+    def __init__(
+        self,
+        model: FusedModel,
+        context: Any,
+        state: Floats,
+        cases: Integers,
+        drives: Sequence[Drive],
+        scale: float,
+    ) -> None:
+        self._context = context
+        self._kernel, block = advance_kernel(model.program, context)
+        own = drives[cases[0] : cases[-1] + 1]
+        self._sample = model.sampler(own, scale) if own else None
+        num_rows = cases[-1] - cases[0] + 1
+        self._steps_per_call = max(1024, _BUFFERED_SAMPLES // num_rows)
+        # The spare samples keep the rows from all falling into one set of the cache.
+        self._rows = np.zeros((num_rows, self._steps_per_call * model.samples_per_step + 8))
+        arrays = {
+            "coefficients": model.coefficients,
+            "offsets": (cases - cases[0]) * self._rows.shape[1],
+            "states": state.flatten(),
+            "lost_at": np.where(np.isfinite(state).all(axis=0), ALIVE, -ALIVE),
+        }
+        self._arrays = {name: context.nparray_to_context_array(a) for name, a in arrays.items()}
+        self._num_blocks, self._shape = state.shape[1] // block, state.shape
+
+    def advance(self, start: int, stop: int) -> None:
+        for first_step in range(start, stop, self._steps_per_call):
+            num_steps = min(self._steps_per_call, stop - first_step)
+            if self._sample:
+                self._sample(first_step, num_steps, self._rows)
+            self._kernel(
+                num_blocks=self._num_blocks,
+                first_step=first_step,
+                num_steps=num_steps,
+                samples=self._context.nparray_to_context_array(self._rows.ravel()),
+                **self._arrays,
+            )
+
+    def read(self) -> tuple[Floats, Integers]:
+        state, lost_at = (
+            self._context.nparray_from_context_array(self._arrays[name])
+            for name in ("states", "lost_at")
+        )
+        return state.reshape(self._shape), lost_at
+
+
+def survivors(state: Floats, lost_turn: Integers) -> Floats:
+    """The state with NaN for every lost particle."""
+    return np.where(lost_turn == ALIVE, state, np.nan)
+
+
+def free_orbits(model: FusedModel, start: Cloud, num_turns: int) -> Cloud:
+    """What `Optics.orbits` gives for a line."""
+    swarm = Swarm(model, [model.enter(start)], threads=1)
+    driven = np.empty((num_turns, start.size), complex)
+    for turn in range(num_turns):
+        driven[turn] = model.leave(survivors(*swarm.read()[0]), start, None, turn).driven
+        swarm.advance(1)
+    return Cloud.of(driven)
+
+
+def final_actions(
+    model: FusedModel,
+    cases: Sequence[tuple[Drive, Cloud, Floats]],
+    *,
+    context: Any = None,
+    threads: int | None = None,
+) -> list[Floats]:
+    """Every particle's linear action at the end of its drive, or NaN if it was lost.
+
+    A case is a drive, a beam, and what `model.enter` makes of that beam.
+    """
+    finals: dict[int, Floats] = {}
+    running = {index: state for index, (_, _, state) in enumerate(cases)}
+    turn = 0
+    for end in sorted({drive.num_turns for drive, _, _ in cases}):
+        drives = [cases[index][0] for index in running]
+        states = list(running.values())
+        swarm = Swarm(model, states, drives, context=context, threads=threads, turn=turn)
+        swarm.advance(end - turn)
+        turn = end
+        for index, outcome in zip(list(running), swarm.read(), strict=True):
+            drive, start, _ = cases[index]
+            running[index] = survivors(*outcome)
+            if drive.num_turns == end:
+                finals[index] = model.leave(running.pop(index), start, drive, end).actions
+    return [finals[index] for index in range(len(cases))]
