@@ -143,10 +143,11 @@ class GivenBeam:
         return theory.liouville_floor(self.true_actions(tori))
 
     def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Cloud:
-        """At most so many of the particles, spread evenly over the actions, and the outermost."""
-        order = np.argsort(self.cloud.actions)[::-1]
+        """At most so many of the particles, drawn evenly over the actions."""
+        order = np.argsort(self.cloud.actions)
         size = min(num_particles, len(order))
-        return self.cloud.take(order[np.linspace(0, len(order) - 1, size).round().astype(int)])
+        edges = np.arange(size + 1) * len(order) // size
+        return self.cloud.take(order[np.random.default_rng(seed).integers(edges[:-1], edges[1:])])
 
 
 def annulus(

@@ -11,7 +11,7 @@ MAX_SAMPLES = 100_000_000
 """Points in a history, or samples in an exported waveform."""
 MAX_CASES = 1_000_000
 MAX_THREADS = 4096
-MAX_FILE_BYTES = 2**30
+MAX_FILE_BYTES = 2**29
 
 
 def finite(name: str, value: object) -> float:

@@ -29,6 +29,10 @@ class Longitudinal(NamedTuple):
     slip_factor: float
     synchrotron_tune: float
 
+    def seen_chromaticity(self, cycles_per_turn: float) -> float:
+        """Against a signal of this frequency, whose phase slips for a particle that slips in time."""
+        return self.chromaticity - cycles_per_turn * self.slip_factor
+
 
 class Optics:
     """One Twiss of a line, with its cooling dipoles off. It is 6D if the line has RF."""

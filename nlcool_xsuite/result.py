@@ -17,6 +17,7 @@ from .optics import by_id, surviving_mean
 from .protocols import PROTOCOLS
 from .ring import Ring
 from .schedule import Schedule
+from .waveform import Waveform
 
 
 class History(NamedTuple):
@@ -60,6 +61,11 @@ class Result:
     @property
     def drive(self) -> Drive:
         return self.ring.drive(self.schedule)
+
+    @property
+    def waveform(self) -> Waveform:
+        ring = self.ring
+        return Waveform(self.drive, ring.plane, self.sideband, ring.circumference, ring.revolution_frequency, ring.rigidity)
 
     @property
     def cooling_ratio(self) -> float:

@@ -73,7 +73,6 @@ def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str =
 
 def measure(optics: Optics, index: int, action: float, tori: Tori) -> Ring:
     """The ring at the entry of an element."""
-    reference = optics.line.particle_ref
     return Ring(
         tune=optics.tune,
         omega2=tori.secant_detuning(action),
@@ -82,7 +81,17 @@ def measure(optics: Optics, index: int, action: float, tori: Tori) -> Ring:
         plane=optics.plane,
         phase_advance=optics.phase_advance(index),
         circumference=optics.circumference,
-        revolution_frequency=float(reference.beta0[0]) * speed_of_light / optics.circumference,
-        rigidity=float(reference.p0c[0] / reference.q0) / speed_of_light,
+        revolution_frequency=reference_speed(optics.line) / optics.circumference,
+        rigidity=rigidity(optics.line),
         tori=tori,
     )
+
+
+def reference_speed(line: xt.Line) -> float:
+    """[m/s]"""
+    return float(line.particle_ref.beta0[0]) * speed_of_light
+
+
+def rigidity(line: xt.Line) -> float:
+    """p/q [T·m]"""
+    return float(line.particle_ref.p0c[0] / line.particle_ref.q0) / speed_of_light

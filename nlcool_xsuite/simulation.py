@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
@@ -104,7 +105,7 @@ class Simulation:
             return FlowModel(*self._map)
         if self._map and self.model == "line" and self._is_planar_map:
             return MapModel(*self._map)
-        beam = self.sample(4096, seed=0)
+        beam = self.beam.cloud if isinstance(self.beam, GivenBeam) else self.sample(4096)
         return FastModel(self.optics, self.ring, self._index, beam, self.sideband)
 
     @cached_property
@@ -116,19 +117,27 @@ class Simulation:
         """An even sample of the beam's true actions [m]."""
         return np.quantile(self.beam.true_actions(self.ring.tori), (np.arange(256) + 0.5) / 256)
 
+    def in_fused_model(self) -> "Simulation":
+        """This simulation, with the fast model in place of element-by-element tracking."""
+        twin = copy(self)
+        if self.is_element_by_element:
+            twin.model, twin.fused = "fast", self.fused
+        return twin
+
     def sample(self, num_particles: int, seed: int = 0) -> Cloud:
         """The beam in normalised coordinates, on this model's tori."""
         return self.beam.sample(self.optics, self.ring.tori, num_particles, seed)
 
     def particles(self, num_particles: int | None = None, seed: int = 0) -> xt.Particles:
-        """A sample of the beam: by default 1,024 particles, or 64 element by element.
+        """A sample of the beam: by default 1,024 particles, and fewer element by element.
 
-        A user's own particles come back whole.
+        That is 256, or 64 in a line of 1,000 elements or more. A user's own come back whole.
         """
         if isinstance(self.beam, GivenBeam):
             return on_host(self.beam.given)
         if num_particles is None:
-            num_particles = 64 if self.is_element_by_element else 1024
+            few = 256 if len(self.line.element_names) < 1000 else 64
+            num_particles = few if self.is_element_by_element else 1024
         return self.optics.particles(self.sample(num_particles, seed))
 
     def final_actions(self, schedules: Sequence[Schedule], beams: Sequence[Cloud]) -> list[Floats]:
@@ -152,6 +161,7 @@ class Simulation:
         kept_particles: int = _KEPT_PARTICLES,
         progress: Progress = silent,
         checkpoint: Checkpoint | None = None,
+        refuse_unfitted: bool = True,
     ) -> Result:
         """Track a beam through the whole schedule. The line and the particles stay as they were.
 
@@ -160,6 +170,7 @@ class Simulation:
             stride: Turns between samples of the history. By default there are about 200.
             kept_particles: At most so many particles have their coordinates in the history.
             checkpoint: An element-by-element run saves itself there, and resumes from there.
+            refuse_unfitted: If False, particles that leave the fast model's range count as lost.
         """
         check_schedule(schedule)
         if isinstance(schedule, PaperProtocol):
@@ -177,7 +188,7 @@ class Simulation:
         details: dict[str, Any] = {"measured_omega2": self.measured_omega2}
         if self.model == "fast" and isinstance(self.fused, FastModel):
             details["fast_model_fit"] = asdict(self.fused.fit)
-            if len(losses.turn):
+            if len(losses.turn) and refuse_unfitted:
                 raise CoolingError(
                     f"{len(losses.turn)} particles pass the action {self.fused.fit.reach:.3g} m, "
                     "beyond which the fast model does not fit; use the model 'line'"

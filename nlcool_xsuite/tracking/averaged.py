@@ -15,6 +15,7 @@ class AveragedModel(FusedModel):
     """Its tori are circles, its tune is linear in the action, and it loses nothing."""
 
     program = Program("averaged.h", 2)
+    cost = 12
     samples_per_step = 2
     lead = 0.5
 

@@ -1,5 +1,6 @@
 """The fast model: a symplectic one-turn map, fitted to a short tracking of any line."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +49,7 @@ class FastModel(FusedModel):
     """
 
     program = Program("fast.h", 5, (("STAGES", STAGES), ("DEGREE", DEGREE)))
+    cost = 25
 
     def __init__(
         self, optics: Optics, ring: Ring, index: int, beam: Cloud, sideband: int = 0
@@ -79,6 +81,10 @@ class FastModel(FusedModel):
         free = float(np.nanmean(self._free_action(beam)))
         if free > 1e-6 * ring.action:
             self._cross_detuning = _cross_detuning(optics, ring, free)
+
+    @property
+    def key(self) -> Hashable:
+        return id(self)
 
     def enter(self, cloud: Cloud) -> Floats:
         at_dipole = self._to_dipole(cloud.driven / self._unit)
@@ -140,12 +146,11 @@ def _coefficients(turn: KickMap, chromatic: list[float]) -> Floats:
 
 
 def _chromatic_terms(optics: Optics, ring: Ring, sideband: int) -> list[float]:
-    chromaticity, second, slip_factor, synchrotron_tune = optics.longitudinal
-    # A particle that slips in time sees the drive's phase slip, as if its own tune had moved.
-    seen = chromaticity - (sideband + ring.tune) * slip_factor
-    slip = -slip_factor * ring.circumference
-    focusing = -((2 * np.sin(np.pi * synchrotron_tune)) ** 2) / slip if slip else 0.0
-    return [np.pi * seen, np.pi * second / 2, slip, focusing]
+    motion = optics.longitudinal
+    slip = -motion.slip_factor * ring.circumference
+    focusing = -((2 * np.sin(np.pi * motion.synchrotron_tune)) ** 2) / slip if slip else 0.0
+    chromaticity = motion.seen_chromaticity(sideband + ring.tune)
+    return [np.pi * chromaticity, np.pi * motion.second_chromaticity / 2, slip, focusing]
 
 
 def _cross_detuning(optics: Optics, ring: Ring, free_action: float) -> float:

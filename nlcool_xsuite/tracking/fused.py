@@ -1,7 +1,7 @@
 """What a model must provide to run in the fused loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -20,6 +20,8 @@ class FusedModel(ABC):
     program: Program
     coefficients: Floats
     tune: float
+    cost: float = 1
+    """Of a particle-turn, roughly, in units of the one-turn map's."""
     steps_per_turn: int = 1
     samples_per_step: int = 1
     lead: float = 0.0
@@ -34,6 +36,11 @@ class FusedModel(ABC):
     @abstractmethod
     def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
         """The inverse of `enter`, on this turn. What the model does not move comes from `start`."""
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for models whose cases can share a batch."""
+        return self.program, self.coefficients.tobytes(), self.kick_gain, self.tune
 
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
         """The kicks of these drives, times `scale`."""

@@ -44,5 +44,5 @@ class FlowModel(MapModel):
     def __init__(
         self, tune: float, k3: float, k4: float, aperture: float, steps: int = FLOW_STEPS
     ) -> None:
-        self.steps_per_turn = steps
+        self.steps_per_turn = self.cost = steps
         super().__init__(tune, k3, k4, aperture)

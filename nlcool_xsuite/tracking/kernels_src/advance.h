@@ -3,10 +3,9 @@
 #define TILE 512
 
 // Take `count` steps, and say whether any particle touched the aperture on the way.
-GPUFUN int run(Block* stored, Samples const* samples, int64_t first, int64_t count,
-               GPUGLMEM double const* coefficients) {
+INLINED int take_steps(Block* stored, Samples const rows, int64_t first, int64_t count,
+                       GPUGLMEM double const* coefficients) {
     Block block = *stored;
-    Samples const rows = *samples;
     Alarm alarm = NO_ALARM;
     int64_t n = first;
     // In pairs, so that a two-term recurrence swaps its terms without copying them.
@@ -24,6 +23,16 @@ GPUFUN int run(Block* stored, Samples const* samples, int64_t first, int64_t cou
     int raised = 0;
     for (int lane = 0; lane < LANES; lane++) raised |= IS_RAISED(alarm, lane);
     return raised;
+}
+
+GPUFUN int run(Block* block, Samples const* rows, int64_t first, int64_t count,
+               GPUGLMEM double const* coefficients) {
+    if (rows->of[0] != rows->of[CHAINS - 1])
+        return take_steps(block, *rows, first, count, coefficients);
+    // Shown that the whole block has one drive, the compiler loads each sample only once.
+    Samples shared;
+    EACH(c) shared.of[c] = rows->of[0];
+    return take_steps(block, shared, first, count, coefficients);
 }
 
 #define STATE(block, k, i) LANE((block).at[k][(i) / LANES], (i) % LANES)

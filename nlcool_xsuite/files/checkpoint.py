@@ -1,0 +1,48 @@
+"""A file from which an element-by-element run goes on after it was stopped."""
+
+import time
+from pathlib import Path
+
+import xtrack as xt
+
+from .. import limits
+from ..errors import FileError
+from ..result import History
+from . import hdf5
+from .atomic import staged_file
+
+
+class Checkpoint:
+    """Pass one to `Simulation.run`. The same run, started again, ends with the same particles.
+
+    Args:
+        interval: Seconds between saves.
+    """
+
+    def __init__(self, path: str | Path, interval: float = 30.0) -> None:
+        self.path = Path(path)
+        self._interval = limits.non_negative("interval", interval)
+        self._last = time.monotonic()
+
+    def is_due(self) -> bool:
+        return time.monotonic() - self._last >= self._interval
+
+    def save(self, key: str, turn: int, particles: xt.Particles, history: History) -> None:
+        with staged_file(self.path, overwrite=True) as staged, hdf5.writing(staged, "checkpoint") as file:
+            file.attrs.update(key=key, turn=turn)
+            hdf5.write_particles(file, "particles", particles)
+            hdf5.write_group(file, "history", history._asdict())
+        self._last = time.monotonic()
+
+    def load(self, key: str | None = None) -> tuple[int, xt.Particles, History] | None:
+        """The turn, the particles and the history so far, or None if nothing was saved."""
+        if not self.path.exists():
+            return None
+        with hdf5.reading(self.path, "checkpoint") as file:
+            if key not in (None, file.attrs["key"]):
+                raise FileError(
+                    f"{self.path} belongs to another run; finish that one, delete the file, "
+                    "or choose another place for the output"
+                )
+            particles = hdf5.read_particles(file["particles"])
+            return int(file.attrs["turn"]), particles, hdf5.read_history(file)

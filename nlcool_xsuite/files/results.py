@@ -1,0 +1,117 @@
+"""A result's folder."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..errors import FileError
+from ..result import Losses, Result
+from ..ring import Ring
+from ..tori import Tori
+from . import hdf5
+from .atomic import staged_folder
+from .schedules import load_schedule, save_schedule
+from .tables import write_records, write_table
+from .text import parse_json, read_text
+
+FORMAT_VERSION = 1
+FILE_NAMES = (
+    *("schedule.json", "waveform.csv", "beam.h5", "losses.csv", "overview.png", "study.toml"),
+    *("lattice.madx", "lattice.json", "tolerance.csv", "tolerance.png", "animation.gif"),
+    "summary.json",  # Last, so that a folder that has it is whole.
+)
+
+_PACKAGES = ("nlcool_xsuite", "xsuite", "xtrack", "xpart", "xobjects", "numpy", "scipy", "cma")
+_ARRAYS = ("points_before", "points_after", "true_actions")
+
+
+def save_result(
+    result: Result,
+    folder: str | Path,
+    *,
+    overwrite: bool = False,
+    add_files: Callable[[Path], None] | None = None,
+) -> None:
+    """Write summary.json, waveform.csv, schedule.json, beam.h5, losses.csv and overview.png.
+
+    Args:
+        add_files: Called with the scratch folder, to write the study's files beside these.
+    """
+    from .. import plots  # Matplotlib is slow to import.
+
+    with staged_folder(Path(folder), FILE_NAMES, overwrite) as stage:
+        summary = {"format_version": FORMAT_VERSION, **result.summary(), "versions": package_versions()}
+        text = json.dumps(plain(summary), indent=2, ensure_ascii=False)
+        (stage / "summary.json").write_text(text + "\n", encoding="utf-8")
+        save_schedule(result.schedule, stage / "schedule.json")
+        write_table(stage / "waveform.csv", result.waveform.turn_pieces())
+        write_records(stage / "losses.csv", Losses._fields, zip(*result.losses, strict=True))
+        _write_beam(result, stage / "beam.h5")
+        plots.overview(result).savefig(stage / "overview.png")
+        if add_files:
+            add_files(stage)
+
+
+def load_result(folder: str | Path) -> Result:
+    """Read back a folder that `save_result` or the command line wrote."""
+    folder = Path(folder)
+    summary = parse_json(read_text(folder / "summary.json"), folder / "summary.json")
+    limits.check_version(str(folder), summary.get("format_version"), FORMAT_VERSION)
+    schedule = load_schedule(folder / "schedule.json")
+    with hdf5.reading(folder / "beam.h5", "beam") as file:
+        ring = {name: plain(value) for name, value in file["tori"].attrs.items()}
+        result = Result(
+            model=file.attrs["model"],
+            ring=Ring(**ring, tori=Tori(**hdf5.read_group(file["tori"]))),
+            schedule=schedule,
+            sideband=int(file.attrs["sideband"]),
+            before=hdf5.read_particles(file["before"]),
+            after=hdf5.read_particles(file["after"]),
+            history=hdf5.read_history(file),
+            losses=Losses(**hdf5.read_group(file["losses"])),
+            liouville_floor=float(file.attrs["liouville_floor"]),
+            **hdf5.read_group(file["normalised"]),
+        )
+    if summary.get("turns") != schedule.num_turns:
+        raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
+    derived = {"format_version", *result.summary()}
+    result.details.update({key: value for key, value in summary.items() if key not in derived})
+    return result
+
+
+def package_versions() -> dict[str, str]:
+    return {name: version(name) for name in _PACKAGES}
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON can hold it: Python's own types, and null for what is not finite."""
+    if isinstance(value, dict):
+        return {key: plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(each) for each in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write_beam(result: Result, path: Path) -> None:
+    ring = {each.name: getattr(result.ring, each.name) for each in fields(Ring)}
+    tori = ring.pop("tori")
+    losses = result.losses._asdict() | {"element": np.array(result.losses.element, hdf5.TEXT)}
+    with hdf5.writing(path, "beam") as file:
+        file.attrs.update(
+            model=result.model, sideband=result.sideband, liouville_floor=result.liouville_floor
+        )
+        hdf5.write_particles(file, "before", result.before)
+        hdf5.write_particles(file, "after", result.after)
+        hdf5.write_group(file, "normalised", {name: getattr(result, name) for name in _ARRAYS})
+        hdf5.write_group(file, "history", result.history._asdict())
+        hdf5.write_group(file, "losses", losses)
+        arrays = {each.name: getattr(tori, each.name) for each in fields(Tori)}
+        hdf5.write_group(file, "tori", arrays).attrs.update(ring)

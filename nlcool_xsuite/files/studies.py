@@ -1,0 +1,127 @@
+"""Study files: TOML whose keys are the flags, under headings that are there only for the reader."""
+
+import re
+import tomllib
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from .. import limits
+from ..beams import KINDS
+from ..errors import FileError, InputError, suggest
+from ..study import FORMAT_VERSION, Study
+from .atomic import staged_file
+from .lattices import BUILT_IN_ACTIONS
+from .text import COULD_BE_THOUSANDS, decode, read_bytes, to_number
+
+_STRING = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')""")
+_ASSIGNMENT = re.compile(r"(\s*[\w.-]+\s*=\s*)([-+.\d][\w.,+-]*)\s*;?\s*")
+_TOKEN = re.compile(r"(?<![\w.+-])[-+]?[.\d][\w.+-]*|\b(?:true|false)\b", re.IGNORECASE)
+_GROUPS = sorted({Study.group_of(key) for key in Study.model_fields})
+
+
+def load_study(path: str | Path) -> Study:
+    """Read a study file. Paths in it are relative to the file."""
+    path = Path(path)
+    text, assumed_code_page = decode(read_bytes(path), path)
+    try:
+        document = tomllib.loads(_as_strict_toml(text, path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise FileError(f"{path}: {error}; write key = value, with text in quotes") from None
+    values = _flatten(document, path)
+    limits.check_version(str(path), values.pop("format_version", 1), FORMAT_VERSION)
+    if assumed_code_page and not repr(values).isascii():
+        warnings.warn(f"{path} is not UTF-8; its accents were read as Windows-1252", stacklevel=2)
+    try:
+        study = Study.of(values)
+    except InputError as error:
+        key = re.sub(r"^unknown key '", "", str(error)).split()[0].strip("';").split(".")[-1]
+        found = re.search(rf"^[ \t]*{re.escape(key)}\b", text.lower().replace("-", "_"), re.MULTILINE)
+        line = f", line {text.count(chr(10), 0, found.start()) + 1}" if found else ""
+        raise InputError(f"{path}{line}: {error}") from None
+    return map_paths(study, lambda name: str(path.parent / Path(name).expanduser()))
+
+
+def save_study(study: Study, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write the keys that differ from their defaults. Paths are written as they stand."""
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    for key, value in study.given().items():
+        document.setdefault(Study.group_of(key), {})[key] = value
+    with staged_file(Path(path), overwrite) as staged:
+        staged.write_text(tomli_w.dumps(document), encoding="utf-8")
+
+
+def map_paths(study: Study, change: Callable[[str], str]) -> Study:
+    """The study with every path in it changed, those along the axes of a scan too."""
+
+    def changed(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [changed(key, each) for each in value]
+        names = {"lattice": BUILT_IN_ACTIONS, "beam": KINDS, "schedule": (), "out": ()}
+        is_path = key in names and isinstance(value, str) and value.lower() not in names[key]
+        return change(value) if is_path else value
+
+    values = {key: changed(key, value) for key, value in study.given().items()}
+    return Study.of(values | {"vary": {key: changed(key, axis) for key, axis in study.vary.items()}})
+
+
+def _flatten(document: dict[str, Any], path: Path) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for heading, content in document.items():
+        name = _key(heading)
+        is_group = isinstance(content, dict) and name not in ("set", "vary")
+        if is_group and name not in _GROUPS:
+            raise InputError(f"{path}: unknown heading [{heading}]; {suggest(name, _GROUPS)}")
+        for key, value in content.items() if is_group else [(name, content)]:
+            if _key(key) in values:
+                raise InputError(f"{path}: {key} is given twice; remove one")
+            values[_key(key)] = value
+    if isinstance(values.get("vary"), dict):
+        axes = {_key(key): axis for key, axis in values["vary"].items()}
+        knobs = axes.pop("set") if isinstance(axes.get("set"), dict) else {}
+        values["vary"] = axes | {f"set.{knob}": axis for knob, axis in knobs.items()}
+    return values
+
+
+def _key(key: str) -> str:
+    return key if key.startswith("set.") else key.strip().lower().replace("-", "_")
+
+
+def _as_strict_toml(text: str, path: Path) -> str:
+    """Mend, line for line, what people type that has only one meaning."""
+    lines, started = [], False
+    for number, line in enumerate(text.split("\n"), 1):
+        if '"' not in line:
+            line = re.sub("[“”„]", '"', line)
+        parts = _STRING.split(line)
+        for index in range(0, len(parts), 2):
+            if comment := re.search(r"#|!|//|^\s*;", parts[index]):
+                parts[index:] = [parts[index][: comment.start()]]
+                break
+        if len(parts) == 1 and (match := _ASSIGNMENT.fullmatch(parts[0])):
+            if COULD_BE_THOUSANDS.fullmatch(match[2]):
+                raise FileError(
+                    f"{path}, line {number}: the comma in {match[2]!r} may be decimal or may "
+                    "mark thousands; write the number without one"
+                )
+            parts = [match[1] + match[2].replace(",", ".")]
+        parts[::2] = [_TOKEN.sub(_strict_token, part) for part in parts[::2]]
+        line = "".join(parts)
+        started = started or "=" in line or line.lstrip().startswith("[")
+        is_title = not started and _key(re.split(r"[\s:]", line.strip())[0]) not in Study.model_fields
+        lines.append("" if is_title else line)
+    if not started and any(line.strip() and line.strip()[0] not in "#!" for line in text.split("\n")):
+        raise FileError(f"{path} is not a study file; write key = value, one to a line")
+    return "\n".join(lines)
+
+
+def _strict_token(match: re.Match[str]) -> str:
+    token = match[0]
+    if token.isalpha():
+        return token.lower()
+    if re.fullmatch(r"[-+]?\d+", token):
+        return str(int(token))
+    return token if (number := to_number(token)) is None else repr(number)

@@ -1,0 +1,110 @@
+"""The one place where bytes become text, and text becomes numbers."""
+
+import codecs
+import gzip
+import json
+import re
+import zlib
+from pathlib import Path
+from typing import Any
+
+from .. import limits
+from ..errors import FileError, one_line
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPESET = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\x1a": "", "\u200b": "", "\u00a0": " ", "\u2212": "-"}
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dDqQ]|(?=[-+]\d{3}$))")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_COMMENT_LINE = re.compile(r"^[ \t]*(#|//).*$", re.MULTILINE)
+
+COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+
+
+def check_size(path: Path) -> None:
+    try:
+        size, is_file = path.stat().st_size, path.is_file()
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise FileError(f"cannot read {path}: {cause}; check the path") from None
+    if not is_file:
+        raise FileError(f"cannot read {path}: it is not a regular file; check the path")
+    refuse_if_large(path, size)
+
+
+def refuse_if_large(path: Path, size: int) -> None:
+    if size > limits.MAX_FILE_BYTES:
+        raise FileError(
+            f"{path} holds more than the limit of {limits.MAX_FILE_BYTES // 2**20} MiB; "
+            "give a smaller file"
+        )
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's contents, unpacked if its name ends in .gz."""
+    check_size(path)
+    try:
+        if path.suffix.lower() != ".gz":
+            return path.read_bytes()
+        with gzip.open(path) as stream:
+            # Measured first, a piece at a time, so that a refusal costs no memory.
+            while stream.read(2**20):
+                refuse_if_large(path, stream.tell())
+            stream.seek(0)
+            return stream.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise FileError(f"cannot read {path}: {one_line(error)}; check the file") from None
+
+
+def decode(data: bytes, path: Path) -> tuple[str, bool]:
+    """The text with plain line ends, and whether its code page had to be assumed.
+
+    Legacy code pages differ only outside ASCII, so numbers and names read alike in them all.
+    """
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in (head := data[:512]):
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text, assumed = data.decode(encoding), False
+    except UnicodeDecodeError:
+        text, assumed = data.decode("cp1252", errors="replace"), True
+    if "\0" in text[:4096] or data.startswith(b"PK\3\4"):
+        raise FileError(f"{path} is not a text file, or is cut short; save it as UTF-8 text")
+    for typeset, plain in _TYPESET.items():
+        text = text.replace(typeset, plain)
+    if not text.strip():
+        raise FileError(f"{path} is empty; check the file")
+    return text, assumed
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path), path)[0]
+
+
+def is_json(text: str) -> bool:
+    return _COMMENT_LINE.sub("", text[:65536]).lstrip().startswith("{")
+
+
+def parse_json(text: str, path: Path) -> dict[str, Any]:
+    """A JSON object, which may have whole lines of comment."""
+    try:
+        parsed = json.loads(_COMMENT_LINE.sub("", text))
+    except json.JSONDecodeError as error:
+        raise FileError(f"{path}, line {error.lineno}: {error.msg}; it must be valid JSON") from None
+    except (RecursionError, ValueError) as error:
+        raise FileError(f"{path} is not usable JSON ({one_line(error)})") from None
+    if not isinstance(parsed, dict):
+        raise FileError(f"{path} must hold a JSON object, in braces")
+    return parsed
+
+
+def to_number(text: str) -> float | None:
+    """A number with a decimal point or comma, and a C or Fortran exponent. None if it is not."""
+    plain = text.replace(",", ".")
+    if not _NUMBER.fullmatch(plain):
+        plain = _FORTRAN_EXPONENT.sub("e", plain, count=1)
+    return float(plain) if _NUMBER.fullmatch(plain) else None

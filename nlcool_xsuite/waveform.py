@@ -1,0 +1,132 @@
+"""The drive in the laboratory's terms, for other codes and for a signal generator."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xtrack as xt
+
+from . import limits
+from .arrays import Floats
+from .drive import Drive
+from .elements import CoolingDipole
+from .ring import reference_speed, rigidity
+
+Columns = dict[str, Floats]
+
+_PIECE = 2**16
+_EXCITER_SAMPLES_PER_CYCLE = 128
+_SIGNAL_SAMPLES_PER_CYCLE = 8
+
+
+@dataclass(frozen=True)
+class Waveform:
+    """Get one from `Waveform.of(line, dipole)` or from `result.waveform`."""
+
+    drive: Drive
+    plane: str
+    sideband: int
+    circumference: float
+    """[m]"""
+    revolution_frequency: float
+    """[Hz]"""
+    rigidity: float
+    """p/q [T·m]"""
+    start_turn: int = 0
+    scale: float = 1.0
+
+    @staticmethod
+    def of(line: xt.Line, dipole: CoolingDipole) -> "Waveform":
+        return Waveform(
+            dipole.drive,
+            dipole.plane,
+            int(dipole.sideband),
+            dipole.circumference,
+            reference_speed(line) / dipole.circumference,
+            rigidity(line),
+            int(dipole.start_turn),
+            dipole.scale * bool(dipole.enabled),
+        )
+
+    def frequency(self, time: Floats) -> Floats:
+        """Of the signal [Hz], at a time in turns."""
+        return np.abs(self.sideband + self.drive.drive_tune(time)) * self.revolution_frequency
+
+    def exciter(
+        self, samples_per_turn: int | None = None, bunch_length: float | None = None
+    ) -> xt.Exciter:
+        """A stock `xt.Exciter` that plays the drive. It goes where the dipole was.
+
+        Args:
+            samples_per_turn: By default 128 to a cycle of the signal, since an Exciter holds
+                each sample and does not interpolate.
+            bunch_length: The full length [m], centred on ζ = 0, that the beam never leaves.
+                Only that part of each turn is sampled, which makes the Exciter far smaller.
+                By default the whole turn, which suits any beam.
+        """
+        window = 1.0
+        if bunch_length is not None:
+            window = min(1.0, limits.positive("bunch_length", bunch_length) / self.circumference)
+        rate = self._rate(samples_per_turn, _EXCITER_SAMPLES_PER_CYCLE * window)
+        samples = np.empty(self.drive.num_turns * rate, np.float32)
+        for indices in _pieces(len(samples)):
+            turn, slot = np.divmod(indices + rate // 2, rate)
+            time = turn + (slot - rate // 2) * (window / rate)
+            samples[indices] = self.scale * self.drive.kick(time, self.sideband)
+        # The Exciter takes `frev` only to turn ζ into a share of the samples of one turn.
+        frev = self.revolution_frequency / window
+        return xt.Exciter(
+            samples=samples,
+            # Its index is truncated. The nudge keeps the reference particle on its own sample.
+            sampling_frequency=rate * frev * (1 + 2e-15),
+            frev=frev,
+            start_turn=self.start_turn,
+            **({"knl": [-1.0]} if self.plane == "x" else {"ksl": [1.0]}),
+        )
+
+    def signal(self, samples_per_turn: int | None = None) -> Columns:
+        """`time_s`, `field_Tm` (∫B dl), `amplitude_Tm` and `frequency_Hz`.
+
+        The field is By for a horizontal kick and Bx for a vertical one. Time starts as the
+        reference particle passes the dipole on the schedule's first turn.
+
+        Args:
+            samples_per_turn: By default at least eight to a cycle.
+        """
+        pieces = list(self.signal_pieces(samples_per_turn))
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+    def signal_pieces(self, samples_per_turn: int | None = None) -> Iterator[Columns]:
+        """`signal`, a piece at a time."""
+        rate = self._rate(samples_per_turn, _SIGNAL_SAMPLES_PER_CYCLE)
+        field_per_kick = self.scale * self.rigidity * (-1 if self.plane == "x" else 1)
+        for indices in _pieces(self.drive.num_turns * rate):
+            time = indices / rate
+            yield {
+                "time_s": time / self.revolution_frequency,
+                "field_Tm": field_per_kick * self.drive.kick(time, self.sideband),
+                "amplitude_Tm": np.abs(field_per_kick * self.drive.amplitude(time)),
+                "frequency_Hz": self.frequency(time),
+            }
+
+    def turn_pieces(self) -> Iterator[Columns]:
+        """The rows of waveform.csv, a piece at a time."""
+        for turns in _pieces(self.drive.num_turns):
+            yield {
+                "turn": turns + self.start_turn,
+                "kick_rad": self.scale * self.drive.kick(turns),
+                "amplitude_rad": np.abs(self.scale * self.drive.amplitude(turns)),
+                "drive_tune": self.drive.drive_tune(turns),
+            }
+
+    def _rate(self, samples_per_turn: int | None, per_cycle: float) -> int:
+        if samples_per_turn is None:
+            cycles = self.frequency(self.drive.schedule.knots.turns).max() / self.revolution_frequency
+            samples_per_turn = max(2, int(np.ceil(per_cycle * cycles)))
+        rate = limits.count("samples_per_turn", samples_per_turn, limits.MAX_SAMPLES)
+        limits.count("turns × samples_per_turn", rate * self.drive.num_turns, limits.MAX_SAMPLES)
+        return rate
+
+
+def _pieces(length: int) -> Iterator[np.ndarray]:
+    return (np.arange(start, min(length, start + _PIECE)) for start in range(0, length, _PIECE))
