@@ -129,11 +129,15 @@ class GivenBeam:
         cloud = optics.normalise(particles)
         self.cloud = cloud.take(np.isfinite(cloud.driven))
         if not self.cloud.size or not self.cloud.actions.any():
-            raise InputError("the beam has no living particle off the closed orbit; nothing to cool")
+            raise InputError(
+                "the beam has no living particle off the closed orbit; nothing to cool"
+            )
         self.action = float(self.cloud.actions.mean())
 
     def survey(self, orbits: Orbits, tune: float) -> Tori:
-        return survey(orbits, tune, self.action, tail=min(self.cloud.actions.max(), 8 * self.action))
+        return survey(
+            orbits, tune, self.action, tail=min(self.cloud.actions.max(), 8 * self.action)
+        )
 
     def true_actions(self, tori: Tori, size: int = 16384) -> Floats:
         some = self.cloud.driven[:: -(-self.cloud.size // size)]

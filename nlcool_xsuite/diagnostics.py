@@ -46,7 +46,9 @@ class Diagnostics:
     @cached_property
     def capture_turn(self) -> Integers:
         """For each particle, the first sampled turn after it crossed into G1 or G2, or −1."""
-        return np.where(self._captures.any(axis=0), self.turns[1:][self._captures.argmax(axis=0)], -1)
+        return np.where(
+            self._captures.any(axis=0), self.turns[1:][self._captures.argmax(axis=0)], -1
+        )
 
     @property
     def _captures(self) -> np.ndarray:

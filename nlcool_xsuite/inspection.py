@@ -98,7 +98,9 @@ def _departure(simulation: Simulation) -> float:
     tori, action = simulation.ring.tori, simulation.ring.action
     actions = np.linspace(0, min(tori.reach, max(action, simulation.true_actions[-1])), 50)
     shift = tori.tune_shift(action)
-    return float(np.abs(tori.tune_shift(actions) / shift - actions / action).max()) if shift else 0.0
+    return (
+        float(np.abs(tori.tune_shift(actions) / shift - actions / action).max()) if shift else 0.0
+    )
 
 
 def _resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:
@@ -166,7 +168,9 @@ def _forecast(
     return float(ratios[0]), (-sides[0], sides[1])
 
 
-def _tracking_seconds(simulation: Simulation, schedule: Schedule, num_particles: int | None) -> float:
+def _tracking_seconds(
+    simulation: Simulation, schedule: Schedule, num_particles: int | None
+) -> float:
     """From a run of a fraction of a second, on at most 4,096 particles."""
     particles = simulation.particles(num_particles and min(num_particles, 4096))
     with simulation.launcher(schedule, particles) as (launch, _):

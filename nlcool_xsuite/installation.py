@@ -51,7 +51,9 @@ def install(
     if omega2 is None:
         if schedule.action is None:
             raise InputError("the schedule is zero throughout, so sets no action; give omega2=")
-        omega2 = survey(optics.orbits, optics.tune, schedule.action).secant_detuning(schedule.action)
+        omega2 = survey(optics.orbits, optics.tune, schedule.action).secant_detuning(
+            schedule.action
+        )
         if abs(omega2) * schedule.action < _NO_DETUNING:
             raise too_little_detuning(omega2, schedule.action)
     if isinstance(schedule, PaperProtocol):

@@ -220,7 +220,9 @@ class ProtocolC(PaperProtocol):
         ring: Detuned | None = None,
     ) -> None:
         action = limits.positive("action", action)
-        self.mu_star = limits.positive("mu_star", 1.25 * action**1.5 if mu_star is None else mu_star)
+        self.mu_star = limits.positive(
+            "mu_star", 1.25 * action**1.5 if mu_star is None else mu_star
+        )
         self.lambda_star, self.slope, self.mu_max, self.lambda_max = map(
             float, theory.protocol_c_parameters(action, self.mu_star)
         )

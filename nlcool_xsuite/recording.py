@@ -42,7 +42,9 @@ def empty_history(
     particles: xt.Particles, num_turns: int, stride: int | None, kept_particles: int
 ) -> History:
     ids = private.read(particles, "particle_id")[by_id(particles)]
-    ids = ids[:: -(-len(ids) // limits.count("kept_particles", kept_particles, limits.MAX_PARTICLES))]
+    ids = ids[
+        :: -(-len(ids) // limits.count("kept_particles", kept_particles, limits.MAX_PARTICLES))
+    ]
     turns = np.arange(0, num_turns, check_history_size(num_turns, stride, len(ids)))
     turns = np.append(turns, num_turns)
     points = np.zeros((len(turns), len(ids)), complex)

@@ -64,8 +64,7 @@ class Result:
 
     @property
     def waveform(self) -> Waveform:
-        ring = self.ring
-        return Waveform(self.drive, ring.plane, self.sideband, ring.circumference, ring.revolution_frequency, ring.rigidity)
+        return Waveform.in_ring(self.ring, self.schedule, self.sideband)
 
     @property
     def cooling_ratio(self) -> float:
@@ -90,11 +89,19 @@ class Result:
         """From adiabatic theory. None unless the schedule is one of the paper's protocols."""
         return predicted_ratio(self.schedule, self.true_actions)
 
-    def diagnostics(self, max_particles: int | None = None) -> Diagnostics:
-        """The history in the rotating frame, for all its particles or an even choice of them."""
-        step = -(-len(self.history.particle_id) // max_particles) if max_particles else 1
-        points = self.history.points[:, ::step]
-        return Diagnostics(self.history.turns, points, self.drive, self.ring.tori, self.ring.phase_advance)
+    def diagnostics(self, max_particles: int | None = None, step: int = 1) -> Diagnostics:
+        """The history in the rotating frame.
+
+        Args:
+            max_particles: Take an even choice of at most so many. By default all that were kept.
+            step: Take every so-manyth sample, and the last.
+        """
+        turns, points = self.history.turns, self.history.points
+        samples = np.union1d(np.arange(0, len(turns), step), len(turns) - 1)
+        points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
+        return Diagnostics(
+            turns[samples], points, self.drive, self.ring.tori, self.ring.phase_advance
+        )
 
     def summary(self) -> dict[str, Any]:
         """The figures of summary.json."""

@@ -20,7 +20,7 @@ from .cloud import Cloud
 from .elements import CoolingDipole
 from .errors import CoolingError, InputError, suggest
 from .lattice.places import Place, locate
-from .optics import Optics, by_id, check_at_start, check_line, dipoles_off, surviving_mean
+from .optics import Optics, check_at_start, check_line, dipoles_off
 from .progress import Progress, silent
 from .protocols import PaperProtocol
 from .recording import Checkpoint, Launch, empty_history, record
@@ -32,14 +32,14 @@ from .tracking.averaged import AveragedModel
 from .tracking.fast import FastModel
 from .tracking.fused import FusedModel
 from .tracking.recurrence import FlowModel, MapModel
-from .tracking.runs import FusedRun, LineRun, Run, on_host
+from .tracking.runs import FusedRun, LineRun, on_host
 from .tracking.swarm import final_actions, free_orbits
 from .tracking.track import map_parameters
 
 MODELS = ("line", "fast", "flow", "averaged")
 
 _DIPOLE_NAME = "nlcool_simulation_dipole"
-_KEPT_PARTICLES = 1024
+KEPT_PARTICLES = 1024
 
 
 class Simulation:
@@ -85,7 +85,9 @@ class Simulation:
         self.optics = Optics(line, plane)
         self.beam = beam if isinstance(beam, Beam) else GivenBeam(self.optics, beam)
         tune, action = self.optics.tune, self.beam.action
-        tori = self.beam.survey(self._free_motion() if model == "flow" else self.optics.orbits, tune)
+        tori = self.beam.survey(
+            self._free_motion() if model == "flow" else self.optics.orbits, tune
+        )
         self.measured_omega2 = tori.secant_detuning(action)
         self.ring = measure(self.optics, self._index, action, tori)
         self.ring = replace(self.ring, omega2=omega2 or self.measured_omega2)
@@ -158,7 +160,7 @@ class Simulation:
         particles: xt.Particles | None = None,
         *,
         stride: int | None = None,
-        kept_particles: int = _KEPT_PARTICLES,
+        kept_particles: int = KEPT_PARTICLES,
         progress: Progress = silent,
         checkpoint: Checkpoint | None = None,
         refuse_unfitted: bool = True,
@@ -182,7 +184,9 @@ class Simulation:
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
         checkpoint = checkpoint if self.is_element_by_element else None
         with self.launcher(schedule, before) as (launch, names):
-            run = record(launch, before, history, progress, checkpoint, self._key(schedule, start, history))
+            run = record(
+                launch, before, history, progress, checkpoint, self._key(schedule, start, history)
+            )
             after, end = run.particles(), run.cloud()
         losses = find_losses(before, after, names)
         details: dict[str, Any] = {"measured_omega2": self.measured_omega2}
@@ -210,7 +214,9 @@ class Simulation:
         )
 
     @contextmanager
-    def launcher(self, schedule: Schedule, beam: xt.Particles) -> Iterator[tuple[Launch, list[str]]]:
+    def launcher(
+        self, schedule: Schedule, beam: xt.Particles
+    ) -> Iterator[tuple[Launch, list[str]]]:
         """A way to start this beam under the schedule, and the names of the elements it passes."""
         ring = self.ring
         if self.model != "line":
@@ -236,7 +242,10 @@ class Simulation:
         with dipoles_off(line):
             private.put_element(line, _DIPOLE_NAME, dipole, self._index)
             try:
-                yield lambda p: LineRun(line, self.optics, p, self.threads), list(line.element_names)
+                yield (
+                    lambda p: LineRun(line, self.optics, p, self.threads),
+                    list(line.element_names),
+                )
             finally:
                 private.put_element(line, _DIPOLE_NAME, None)
 
@@ -252,7 +261,12 @@ class Simulation:
 
     def _key(self, schedule: Schedule, start: Cloud, history: History) -> str:
         """A digest of all that decides the course of a run. The tori stand for the lattice."""
-        arrays = (self.ring.drive(schedule).segments, self.ring.tori.harmonics, *start, history.turns)
+        arrays = (
+            self.ring.drive(schedule).segments,
+            self.ring.tori.harmonics,
+            *start,
+            history.turns,
+        )
         digest = hashlib.sha256(f"{self.sideband} {self.ring} {history.points.shape}".encode())
         for array in arrays:
             digest.update(np.ascontiguousarray(array).data)

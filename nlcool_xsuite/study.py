@@ -69,12 +69,16 @@ def _cased(change: Any) -> BeforeValidator:
 
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_number)]
-Files = Annotated[list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)]
+Files = Annotated[
+    list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+]
 Axis = Annotated[list[Any], Field(min_length=1), BeforeValidator(_axis)]
 
 
 def _option(group: str, metavar: str, text: str, default: Any = None, **bounds: Any) -> Any:
-    return Field(default, description=text, json_schema_extra={"group": group, "metavar": metavar}, **bounds)
+    return Field(
+        default, description=text, json_schema_extra={"group": group, "metavar": metavar}, **bounds
+    )
 
 
 _TURNS = {"ge": 1, "le": limits.MAX_TURNS}
@@ -85,30 +89,46 @@ class Study(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    lattice: Files = _option("ring", "FILE", "MAD-X files in order, Xsuite JSON, 'map' or 'fodo'.", ["map"])
+    lattice: Files = _option(
+        "ring", "FILE", "MAD-X files in order, Xsuite JSON, 'map' or 'fodo'.", ["map"]
+    )
     line: str | None = _option("ring", "NAME", "The line or sequence, if there are several.")
     set: Annotated[dict[str, Number], BeforeValidator(_table)] = _option(
         "ring", "KNOB=VALUE", "A lattice variable. The map has tune, tune_y, k3 and k4.", {}
     )
-    particle: str | None = _option("ring", "NAME", "The reference particle, such as proton or Pb208.")
+    particle: str | None = _option(
+        "ring", "NAME", "The reference particle, such as proton or Pb208."
+    )
     p0c: Number | None = _option("ring", "EV", "Its momentum.", gt=0)
     thin: bool | None = _option("ring", "", "Slice the magnets thin. The default for 'fodo' only.")
     at: Annotated[str | float | None, BeforeValidator(_place)] = _option(
         "ring", "ELEMENT", "The dipole's place: an element, or s in m. By default the start."
     )
-    plane: Annotated[Literal["x", "y"], _cased(str.lower)] = _option("ring", "x|y", "The plane to cool.", "x")
+    plane: Annotated[Literal["x", "y"], _cased(str.lower)] = _option(
+        "ring", "x|y", "The plane to cool.", "x"
+    )
     omega2: Number | None = _option("ring", "RAD/M", "Ω₂ per turn, in place of the measured value.")
 
-    beam: Annotated[str, _cased(lambda kind: kind.lower() if kind.lower() in KINDS else kind)] = _option(
-        "beam", "KIND|FILE", "annulus, circle, kicked, or a file of particles.", "annulus"
+    beam: Annotated[str, _cased(lambda kind: kind.lower() if kind.lower() in KINDS else kind)] = (
+        _option("beam", "KIND|FILE", "annulus, circle, kicked, or a file of particles.", "annulus")
     )
-    action: Number | None = _option("beam", "M", "J₀, or the action of the kick. 0.05 on the map.", gt=0)
-    emittance: Number | None = _option("beam", "M", "Of a kicked beam before the kick, geometric.", gt=0)
+    action: Number | None = _option(
+        "beam", "M", "J₀, or the action of the kick. 0.05 on the map.", gt=0
+    )
+    emittance: Number | None = _option(
+        "beam", "M", "Of a kicked beam before the kick, geometric.", gt=0
+    )
     width: Number = _option("beam", "M", "The full width in action of a thick annulus.", 0.0, ge=0)
     emittance_other: Number = _option("beam", "M", "In the other plane, geometric.", 0.0, ge=0)
-    momentum_spread: Number = _option("beam", "RMS", "Of δ. Bunched if the ring has RF.", 0.0, ge=0, lt=0.1)
-    columns: str | None = _option("beam", "TEXT", "For a file with no header, such as 'x[mm] px[mrad]'.")
-    particles: Whole | None = _option("beam", "N", "How many to track.", ge=1, le=limits.MAX_PARTICLES)
+    momentum_spread: Number = _option(
+        "beam", "RMS", "Of δ. Bunched if the ring has RF.", 0.0, ge=0, lt=0.1
+    )
+    columns: str | None = _option(
+        "beam", "TEXT", "For a file with no header, such as 'x_mm px_mrad'."
+    )
+    particles: Whole | None = _option(
+        "beam", "N", "How many to track.", ge=1, le=limits.MAX_PARTICLES
+    )
     seed: Whole = _option("beam", "N", "For the sample and the design.", 0, ge=0, le=2**52)
 
     protocol: Annotated[Literal["A", "B", "C"], _cased(str.upper)] = _option(
@@ -116,35 +136,59 @@ class Study(BaseModel):
     )
     mu_star: Number | None = _option("schedule", "M^1.5", "μ at the capture, for A and C.", gt=0)
     lambda_star: Number | None = _option("schedule", "M", "λ at the capture, for B.", gt=0)
-    mu1: Number | None = _option("schedule", "M^1.5", "μ at the end of the first phase, for B.", gt=0)
+    mu1: Number | None = _option(
+        "schedule", "M^1.5", "μ at the end of the first phase, for B.", gt=0
+    )
     delta_lambda: Number | None = _option("schedule", "M", "The sweep of λ, for A.", gt=0)
-    t1: Whole | None = _option("schedule", "TURNS", "The first phase. By default 1,000 natural times.", **_TURNS)
+    t1: Whole | None = _option(
+        "schedule", "TURNS", "The first phase. By default 1,000 natural times.", **_TURNS
+    )
     t2: Whole | None = _option("schedule", "TURNS", "The second phase.", **_TURNS)
     t3: Whole | None = _option("schedule", "TURNS", "The third phase, for B.", **_TURNS)
-    schedule: str | None = _option("schedule", "FILE", "A schedule.json or a table, in place of a protocol.")
+    schedule: str | None = _option(
+        "schedule", "FILE", "A schedule.json or a table, in place of a protocol."
+    )
 
-    turns: Whole | None = _option("design", "N", "The length. By default 2,000 natural times.", **_TURNS)
+    turns: Whole | None = _option(
+        "design", "N", "The length. By default 2,000 natural times.", **_TURNS
+    )
     max_kick: Number | None = _option("design", "RAD", "The peak kick.", gt=0)
-    max_sweep: Number | None = _option("design", "TUNE", "The drive's furthest from the ring's tune.", gt=0)
-    max_slew: Number | None = _option("design", "TUNE", "The drive's fastest change in a turn.", gt=0)
+    max_sweep: Number | None = _option(
+        "design", "TUNE", "The drive's furthest from the ring's tune.", gt=0
+    )
+    max_slew: Number | None = _option(
+        "design", "TUNE", "The drive's fastest change in a turn.", gt=0
+    )
     tune_error: Number = _option("design", "TUNE", "Stand ± this error of the tune.", 0.0, ge=0)
-    omega2_error: Number = _option("design", "SHARE", "Stand ± this relative error of Ω₂.", 0.0, ge=0)
-    kick_error: Number = _option("design", "SHARE", "Stand ± this relative error of the kick.", 0.0, ge=0)
+    omega2_error: Number = _option(
+        "design", "SHARE", "Stand ± this relative error of Ω₂.", 0.0, ge=0
+    )
+    kick_error: Number = _option(
+        "design", "SHARE", "Stand ± this relative error of the kick.", 0.0, ge=0
+    )
     effort: Number = _option("design", "FACTOR", "On the length of the search.", 1.0, gt=0, le=1000)
     verify: bool = _option("design", "", "Check the design element by element.", True)
 
     model: Annotated[Literal["line", "fast", "flow", "averaged"], _cased(str.lower)] = _option(
         "tracking", "MODEL", "line (element by element), fast, flow or averaged.", "line"
     )
-    sideband: Whole = _option("tracking", "N", "Drive on the line |N + Q| of the revolution frequency.", 0)
+    sideband: Whole = _option(
+        "tracking", "N", "Drive on the line |N + Q| of the revolution frequency.", 0
+    )
     context: Annotated[Literal["cpu", "openmp", "opencl", "cuda"], _cased(str.lower)] = _option(
         "tracking", "CONTEXT", "cpu, openmp, opencl or cuda.", "cpu"
     )
-    threads: Whole | None = _option("tracking", "N", "By default all cores.", ge=1, le=limits.MAX_THREADS)
+    threads: Whole | None = _option(
+        "tracking", "N", "By default all cores.", ge=1, le=limits.MAX_THREADS
+    )
 
     stride: Whole | None = _option("report", "TURNS", "Between samples of the history.", **_TURNS)
-    tolerance: bool = _option("report", "", "Add the ratio against errors, as a table and a plot.", False)
-    ripple_period: Number | None = _option("report", "TURNS", "Of the tune ripple. By default 50 Hz.", gt=0)
+    tolerance: bool = _option(
+        "report", "", "Add the ratio against errors, as a table and a plot.", False
+    )
+    ripple_period: Number | None = _option(
+        "report", "TURNS", "Of the tune ripple. By default 50 Hz.", gt=0
+    )
     animate: bool = _option("report", "", "Add a GIF of the beam and the separatrix.", False)
 
     title: str | None = _option("output", "TEXT", "For the plots and the summary.")
@@ -154,13 +198,17 @@ class Study(BaseModel):
     vary: Annotated[dict[str, Axis], BeforeValidator(_table)] = _option(
         "scan", "KEY=VALUES", "An axis: 'mu_star=0.01,0.012', 't1=1e4:1e5:10' or 'set.k3=1,2'.", {}
     )
-    scheduler: str | None = _option("scan", "ADDRESS", "Of a Dask scheduler. By default all is local.")
+    scheduler: str | None = _option(
+        "scan", "ADDRESS", "Of a Dask scheduler. By default all is local."
+    )
 
     @model_validator(mode="after")
     def _check_together(self) -> "Study":
         if self.omega2 is not None:
             limits.non_zero("omega2", self.omega2)
-        limits.count("the number of cases", math.prod(map(len, self.vary.values())), limits.MAX_CASES)
+        limits.count(
+            "the number of cases", math.prod(map(len, self.vary.values())), limits.MAX_CASES
+        )
         return self
 
     @staticmethod
@@ -173,7 +221,10 @@ class Study(BaseModel):
             return Study(**values)
         except ValidationError as error:
             first = error.errors()[0]
-            if isinstance(cause := first.get("ctx", {}).get("error"), NlcoolError) and not first["loc"]:
+            if (
+                isinstance(cause := first.get("ctx", {}).get("error"), NlcoolError)
+                and not first["loc"]
+            ):
                 raise cause from None
             key = ".".join(map(str, first["loc"][: 2 if first["loc"][0] in ("set", "vary") else 1]))
             reason = str(cause or first["msg"]).replace("Input should", "it must")
@@ -190,8 +241,15 @@ class Study(BaseModel):
     def updated(self, changes: Mapping[str, Any]) -> "Study":
         """With these values on top. Knobs add up, and a new protocol or schedule ousts the old."""
         values, changes = self.given(), dict(changes)
-        if "schedule" in changes or str(changes.get("protocol", self.protocol)).upper() != self.protocol:
-            kept = () if "schedule" in changes else PROTOCOL_KEYS.get(str(changes["protocol"]).upper(), ())
+        if (
+            "schedule" in changes
+            or str(changes.get("protocol", self.protocol)).upper() != self.protocol
+        ):
+            kept = (
+                ()
+                if "schedule" in changes
+                else PROTOCOL_KEYS.get(str(changes["protocol"]).upper(), ())
+            )
             values = {k: v for k, v in values.items() if k not in ALL_PROTOCOL_KEYS or k in kept}
         if changes.keys() & {"protocol", *ALL_PROTOCOL_KEYS}:
             values.pop("schedule", None)

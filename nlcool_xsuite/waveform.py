@@ -10,7 +10,8 @@ from . import limits
 from .arrays import Floats
 from .drive import Drive
 from .elements import CoolingDipole
-from .ring import reference_speed, rigidity
+from .ring import Ring, reference_speed, rigidity
+from .schedule import Schedule
 
 Columns = dict[str, Floats]
 
@@ -47,6 +48,11 @@ class Waveform:
             int(dipole.start_turn),
             dipole.scale * bool(dipole.enabled),
         )
+
+    @staticmethod
+    def in_ring(ring: Ring, schedule: Schedule, sideband: int = 0) -> "Waveform":
+        size = ring.circumference, ring.revolution_frequency, ring.rigidity
+        return Waveform(ring.drive(schedule), ring.plane, sideband, *size)
 
     def frequency(self, time: Floats) -> Floats:
         """Of the signal [Hz], at a time in turns."""
@@ -121,7 +127,9 @@ class Waveform:
 
     def _rate(self, samples_per_turn: int | None, per_cycle: float) -> int:
         if samples_per_turn is None:
-            cycles = self.frequency(self.drive.schedule.knots.turns).max() / self.revolution_frequency
+            cycles = (
+                self.frequency(self.drive.schedule.knots.turns).max() / self.revolution_frequency
+            )
             samples_per_turn = max(2, int(np.ceil(per_cycle * cycles)))
         rate = limits.count("samples_per_turn", samples_per_turn, limits.MAX_SAMPLES)
         limits.count("turns × samples_per_turn", rate * self.drive.num_turns, limits.MAX_SAMPLES)

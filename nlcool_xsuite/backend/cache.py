@@ -79,7 +79,17 @@ def _compile(source: str, compiler: list[str], flags: list[str], folder: Path, k
         )
     with tempfile.TemporaryDirectory(dir=folder) as work:
         Path(work, "kernel.c").write_text(source, encoding="utf-8")
-        command = [*compiler, "-shared", "-fPIC", "-w", "kernel.c", "-o", "kernel.so", *flags, "-lm"]
+        command = [
+            *compiler,
+            "-shared",
+            "-fPIC",
+            "-w",
+            "kernel.c",
+            "-o",
+            "kernel.so",
+            *flags,
+            "-lm",
+        ]
         done = subprocess.run(command, cwd=work, capture_output=True, text=True, errors="replace")
         if done.returncode:
             lines = done.stderr.splitlines() or ["no message"]

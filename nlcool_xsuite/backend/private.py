@@ -58,7 +58,9 @@ def build_cached(
     if context.openmp_enabled:
         names += ["omp_set_num_threads", "omp_get_max_threads"]
         flags.append("-fopenmp")
-    source = "#include <math.h>\n#include <stdlib.h>\n" + next(iter(built.values())).specialized_source
+    source = (
+        "#include <math.h>\n#include <stdlib.h>\n" + next(iter(built.values())).specialized_source
+    )
     source += "\n__attribute__((used, externally_visible)) void* entry_points[] = "
     source += "{" + ", ".join(f"(void*) {name}" for name in names) + "};\n"
     folders, libraries, library_folders = context.get_installed_c_source_and_library_paths()
@@ -71,7 +73,9 @@ def build_cached(
     ffi.cdef("".join(f"typedef struct {name}_s* {name};" for name in sorted(handles)))
     ffi.cdef(f"extern void* entry_points[{len(names)}];")
     # The library must outlive every kernel that points into it.
-    addresses = ffi.dlopen(str(library), ffi.RTLD_NOW | getattr(ffi, "RTLD_NODELETE", 0)).entry_points
+    addresses = ffi.dlopen(
+        str(library), ffi.RTLD_NOW | getattr(ffi, "RTLD_NODELETE", 0)
+    ).entry_points
     addresses = list(addresses)
     for (name, kernel), address in zip(built.items(), addresses, strict=False):
         declaration = cdef_from_kernel(kernel.description, name)
@@ -153,7 +157,9 @@ def is_independent(line: xt.Line) -> bool:
         "Monitor" in cls.__name__ or cls.__name__.startswith("SyncTime")
         for cls in line.tracker.line_element_classes - {xt.MultiElementMonitor._XoStruct}
     ) or any(getattr(each, "io_buffer", None) is not None for each in line._elements)
-    return not (recording or line.iscollective or line.enable_time_dependent_vars or line._needs_rng)
+    return not (
+        recording or line.iscollective or line.enable_time_dependent_vars or line._needs_rng
+    )
 
 
 def particle_arrays(particles: xt.Particles) -> dict[str, np.ndarray]:

@@ -28,7 +28,7 @@ def tuned_protocol(simulation: Simulation, kind: str = "C", **given: Any) -> Pap
         return plain
     try:
         trial = Trial(simulation, num_particles=128, seed=1)
-        simulation.fused  # noqa: B018
+        _ = simulation.fused
     except CoolingError:
         return plain
     # One length for all candidates, and no more turns than it takes to tell them apart.

@@ -185,7 +185,14 @@ def design_for(
     }
     account = figures | {"model": estimate.model, "evaluations": search.evaluations}
     details = estimate.details | {"design": account | asdict(budget)}
-    return Design(replace(result, details=details), estimate.cooling_ratio, worst, verified, interrupted, messages)
+    return Design(
+        replace(result, details=details),
+        estimate.cooling_ratio,
+        worst,
+        verified,
+        interrupted,
+        messages,
+    )
 
 
 def _split(

@@ -34,7 +34,9 @@ class Budget:
     max_slew: float | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "num_turns", limits.count("turns", self.num_turns, limits.MAX_TURNS))
+        object.__setattr__(
+            self, "num_turns", limits.count("turns", self.num_turns, limits.MAX_TURNS)
+        )
         if self.num_turns < _SPANS:
             raise InputError(f"turns must be at least {_SPANS} for a design, not {self.num_turns}")
         for name in ("max_kick", "max_sweep", "max_slew"):
@@ -50,7 +52,9 @@ class Budget:
             "max_sweep": np.abs(offsets).max(),
             "max_slew": np.abs(np.diff(offsets) / np.diff(turns)).max(),
         }
-        return {name: float(used[name] / getattr(self, name)) for name in used if getattr(self, name)}
+        return {
+            name: float(used[name] / getattr(self, name)) for name in used if getattr(self, name)
+        }
 
 
 class Shape:

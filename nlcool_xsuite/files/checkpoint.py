@@ -28,7 +28,10 @@ class Checkpoint:
         return time.monotonic() - self._last >= self._interval
 
     def save(self, key: str, turn: int, particles: xt.Particles, history: History) -> None:
-        with staged_file(self.path, overwrite=True) as staged, hdf5.writing(staged, "checkpoint") as file:
+        with (
+            staged_file(self.path, overwrite=True) as staged,
+            hdf5.writing(staged, "checkpoint") as file,
+        ):
             file.attrs.update(key=key, turn=turn)
             hdf5.write_particles(file, "particles", particles)
             hdf5.write_group(file, "history", history._asdict())

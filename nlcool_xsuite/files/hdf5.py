@@ -39,7 +39,9 @@ def reading(path: Path, kind: str) -> Iterator[h5py.File]:
     except NlcoolError:
         raise
     except (OSError, KeyError, TypeError, ValueError) as error:
-        raise FileError(f"cannot read {path}: it is missing or damaged ({one_line(error)})") from None
+        raise FileError(
+            f"cannot read {path}: it is missing or damaged ({one_line(error)})"
+        ) from None
 
 
 def write_group(parent: h5py.Group, name: str, arrays: dict[str, Any]) -> h5py.Group:

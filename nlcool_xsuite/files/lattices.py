@@ -20,7 +20,9 @@ BUILT_IN_ACTIONS = {"map": 0.05, "fodo": 1e-5}
 
 _FODO = Path(__file__).parents[1] / "lattice" / "fodo.madx"
 _MAP_KNOBS = ("tune", "k3", "k4", "tune_y")
-_COMMENT = re.compile(r"""("[^"\n]*")|/\*.*?\*/|(?:!|//|^[ \t]*#)[^\n]*""", re.DOTALL | re.MULTILINE)
+_COMMENT = re.compile(
+    r"""("[^"\n]*")|/\*.*?\*/|(?:!|//|^[ \t]*#)[^\n]*""", re.DOTALL | re.MULTILINE
+)
 _CALL = re.compile(r"""\bcall\s*,\s*file\s*=\s*["']?([^"';]+?)["']?\s*;""", re.IGNORECASE)
 _FORTRAN_EXPONENT = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)[dD]([-+]?\d+)(?![\w.])")
 _DECIMAL_COMMA = re.compile(r"(=\s*[-+]?\d+),(\d+(?:[eEdD][-+]?\d+)?\s*[;,*/])")
@@ -79,7 +81,9 @@ def read_lattice(files: str | Path | Sequence[str | Path]) -> LatticeText:
         if path.suffix.lower() == ".py":
             raise FileError(f"{path} is a program, which is not run; save its line with to_json")
         if not path.exists() and not path.suffix:
-            raise FileError(f"no lattice file {path}; check the path, or {suggest(str(each), BUILT_IN_ACTIONS)}")
+            raise FileError(
+                f"no lattice file {path}; check the path, or {suggest(str(each), BUILT_IN_ACTIONS)}"
+            )
         if is_json(text := read_text(path)):
             if len(given) > 1:
                 raise InputError(f"{path} is JSON, which cannot be joined to other lattice files")

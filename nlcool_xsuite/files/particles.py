@@ -22,7 +22,15 @@ _LAYOUT = Layout(
         **dict.fromkeys(("delta", "pt", "chi", "state"), RATIO),
     },
     aliases={
-        **{"x'": "xp", "y'": "yp", "p_x": "px", "p_y": "py", "z": "zeta", "ζ": "zeta", "ptau": "pt"},
+        **{
+            "x'": "xp",
+            "y'": "yp",
+            "p_x": "px",
+            "p_y": "py",
+            "z": "zeta",
+            "ζ": "zeta",
+            "ptau": "pt",
+        },
         **dict.fromkeys(("dp", "dpp", "dp/p", "deltap", "δ"), "delta"),
     },
     required=[{"x", "px"}, {"x", "xp"}, {"y", "py"}, {"y", "yp"}],
@@ -45,7 +53,9 @@ def load_particles(path: str | Path, line: xt.Line, columns: str | None = None) 
     if path.suffix.lower() in (".npy", ".npz"):
         return _from_columns(_read_numpy(path, columns), line, path)
     data = read_bytes(path)
-    limits.count(f"the number of lines in {path}", data.count(b"\n"), limits.MAX_PARTICLES, minimum=0)
+    limits.count(
+        f"the number of lines in {path}", data.count(b"\n"), limits.MAX_PARTICLES, minimum=0
+    )
     text, _ = decode(data, path)
     if is_json(text):
         return _for_line(_from_json(text, path), line, path)
@@ -65,14 +75,23 @@ def _read_numpy(path: Path, headings: str | None) -> dict[str, Floats]:
             arrays = _name_columns(*arrays.values(), headings, path)
         values = list(arrays.values())
         columns = _LAYOUT.resolve(list(arrays), str(path))
-        limits.count(f"the number of particles in {path}", values[columns[0].index].size, limits.MAX_PARTICLES)
+        limits.count(
+            f"the number of particles in {path}",
+            values[columns[0].index].size,
+            limits.MAX_PARTICLES,
+        )
         if len({values[column.index].shape for column in columns}) > 1:
             raise FileError(f"{path}: its arrays differ in length; give one value a particle")
-        return {c.name: values[c.index].astype(float, casting="same_kind").ravel() * c.factor for c in columns}
+        return {
+            c.name: values[c.index].astype(float, casting="same_kind").ravel() * c.factor
+            for c in columns
+        }
     except NlcoolError:
         raise
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise FileError(f"{path} is not a NumPy file of plain numbers ({one_line(error)})") from None
+        raise FileError(
+            f"{path} is not a NumPy file of plain numbers ({one_line(error)})"
+        ) from None
 
 
 def _name_columns(table: np.ndarray, headings: str | None, path: Path) -> dict[str, np.ndarray]:
@@ -91,7 +110,9 @@ def _from_columns(columns: dict[str, Floats], line: xt.Line, path: Path) -> xt.P
     reference = line.particle_ref
     for name, values in columns.items():
         if not np.isfinite(values).all():
-            raise FileError(f"{path}: {name} holds NaN or an infinite value; remove those particles")
+            raise FileError(
+                f"{path}: {name} holds NaN or an infinite value; remove those particles"
+            )
     for position, *slopes in (("x", "px", "xp"), ("y", "py", "yp")):
         if (position in columns) != (sum(name in columns for name in slopes) == 1):
             raise FileError(f"{path}: {position} needs one of {' and '.join(slopes)} beside it")
@@ -128,7 +149,9 @@ def _from_json(text: str, path: Path) -> xt.Particles:
         raise FileError(f"{path} does not hold Xsuite particles ({one_line(error)})") from None
     for name in ("x", "px", "y", "py", "zeta", "delta"):
         if not np.isfinite(getattr(particles, name)[particles.state > 0]).all():
-            raise FileError(f"{path}: {name} holds NaN or an infinite value; remove those particles")
+            raise FileError(
+                f"{path}: {name} holds NaN or an infinite value; remove those particles"
+            )
     return particles
 
 

@@ -47,7 +47,11 @@ def save_result(
     from .. import plots  # Matplotlib is slow to import.
 
     with staged_folder(Path(folder), FILE_NAMES, overwrite) as stage:
-        summary = {"format_version": FORMAT_VERSION, **result.summary(), "versions": package_versions()}
+        summary = {
+            "format_version": FORMAT_VERSION,
+            **result.summary(),
+            "versions": package_versions(),
+        }
         text = json.dumps(plain(summary), indent=2, ensure_ascii=False)
         (stage / "summary.json").write_text(text + "\n", encoding="utf-8")
         save_schedule(result.schedule, stage / "schedule.json")

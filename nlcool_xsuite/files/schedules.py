@@ -12,7 +12,14 @@ from .text import is_json, parse_json, read_text
 
 _LAYOUT = Layout(
     units={"turn": TURNS, "lambda": LENGTH, "mu": MU},
-    aliases={"turns": "turn", "t": "turn", "λ": "lambda", "lambda_": "lambda", "μ": "mu", "µ": "mu"},
+    aliases={
+        "turns": "turn",
+        "t": "turn",
+        "λ": "lambda",
+        "lambda_": "lambda",
+        "μ": "mu",
+        "µ": "mu",
+    },
     required=[{"turn", "lambda", "mu"}],
     remedy="a schedule table needs a header with turn, lambda and mu",
 )
@@ -25,7 +32,11 @@ def load_schedule(path: str | Path) -> Schedule:
     if is_json(text):
         stored = {key.lower(): value for key, value in parse_json(text, path).items()}
     else:
-        stored = {"format_version": 1, "origin": {"kind": "table"}, **parse_table(text, path, _LAYOUT)}
+        stored = {
+            "format_version": 1,
+            "origin": {"kind": "table"},
+            **parse_table(text, path, _LAYOUT),
+        }
     try:
         return Schedule.from_dict(stored)
     except NlcoolError as error:

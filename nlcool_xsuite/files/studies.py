@@ -39,7 +39,9 @@ def load_study(path: str | Path) -> Study:
         study = Study.of(values)
     except InputError as error:
         key = re.sub(r"^unknown key '", "", str(error)).split()[0].strip("';").split(".")[-1]
-        found = re.search(rf"^[ \t]*{re.escape(key)}\b", text.lower().replace("-", "_"), re.MULTILINE)
+        found = re.search(
+            rf"^[ \t]*{re.escape(key)}\b", text.lower().replace("-", "_"), re.MULTILINE
+        )
         line = f", line {text.count(chr(10), 0, found.start()) + 1}" if found else ""
         raise InputError(f"{path}{line}: {error}") from None
     return map_paths(study, lambda name: str(path.parent / Path(name).expanduser()))
@@ -65,7 +67,9 @@ def map_paths(study: Study, change: Callable[[str], str]) -> Study:
         return change(value) if is_path else value
 
     values = {key: changed(key, value) for key, value in study.given().items()}
-    return Study.of(values | {"vary": {key: changed(key, axis) for key, axis in study.vary.items()}})
+    return Study.of(
+        values | {"vary": {key: changed(key, axis) for key, axis in study.vary.items()}}
+    )
 
 
 def _flatten(document: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -111,9 +115,13 @@ def _as_strict_toml(text: str, path: Path) -> str:
         parts[::2] = [_TOKEN.sub(_strict_token, part) for part in parts[::2]]
         line = "".join(parts)
         started = started or "=" in line or line.lstrip().startswith("[")
-        is_title = not started and _key(re.split(r"[\s:]", line.strip())[0]) not in Study.model_fields
+        is_title = (
+            not started and _key(re.split(r"[\s:]", line.strip())[0]) not in Study.model_fields
+        )
         lines.append("" if is_title else line)
-    if not started and any(line.strip() and line.strip()[0] not in "#!" for line in text.split("\n")):
+    if not started and any(
+        line.strip() and line.strip()[0] not in "#!" for line in text.split("\n")
+    ):
         raise FileError(f"{path} is not a study file; write key = value, one to a line")
     return "\n".join(lines)
 

@@ -19,11 +19,15 @@ _DELIMITERS = (";", "\t", ",", "|", " ")
 _COMMENT = re.compile(r"(^|\s|(?<=[\d;,]))(#|!|//|%(?![\])])).*")
 _HEADER_MARK = re.compile(r"^\s*(#+|!+|%+|//|\*)\s*")
 _WORD = re.compile(r"""("[^"]*"|[^\s\[(]+)(\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]""")
-_STRAY_UNIT = re.compile(r"(?<![\w.])([mcuµμ]m|[muµμ]rad|millimet\w+|milliradians?)\b", re.IGNORECASE)
+_STRAY_UNIT = re.compile(
+    r"(?<![\w.])([mcuµμ]m|[muµμ]rad|millimet\w+|milliradians?)\b", re.IGNORECASE
+)
 _LONGEST_PREAMBLE = 5000
 
 
-def parse_table(text: str, path: Path, layout: Layout, headings: str | None = None) -> dict[str, Floats]:
+def parse_table(
+    text: str, path: Path, layout: Layout, headings: str | None = None
+) -> dict[str, Floats]:
     """The layout's columns that the table has, in SI units.
 
     Args:
@@ -34,7 +38,9 @@ def parse_table(text: str, path: Path, layout: Layout, headings: str | None = No
     names = header.names
     rows = _rows(lines, header.first_row, header.delimiter)
     if (first := next(rows, None)) and is_unit_row(first[1]):
-        names = [f"{n} [{u.strip('[]()')}]" if u else n for n, u in zip(names, first[1], strict=False)]
+        names = [
+            f"{n} [{u.strip('[]()')}]" if u else n for n, u in zip(names, first[1], strict=False)
+        ]
         first = next(rows, None)
     if first is None:
         raise FileError(f"{path} has a header and no rows; check the file")
@@ -109,9 +115,15 @@ def _is_data(line: str) -> bool:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        cells = [match[0] for match in _WORD.finditer(line)] if re.search(r'["\[(]', line) else line.split()
+        cells = (
+            [match[0] for match in _WORD.finditer(line)]
+            if re.search(r'["\[(]', line)
+            else line.split()
+        )
     elif '"' in line:
-        cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True))
+        cells = next(
+            csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True)
+        )
     else:
         cells = line.split(delimiter)
     cells = [cell.strip().strip('"').strip() for cell in cells]
@@ -151,7 +163,9 @@ def _parse_rows(
                 )
             values[index].append(value)
             if "," in cell:
-                marks.setdefault("maybe" if COULD_BE_THOUSANDS.fullmatch(cell) else ",", (number, cell))
+                marks.setdefault(
+                    "maybe" if COULD_BE_THOUSANDS.fullmatch(cell) else ",", (number, cell)
+                )
             elif "." in cell:
                 marks.setdefault(".", (number, cell))
     _refuse_unclear_marks(marks, path)
@@ -201,4 +215,6 @@ def write_records(path: Path, header: Iterable[str], rows: Iterable[Iterable[obj
         return f"'{cell}" if is_formula else cell
 
     with path.open("w", encoding="utf-8", newline="") as stream:
-        csv.writer(stream, lineterminator="\n").writerows(map(as_text, row) for row in chain([header], rows))
+        csv.writer(stream, lineterminator="\n").writerows(
+            map(as_text, row) for row in chain([header], rows)
+        )

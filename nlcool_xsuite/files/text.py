@@ -17,7 +17,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPESET = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\x1a": "", "\u200b": "", "\u00a0": " ", "\u2212": "-"}
+_TYPESET = {
+    "\r\n": "\n",
+    "\r": "\n",
+    "\ufeff": "",
+    "\x1a": "",
+    "\u200b": "",
+    "\u00a0": " ",
+    "\u2212": "-",
+}
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dDqQ]|(?=[-+]\d{3}$))")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _COMMENT_LINE = re.compile(r"^[ \t]*(#|//).*$", re.MULTILINE)
@@ -94,7 +102,9 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     try:
         parsed = json.loads(_COMMENT_LINE.sub("", text))
     except json.JSONDecodeError as error:
-        raise FileError(f"{path}, line {error.lineno}: {error.msg}; it must be valid JSON") from None
+        raise FileError(
+            f"{path}, line {error.lineno}: {error.msg}; it must be valid JSON"
+        ) from None
     except (RecursionError, ValueError) as error:
         raise FileError(f"{path} is not usable JSON ({one_line(error)})") from None
     if not isinstance(parsed, dict):

@@ -42,7 +42,7 @@ def final_action(action: ArrayLike, lambdas: ArrayLike, mus: ArrayLike) -> Float
 
     def follow(area: float, region: int, start: int, weight: float) -> float:
         room = _INWARD[region] * (borders[region, start:] - area)
-        step = int(np.argmax(room[1:] < 0))  if len(room) > 1 else 0
+        step = int(np.argmax(room[1:] < 0)) if len(room) > 1 else 0
         if len(room) < 2 or room[step + 1] >= 0 or weight < _NEGLIGIBLE_PROBABILITY:
             return weight * area
         share = room[step] / (room[step] - room[step + 1]) if room[step] > 0 else 0.0

@@ -56,26 +56,36 @@ class FastModel(FusedModel):
     ) -> None:
         """Fit the line of `optics`, with the dipole at element `index`, for beams like `beam`."""
         self.tune, self._ring = ring.tune, ring
-        self._chromatic = _chromatic_terms(optics, ring, sideband) if beam.delta.any() else [0.0] * 4
+        self._chromatic = (
+            _chromatic_terms(optics, ring, sideband) if beam.delta.any() else [0.0] * 4
+        )
         self._cross_detuning = 0.0
         straight = ring.tori.straighten(beam.driven)
         needed = float(np.nanmax(linear_action(straight)))
-        start = ring.tori.points(ring.tori.actions[:, None], np.arange(_ANGLES) * 2 * np.pi / _ANGLES)
+        start = ring.tori.points(
+            ring.tori.actions[:, None], np.arange(_ANGLES) * 2 * np.pi / _ANGLES
+        )
         flat = Cloud(*(coordinate.ravel() for coordinate in start))
         first, second = (
             optics.carry(flat, turns, index).driven.reshape(-1, _ANGLES) for turns in (0, 1)
         )
         # Drop the outer tori, where resonances crowd in, until the rest fit.
         whole = int(np.isfinite(second).all(axis=1).cumprod().sum())
-        for top in range(whole, min(whole - 1, int(np.searchsorted(ring.tori.actions, needed))), -1):
+        for top in range(
+            whole, min(whole - 1, int(np.searchsorted(ring.tori.actions, needed))), -1
+        ):
             self._fit(start.driven[:top], first[:top], second[:top])
             if self.fit.is_good:
                 break
         if not whole or not self.fit.is_good or self.fit.reach < needed:
             raise CoolingError(
                 f"the fast model does not fit this ring out to the beam's action {needed:.3g} m"
-                + (f" (it misses by {self.fit.turn_error:.1%} a turn and {self.fit.tune_error:.1%} "
-                "of the tune shift)" if whole else "")
+                + (
+                    f" (it misses by {self.fit.turn_error:.1%} a turn and {self.fit.tune_error:.1%} "
+                    "of the tune shift)"
+                    if whole
+                    else ""
+                )
                 + "; track element by element, or take a smaller action"
             )
         free = float(np.nanmean(self._free_action(beam)))

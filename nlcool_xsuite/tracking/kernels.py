@@ -74,7 +74,9 @@ def sample_kernel() -> Any:
     )
     sources = [ELEMENT_SOURCES / "drive.h", _SOURCES / "sample.h"]
     kernels = {"sample_kicks": xo.Kernel(args=arguments)}
-    return private.build_cached(xo.context_default, kernels, _FLAGS, sources=sources)["sample_kicks"]
+    return private.build_cached(xo.context_default, kernels, _FLAGS, sources=sources)[
+        "sample_kicks"
+    ]
 
 
 def _arguments(**kinds: str) -> list[xo.Arg]:

@@ -52,7 +52,8 @@ class Swarm:
         groups = [-(-state.shape[1] // GROUP) for state in states]
         starts = GROUP * np.cumsum([0, *groups])
         self._columns = [
-            slice(start, start + state.shape[1]) for start, state in zip(starts, states, strict=False)
+            slice(start, start + state.shape[1])
+            for start, state in zip(starts, states, strict=False)
         ]
         unit = np.lcm(block, GROUP)
         num_units = -(-starts[-1] // unit)
@@ -79,7 +80,9 @@ class Swarm:
 
     def read(self) -> list[tuple[Floats, Integers]]:
         """For each case, the state and each particle's turn of loss, which is `ALIVE` if none."""
-        state, lost_at = (np.hstack(each) for each in zip(*map(_Part.read, self._parts), strict=True))
+        state, lost_at = (
+            np.hstack(each) for each in zip(*map(_Part.read, self._parts), strict=True)
+        )
         lost_turn = np.where(lost_at == ALIVE, ALIVE, lost_at // self._model.steps_per_turn)
         return [(state[:, columns], lost_turn[columns]) for columns in self._columns]
 

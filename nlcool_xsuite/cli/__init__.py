@@ -1,0 +1,5 @@
+"""The `nlcool` command."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,58 @@
+"""Flags, made from the fields of `Study` so that the two cannot drift apart."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, get_origin
+
+import typer
+
+from ..files.studies import load_study
+from ..study import Study
+
+_STUDY_FILE = Annotated[
+    Path | None, typer.Argument(metavar="[STUDY.toml]", help="A study file. Flags override it.")
+]
+
+
+def study_command(*groups: str) -> Callable[[Callable[[Study], None]], Callable[..., None]]:
+    """Turn a function of a `Study` into a command with a study file and these groups of flags."""
+
+    def decorate(action: Callable[[Study], None]) -> Callable[..., None]:
+        def command(study_file: Path | None, **flags: Any) -> None:
+            study = load_study(study_file) if study_file else Study.of({})
+            action(study.updated({k: v for k, v in flags.items() if v not in (None, [], ())}))
+
+        annotations = {"study_file": _STUDY_FILE}
+        annotations |= {
+            key: _flag(key) for key in Study.model_fields if Study.group_of(key) in groups
+        }
+        kind = inspect.Parameter.KEYWORD_ONLY
+        command.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+            [
+                inspect.Parameter(key, kind, default=None, annotation=a)
+                for key, a in annotations.items()
+            ]
+        )
+        command.__annotations__ = annotations
+        command.__name__, command.__doc__ = action.__name__, action.__doc__
+        return command
+
+    return decorate
+
+
+def _flag(key: str) -> Any:
+    """Values stay text here. `Study` parses them, with the messages that a study file gets."""
+    field, name = Study.model_fields[key], key.replace("_", "-")
+    metavar = field.json_schema_extra["metavar"]  # type: ignore[index]
+    option = typer.Option(
+        f"--{name}" if metavar else f"--{name}/--no-{name}",
+        metavar=str(metavar) or None,
+        help=field.description,
+        rich_help_panel=Study.group_of(key).capitalize(),
+        show_default=False,
+    )
+    if not metavar:
+        return Annotated[bool | None, option]
+    is_repeatable = get_origin(field.annotation) in (list, dict)
+    return Annotated[list[str] | None if is_repeatable else str | None, option]

@@ -1,0 +1,35 @@
+"""A film of the capture."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.animation import PillowWriter
+from matplotlib.figure import Figure
+
+from ..files.atomic import staged_file
+from ..result import Result
+from . import panels
+
+
+def animate(
+    result: Result, path: str | Path, *, max_frames: int = 70, overwrite: bool = False
+) -> None:
+    """Write a GIF of the beam in the rotating frame, with the moving separatrix."""
+    shown = result.diagnostics(step=-(-len(result.history.turns) // max_frames))
+    figure = Figure(figsize=(3.8, 3.7), layout="constrained")
+    ax = figure.subplots()
+    dots = panels.scatter(ax, shown.rotating[0], np.angle(shown.points[0]))
+    (line,) = ax.plot([], [], color=panels.SEPARATRIX_COLOUR, linewidth=1)
+    reach = 1.05 * np.nanmax(np.abs(shown.rotating))
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), title="turn")
+    panels.label_plane(ax, "X", "Y")
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    writer = PillowWriter(fps=10)
+    with staged_file(Path(path), overwrite) as staged, writer.saving(figure, staged, dpi=80):
+        for turn, points in zip(shown.turns, shown.rotating, strict=True):
+            curve = panels.separatrix_curve(*map(float, result.schedule(turn)))
+            dots.set_offsets(np.column_stack([points.real, points.imag]))
+            line.set_data(curve.real, curve.imag)
+            ax.set_title(f"turn {turn:,}")
+            writer.grab_frame()

@@ -1,0 +1,170 @@
+"""Plots of one panel each."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from .. import theory
+from ..arrays import Complexes, Floats
+from ..optics import surviving_mean
+from ..result import Result
+from ..schedule import Schedule
+
+SEPARATRIX_COLOUR = "crimson"
+TOLERANCE_LABELS = {
+    "tune_error": "tune error",
+    "tune_ripple": "amplitude of the tune ripple",
+    "omega2_error": r"relative error of $\Omega_2$",
+    "kick_error": "relative error of the kick",
+    "chromatic_spread": "static rms tune spread",
+}
+RATIO_LABEL = r"cooling ratio $\langle J\rangle/J_0$"
+
+
+def phase_portrait(lambda_: float, mu: float, ax: Axes | None = None) -> Axes:
+    """Level curves of the averaged Hamiltonian, with the separatrix where there is one."""
+    ax = axes(ax)
+    reach = 1.25 * max(abs(lambda_) ** 0.5, abs(mu) ** (1 / 3)) or 1.0
+    axis = np.linspace(-reach, reach, 401)
+    levels = np.unique(theory.hamiltonian(np.linspace(-reach, 0.1 * reach, 19), lambda_, mu))
+    height = theory.hamiltonian(axis + 1j * axis[:, None], lambda_, mu)
+    ax.contour(axis, axis, height, levels, colors="0.6", linewidths=0.6, linestyles="solid")
+    if len(curve := separatrix_curve(lambda_, mu)):
+        ax.plot(curve.real, curve.imag, color=SEPARATRIX_COLOUR, label="separatrix")
+        _, centre1, centre2 = np.copysign(1, mu) * np.array(theory.fixed_points(lambda_, abs(mu)))
+        for name, centre in (("$G_1$", centre1), ("$G_2$", centre2)):
+            ax.text(centre, 0, name, ha="center", va="center", backgroundcolor="white")
+    label_plane(ax, "X", "Y")
+    return ax
+
+
+def schedule(schedule: Schedule, ax: Axes | None = None) -> Axes:
+    """λ against the turn, and μ on a second axis."""
+    ax = axes(ax)
+    turns, lambdas, mus = schedule.knots
+    for side, values, colour, label in (
+        (ax, lambdas, "C0", r"$\lambda$ [m]"),
+        (ax.twinx(), mus, "C1", r"$\mu$ [m$^{3/2}$]"),
+    ):
+        side.plot(turns, values, color=colour)
+        side.set_ylabel(label, color=colour)
+        side.ticklabel_format(scilimits=(-3, 4), useMathText=True)
+    ax.set_xlabel("turn")
+    return ax
+
+
+def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: bool = False) -> Axes:
+    """The beam on the sampled turn nearest to `turn`, coloured by each particle's first angle.
+
+    Args:
+        rotating: Show the frame that turns with the drive, and the separatrix.
+    """
+    ax = axes(ax)
+    history = result.history
+    sample = int(np.abs(history.turns - turn).argmin())
+    points = (result.diagnostics().rotating if rotating else history.points.conj())[sample]
+    scatter(ax, points, np.angle(history.points[0]))
+    if rotating:
+        curve = separatrix_curve(*map(float, result.schedule(history.turns[sample])))
+        ax.plot(curve.real, curve.imag, color=SEPARATRIX_COLOUR, linewidth=1)
+        label_plane(ax, "X", "Y")
+    else:
+        label_plane(ax, rf"\hat {result.ring.plane}", rf"\hat p_{result.ring.plane}")
+    reach = 1.1 * np.nanmax(np.abs(np.append(history.points[0], points)))
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), title=f"turn {history.turns[sample]:,}")
+    return ax
+
+
+def action_history(result: Result, ax: Axes | None = None) -> Axes:
+    """Mean action against the turn, with the adiabatic invariant, its theory and the floor.
+
+    While the dipole is on, trapped particles orbit off centre. The theory is for their
+    invariant, which the linear action meets again as the dipole fades.
+    """
+    ax = axes(ax)
+    turns, first = result.history.turns, result.history.mean_action[0]
+    ax.plot(turns, result.history.mean_action / first, label="linear action")
+    step = -(-len(turns) // 400)
+    shown = result.diagnostics(max_particles=256, step=step)
+    means = np.array([surviving_mean(row) for row in shown.invariant])
+    ax.plot(shown.turns, means / means[0], label="adiabatic invariant")
+    if result.predicted_ratio is not None:
+        ax.plot(*_predicted_history(result), "k--", linewidth=1, label="theory")
+    ax.axhline(result.liouville_floor, color="C2", linestyle=":", label="Liouville floor")
+    ax.set(xlabel="turn", ylabel=r"$\langle J\rangle/\langle J\rangle_0$")
+    ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def cooling_well(
+    actions: ArrayLike,
+    ratios: ArrayLike,
+    ax: Axes | None = None,
+    *,
+    schedule: Schedule | None = None,
+    **style: Any,
+) -> Axes:
+    """Cooling ratios against the initial action [m], and the schedule's theory as a line."""
+    ax = axes(ax)
+    (points,) = ax.plot(
+        actions, ratios, **{"marker": "o", "markersize": 3, "linestyle": ""} | style
+    )
+    if schedule is not None:
+        fine = np.linspace(np.min(np.asarray(actions)), np.max(np.asarray(actions)), 400)
+        predicted = theory.final_action(fine, schedule.knots.lambdas, schedule.knots.mus) / fine
+        ax.plot(fine, predicted, color=points.get_color(), linewidth=1)
+    ax.set(xlabel="$J_0$ [m]", ylabel=RATIO_LABEL)
+    return ax
+
+
+def tolerance(
+    name: str, error: Floats, ratio: Floats, lost: Floats, ax: Axes | None = None
+) -> Axes:
+    """One curve of `tolerances`, as in `tolerance(name, *curve)`."""
+    ax = axes(ax)
+    ax.plot(error, ratio, marker="o", markersize=3)
+    if (losing := np.asarray(lost) > 0).any():
+        ax.plot(np.asarray(error)[losing], np.asarray(ratio)[losing], "rx", label="with losses")
+        ax.legend(frameon=False)
+    ax.set(xlabel=TOLERANCE_LABELS[name], ylabel=RATIO_LABEL)
+    ax.ticklabel_format(axis="x", scilimits=(-2, 3), useMathText=True)
+    return ax
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # Importing it chooses a backend, which files do not need.
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def scatter(ax: Axes, points: Complexes, angles: Floats) -> Any:
+    return ax.scatter(
+        points.real, points.imag, s=4, c=angles, cmap="hsv", vmin=-np.pi, vmax=np.pi, linewidths=0
+    )
+
+
+def separatrix_curve(lambda_: float, mu: float) -> Complexes:
+    """Empty where there is none."""
+    if abs(mu) >= theory.critical_mu(lambda_):
+        return np.zeros(0, complex)
+    return np.copysign(1, mu) * theory.separatrix(lambda_, abs(mu))
+
+
+def label_plane(ax: Axes, horizontal: str, vertical: str) -> None:
+    unit = r"[$\sqrt{\mathrm{m}}$]"
+    ax.set(xlabel=f"${horizontal}$ {unit}", ylabel=f"${vertical}$ {unit}", aspect="equal")
+    ax.ticklabel_format(scilimits=(-2, 3), useMathText=True)
+
+
+def _predicted_history(result: Result) -> tuple[Floats, Floats]:
+    """The theory's final action for the schedule cut short at each of many turns."""
+    knots, actions = result.schedule.knots.turns, result.true_actions[4::8]
+    ends = np.linspace(0, knots[-1], 101)
+    paths = (result.schedule(np.append(knots[knots < end], end)) for end in ends[1:])
+    means = [theory.final_action(actions, *path).mean() for path in paths]
+    return ends, np.append(1, np.divide(means, actions.mean()))

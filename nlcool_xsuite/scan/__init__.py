@@ -1,0 +1,1 @@
+"""A grid of cases, on one machine or on a Dask cluster."""
