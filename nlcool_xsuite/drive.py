@@ -1,4 +1,4 @@
-"""The one mapping from a schedule (λ, μ) to what the dipole does. Every model and export reads it."""
+"""The one mapping from a schedule (λ, μ) to a drive. Every model and export reads it."""
 
 from dataclasses import dataclass
 from functools import cached_property

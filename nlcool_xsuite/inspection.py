@@ -22,7 +22,7 @@ _TOLERATED_RISE = 0.05
 @dataclass(frozen=True)
 class Inspection:
     departure: float
-    """The most that tune against action leaves the line Ω₂J within the beam, over its tune shift."""
+    """The most that the tune leaves the line Ω₂J within the beam, over its tune shift."""
     dynamic_aperture: float
     """The largest mean linear action [m] that lasts 1,024 turns. Infinite past 100 J₀."""
     resonances: list[str]

@@ -43,7 +43,7 @@ def install(
     check_line(line)
     check_schedule(schedule)
     name = name or f"cooling_dipole_{limits.plane(plane)}"
-    if name in line.vars or not isinstance(line.element_dict.get(name), CoolingDipole | None):
+    if not isinstance(private.named(line, name), CoolingDipole | None):
         raise InputError(f"the line already uses the name {name!r}; give the dipole another")
     index = locate(line, at)
     optics = Optics(line, plane)

@@ -30,7 +30,7 @@ class Longitudinal(NamedTuple):
     synchrotron_tune: float
 
     def seen_chromaticity(self, cycles_per_turn: float) -> float:
-        """Against a signal of this frequency, whose phase slips for a particle that slips in time."""
+        """Against a signal of this frequency, whose phase slips as the particle slips in time."""
         return self.chromaticity - cycles_per_turn * self.slip_factor
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from .cloud import Cloud
 from .elements import CoolingDipole
 from .errors import CoolingError, InputError, suggest
 from .lattice.places import Place, locate
-from .optics import Optics, check_at_start, check_line, dipoles_off
+from .optics import Optics, by_id, check_at_start, check_line, dipoles_off
 from .progress import Progress, silent
 from .protocols import PaperProtocol
 from .recording import Checkpoint, Launch, empty_history, record
@@ -107,6 +107,8 @@ class Simulation:
             return FlowModel(*self._map)
         if self._map and self.model == "line" and self._is_planar_map:
             return MapModel(*self._map)
+        if isinstance(self.beam, GivenBeam) and _is_mixed(self.beam.given):
+            raise CoolingError("the fast model knows only chi = 1; track element by element")
         beam = self.beam.cloud if isinstance(self.beam, GivenBeam) else self.sample(4096)
         return FastModel(self.optics, self.ring, self._index, beam, self.sideband)
 
@@ -183,10 +185,9 @@ class Simulation:
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
         checkpoint = checkpoint if self.is_element_by_element else None
+        key = self._key(schedule, start, history) if checkpoint else ""
         with self.launcher(schedule, before) as (launch, names):
-            run = record(
-                launch, before, history, progress, checkpoint, self._key(schedule, start, history)
-            )
+            run = record(launch, before, history, progress, checkpoint, key)
             after, end = run.particles(), run.cloud()
         losses = find_losses(before, after, names)
         details: dict[str, Any] = {"measured_omega2": self.measured_omega2}
@@ -219,9 +220,12 @@ class Simulation:
     ) -> Iterator[tuple[Launch, list[str]]]:
         """A way to start this beam under the schedule, and the names of the elements it passes."""
         ring = self.ring
-        if self.model != "line":
-            drive, fused = ring.drive(schedule), self.fused
-            yield lambda p: FusedRun(fused, drive, self.optics, p, self.context, self.threads), []
+        if self.model != "line" and _is_mixed(beam):
+            raise InputError(f"the model {self.model!r} knows only chi = 1; use the model 'line'")
+        if self.model != "line" or (self._is_planar_map and self._is_planar(beam)):
+            launch = partial(FusedRun, self.fused, ring.drive(schedule), self.optics)
+            names = self.line.element_names[-1:] if self.model == "line" else []
+            yield partial(launch, context=self.context, threads=self.threads), list(names)
             return
         line = self.line
         if private.context_of(line) is not self.context and not (
@@ -251,10 +255,12 @@ class Simulation:
 
     @cached_property
     def _is_planar_map(self) -> bool:
-        if self._map is None:
-            return False
-        beam = self.sample(256)
-        return not (beam.other.any() or beam.zeta.any())
+        """Whether the fused map can stand for the line, with this beam."""
+        return self._map is not None and self._is_planar(self.particles(256))
+
+    def _is_planar(self, particles: xt.Particles) -> bool:
+        cloud = self.optics.normalise(particles)
+        return not (np.nan_to_num([cloud.other, cloud.zeta]).any() or _is_mixed(particles))
 
     def _free_motion(self) -> Orbits:
         return lambda start, num_turns: free_orbits(self.fused, start, num_turns)
@@ -271,3 +277,7 @@ class Simulation:
         for array in arrays:
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+
+def _is_mixed(particles: xt.Particles) -> bool:
+    return bool(np.any(private.read(particles, "chi")[by_id(particles)] != 1))

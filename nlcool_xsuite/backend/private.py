@@ -1,4 +1,4 @@
-"""Everything that leans on Xsuite's internals. tests/unit/test_private_api.py says when they move."""
+"""All that leans on Xsuite's internals. tests/unit/test_private_api.py says when they move."""
 
 from collections.abc import Sequence
 from functools import wraps
@@ -101,6 +101,13 @@ def context_of(holder: xt.Line | xt.Particles) -> Any:
 def elements_of(line: xt.Line) -> dict[str, Any]:
     """The elements in the line by name, themselves and not views of them."""
     return {name: line._element_dict[name] for name in line.element_names}
+
+
+def named(line: xt.Line, name: str) -> Any:
+    """Whatever has this name in the line's environment: an element, a knob's value, or None."""
+    if line.env._var_management is not None and name in line.vars:
+        return line.vars[name]
+    return line._element_dict.get(name)
 
 
 def put_element(line: xt.Line, name: str, element: xt.BeamElement | None, index: int = 0) -> None:

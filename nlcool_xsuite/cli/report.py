@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..ring import Ring
 from ..scan.table import ScanTable
 from ..schedule import Schedule
 from ..simulation import Simulation
+from ..tracking.fast import Fit
 from ..waveform import Waveform
 
 Rows = Iterator[tuple[str, str]]
@@ -30,10 +31,8 @@ def notify(kind: str, text: str) -> None:
 
 
 def ring_rows(ring: Ring) -> Rows:
-    yield (
-        "Ring",
-        f"Q{ring.plane} = {ring.tune:.6f}, β = {ring.beta:.4g} m, Ω₂ = {ring.omega2:.5g} rad/turn/m",
-    )
+    tune = f"Q{ring.plane} = {ring.tune:.6f}"
+    yield "Ring", f"{tune}, β = {ring.beta:.4g} m, Ω₂ = {ring.omega2:.5g} rad/turn/m"
     yield (
         "Beam",
         (
@@ -48,7 +47,7 @@ def result_rows(result: Result, out: str | None) -> Rows:
     yield from _drive_rows(result.schedule, result.waveform)
     yield "Tracked", f"{len(result.points_before):,} particles, model {result.model}"
     if fit := result.details.get("fast_model_fit"):
-        yield "Fast model", _fit_text(fit)
+        yield "Fast model", str(Fit(**fit))
     yield "Cooling ratio", f"{result.cooling_ratio:.4f} ± {result.standard_error:.4f}"
     if result.predicted_ratio is not None:
         yield "  theory", f"{result.predicted_ratio:.4f}"
@@ -124,13 +123,6 @@ def _drive_rows(schedule: Schedule, waveform: Waveform) -> Rows:
     yield (
         "Frequency",
         f"{hertz.min():,.1f} to {hertz.max():,.1f} Hz, a sweep of {np.ptp(hertz):,.1f} Hz",
-    )
-
-
-def _fit_text(fit: Mapping[str, Any]) -> str:
-    return (
-        f"fits to J = {fit['reach']:.3g} m, within {fit['turn_error']:.1e} a turn "
-        f"and {fit['tune_error']:.1e} of the tune shift"
     )
 
 

@@ -10,9 +10,10 @@ from ..simulation import Simulation
 from ..tolerance import Errors, Trial
 from .objective import costs
 
-_MARGIN = 0.004
-"""The tune error, over the beam's tune shift, that a choice must stand. It keeps it off the
-edge where Protocol C breaks down, which a fitted model places only so well."""
+_MARGIN = 0.02
+_BREAKDOWN = 0.1
+"""A choice must not get worse by this much under a tune error of `_MARGIN` times the beam's tune
+shift. That keeps it off the edge where Protocol C stops capturing."""
 
 
 def tuned_protocol(simulation: Simulation, kind: str = "C", **given: Any) -> PaperProtocol:
@@ -36,9 +37,12 @@ def tuned_protocol(simulation: Simulation, kind: str = "C", **given: Any) -> Pap
     speed_up = max(1.0, plain.num_turns / ring.natural_time / 4000, plain.num_turns / 1e6)
     brief = {name: max(1, round(turns / speed_up)) for name, turns in lengths.items()}
     shapes = candidate_shapes(simulation, kind)
-    machines = Errors(tune=_MARGIN * abs(ring.tune_shift)).spanned(2)
-    scores = costs(trial, [PROTOCOLS[kind](**shape, **brief) for shape in shapes], machines)
-    return PROTOCOLS[kind](**shapes[int(np.argmin(scores))], **lengths)
+    candidates = [PROTOCOLS[kind](**shape, **brief) for shape in shapes]
+    margin = _MARGIN * ring.tune_shift
+    nominal = costs(trial, candidates, [Errors()])
+    worst = costs(trial, candidates, [Errors(tune=-margin), Errors(tune=margin)])
+    best = np.argmin(np.where(worst > nominal + _BREAKDOWN, worst, nominal))
+    return PROTOCOLS[kind](**shapes[best], **lengths)
 
 
 def candidate_shapes(simulation: Simulation, kind: str) -> list[dict[str, float]]:

@@ -15,10 +15,10 @@ from ..schedule import Schedule
 SEPARATRIX_COLOUR = "crimson"
 TOLERANCE_LABELS = {
     "tune_error": "tune error",
-    "tune_ripple": "amplitude of the tune ripple",
+    "tune_ripple": "tune ripple",
     "omega2_error": r"relative error of $\Omega_2$",
     "kick_error": "relative error of the kick",
-    "chromatic_spread": "static rms tune spread",
+    "chromatic_spread": "rms tune spread",
 }
 RATIO_LABEL = r"cooling ratio $\langle J\rangle/J_0$"
 
@@ -85,7 +85,7 @@ def action_history(result: Result, ax: Axes | None = None) -> Axes:
     """
     ax = axes(ax)
     turns, first = result.history.turns, result.history.mean_action[0]
-    ax.plot(turns, result.history.mean_action / first, label="linear action")
+    ax.plot(turns, result.history.mean_action / first, linewidth=0.7, label="linear action")
     step = -(-len(turns) // 400)
     shown = result.diagnostics(max_particles=256, step=step)
     means = np.array([surviving_mean(row) for row in shown.invariant])

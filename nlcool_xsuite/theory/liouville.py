@@ -1,5 +1,7 @@
 """The floor that Liouville's theorem sets under the cooling ratio of a decohered beam."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
@@ -20,7 +22,7 @@ def liouville_floor(actions: ArrayLike, num_shells: int | None = None) -> float:
         raise InputError("actions must be finite, not negative, and not all zero")
     num_shells = num_shells or round(2 * sample.size ** (1 / 3))
     shells = np.array_split(np.sort(sample), min(num_shells, sample.size))
-    inner = [(below[-1] + above[0]) / 2 for below, above in zip(shells, shells[1:], strict=False)]
+    inner = [(below[-1] + above[0]) / 2 for below, above in pairwise(shells)]
     edges = np.array([sample.min(), *inner, sample.max()])
     widths, populations = np.diff(edges), np.array([len(shell) for shell in shells])
     # A shell in a tail is densest at one edge, and is restacked with that edge inwards.

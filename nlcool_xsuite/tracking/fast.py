@@ -34,6 +34,12 @@ class Fit:
     tune_error: float
     """The rms miss of the tune, over the tune shift, on the worst torus."""
 
+    def __str__(self) -> str:
+        return (
+            f"to J = {self.reach:.3g} m it misses by {self.turn_error:.1e} of the amplitude in a "
+            f"turn, and {self.tune_error:.1e} of the tune shift"
+        )
+
     @property
     def is_good(self) -> bool:
         return self.turn_error < _WORST_TURN_ERROR and self.tune_error < _WORST_TUNE_ERROR
@@ -71,22 +77,18 @@ class FastModel(FusedModel):
         )
         # Drop the outer tori, where resonances crowd in, until the rest fit.
         whole = int(np.isfinite(second).all(axis=1).cumprod().sum())
-        for top in range(
-            whole, min(whole - 1, int(np.searchsorted(ring.tori.actions, needed))), -1
-        ):
+        fewest = int(np.searchsorted(ring.tori.actions, needed)) + 1
+        for top in range(whole, fewest - 1, -1):
             self._fit(start.driven[:top], first[:top], second[:top])
             if self.fit.is_good:
                 break
-        if not whole or not self.fit.is_good or self.fit.reach < needed:
+        else:
+            cause = (
+                self.fit if fewest <= whole else f"regular motion ends at {ring.tori.reach:.3g} m"
+            )
             raise CoolingError(
-                f"the fast model does not fit this ring out to the beam's action {needed:.3g} m"
-                + (
-                    f" (it misses by {self.fit.turn_error:.1%} a turn and {self.fit.tune_error:.1%} "
-                    "of the tune shift)"
-                    if whole
-                    else ""
-                )
-                + "; track element by element, or take a smaller action"
+                f"the fast model does not fit out to the beam's action {needed:.3g} m ({cause}); "
+                "track element by element, or take a smaller action"
             )
         free = float(np.nanmean(self._free_action(beam)))
         if free > 1e-6 * ring.action:

@@ -1,4 +1,4 @@
-// The loop that all fused models share. The model supplies `step`.
+// The loop that all fused models share. The model supplies `one_step`.
 
 #define TILE 512
 
@@ -10,13 +10,13 @@ INLINED int take_steps(Block* stored, Samples const rows, int64_t first, int64_t
     int64_t n = first;
     // In pairs, so that a two-term recurrence swaps its terms without copying them.
     for (; n + 1 < first + count; n += 2) {
-        step(&block, &rows, n, coefficients);
+        one_step(&block, &rows, n, coefficients);
         EACH(c) alarm |= ALARM(block.at[0][c]);
-        step(&block, &rows, n + 1, coefficients);
+        one_step(&block, &rows, n + 1, coefficients);
         EACH(c) alarm |= ALARM(block.at[0][c]);
     }
     if (n < first + count) {
-        step(&block, &rows, n, coefficients);
+        one_step(&block, &rows, n, coefficients);
         EACH(c) alarm |= ALARM(block.at[0][c]);
     }
     *stored = block;

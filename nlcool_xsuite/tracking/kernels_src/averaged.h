@@ -1,14 +1,15 @@
 // One turn of the averaged Hamiltonian in the rotating frame: half a kick, a twist, half a kick.
 // The state is X and Y. A sample is half the twist at the origin, and the half kick.
 
-INLINED void step(Block* block, Samples const* samples, int64_t n, GPUGLMEM double const* twist) {
+INLINED void one_step(Block* block, Samples const* samples, int64_t n,
+                      GPUGLMEM double const* twist) {
     EACH(c) {
         double const half_kick = samples->of[c][2 * n + 1];
         Vector const x = block->at[0][c], y = block->at[1][c] + half_kick;
-        Vector const half = samples->of[c][2 * n] + twist[0] * (x * x + y * y);
+        Vector const a = samples->of[c][2 * n] + twist[0] * (x * x + y * y);  // Half the angle.
         // Cayley's form is an exact rotation for any t, so the step is symplectic even though
-        // the series for t = tan(half) is cut short.
-        Vector const t = half + half * (half * half) * (1 / 3.0 + (half * half) * (2 / 15.0));
+        // the series for t = tan(a) is cut short.
+        Vector const t = a + a * (a * a) * (1 / 3.0 + (a * a) * (2 / 15.0));
         Vector const sine = (t + t) / (1.0 + t * t);
         Vector const sheared = x - t * y;
         Vector const turned = y + sine * sheared;

@@ -5,7 +5,7 @@ enum { X, P, ZETA, DELTA, OWN_SHIFT };
 enum { COS_TURN, SIN_TURN, COS_STAGE, SIN_STAGE, INVERSE_SIN_STAGE,
        CHROMA, SECOND_CHROMA, SLIP, RF_FOCUSING, POWERS };
 
-INLINED void step(Block* block, Samples const* kicks, int64_t n, GPUGLMEM double const* k) {
+INLINED void one_step(Block* block, Samples const* kicks, int64_t n, GPUGLMEM double const* k) {
     Vector x[CHAINS], last[CHAINS];
     EACH(c) {
         x[c] = block->at[X][c];
@@ -27,10 +27,11 @@ INLINED void step(Block* block, Samples const* kicks, int64_t n, GPUGLMEM double
     EACH(c) {
         // The particle's own small tune shift, as a leapfrog rotation.
         Vector const delta = block->at[DELTA][c];
-        Vector const half = block->at[OWN_SHIFT][c] + delta * (k[CHROMA] + delta * k[SECOND_CHROMA]);
-        Vector p = (k[COS_STAGE] * x[c] - last[c]) * k[INVERSE_SIN_STAGE] - half * x[c];
-        Vector const shifted = x[c] + (half + half) * p;
-        p -= half * shifted;
+        Vector const shear =
+            block->at[OWN_SHIFT][c] + delta * (k[CHROMA] + delta * k[SECOND_CHROMA]);
+        Vector p = (k[COS_STAGE] * x[c] - last[c]) * k[INVERSE_SIN_STAGE] - shear * x[c];
+        Vector const shifted = x[c] + (shear + shear) * p;
+        p -= shear * shifted;
         block->at[X][c] = k[COS_TURN] * shifted + k[SIN_TURN] * p;
         block->at[P][c] = k[COS_TURN] * p - k[SIN_TURN] * shifted;
         block->at[ZETA][c] += k[SLIP] * delta;

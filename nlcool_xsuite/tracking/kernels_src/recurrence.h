@@ -2,7 +2,8 @@
 //     x[n+1] = 2 cos(a) x[n] + sin(a) (kick[n] - k3 x[n]^2 - k4 x[n]^3) - x[n-1].
 // The state is x[n] and x[n-1]. Without an octupole a step is two FMAs and one addition.
 
-INLINED void step(Block* block, Samples const* kicks, int64_t n, GPUGLMEM double const* power) {
+INLINED void one_step(Block* block, Samples const* kicks, int64_t n,
+                      GPUGLMEM double const* power) {
     EACH(c) {
         Vector const x = block->at[0][c];
 #if OCTUPOLE
