@@ -1,6 +1,6 @@
 """A beam in normalised coordinates."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,8 +32,9 @@ class Cloud(NamedTuple):
         """The linear actions [m] of the driven mode."""
         return linear_action(self.driven)
 
-    def take(self, which: ArrayLike | slice) -> "Cloud":
-        return Cloud(*(coordinate[which] for coordinate in self))  # type: ignore[index]
+    def take(self, which: Any) -> "Cloud":
+        """The particles that this NumPy index picks."""
+        return Cloud._make(coordinate[which] for coordinate in self)
 
 
 def linear_action(mode: Complexes) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from .beams import KINDS
 from .files import results
@@ -86,7 +87,12 @@ def _add_files(stage: Path, study: Study, setup: Setup, result: Result) -> None:
 
 def _save_rerun(stage: Path, study: Study, setup: Setup, result: Result) -> None:
     """A study.toml that repeats the run from the folder's own files."""
-    changes = {"schedule": "schedule.json", "model": result.model, "out": None, "overwrite": False}
+    changes: dict[str, Any] = {
+        "schedule": "schedule.json",
+        "model": result.model,
+        "out": None,
+        "overwrite": False,
+    }
     if setup.lattice.format != "map":
         name = f"lattice.{setup.lattice.format}"
         (stage / name).write_text(setup.lattice.text, encoding="utf-8")

@@ -141,12 +141,12 @@ def _refined_turns(functions: list[Any], num_turns: int) -> Floats:
         turns = np.union1d(turns, middles[bent])
 
 
-def _values(name: str, curve: Curve, turns: Floats) -> Floats:
+def _values(name: str, curve: Any, turns: Floats) -> Floats:
     if callable(curve):
         try:
             curve = curve(turns)
         except (TypeError, ValueError):  # A function written for one turn at a time.
-            curve = [curve(turn) for turn in turns]  # type: ignore[operator]
+            curve = [curve(turn) for turn in turns]
     values = _numbers(name, curve)
     if values.shape not in ((), turns.shape):
         raise InputError(f"{name} has {values.size} values for {turns.size} knots; give one each")

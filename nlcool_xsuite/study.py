@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from . import limits
 from .beams import KINDS
 from .errors import InputError, NlcoolError, suggest
-from .files.text import COULD_BE_THOUSANDS, to_number
+from .numerals import COULD_BE_THOUSANDS, to_number
 
 FORMAT_VERSION = 1
 PROTOCOL_KEYS = {
@@ -42,7 +42,7 @@ def _table(given: Any) -> Any:
         return given
     if malformed := [each for each in given if "=" not in str(each)]:
         raise ValueError(f"{malformed[0]!r} is not of the form KEY=VALUE")
-    return dict(map(str.strip, each.split("=", 1)) for each in given)
+    return {key.strip(): value.strip() for key, value in (each.split("=", 1) for each in given)}
 
 
 def _axis(given: Any) -> Any:

@@ -65,10 +65,10 @@ def our_tasks(way: str) -> dict[tuple[str, str], Task]:
         line.build_tracker(_context=make_context(context, threads))
         tasks[row, way] = through(line, nc.annulus(line, 0.05, size), turns // slow, track)
     for model, turns in (("flow", 20_000), ("averaged", 100_000), ("fast", 30_000)):
-        options = {"model": model, "context": name, "threads": threads}
+        options: dict[str, Any] = {"model": model, "context": name, "threads": threads}
         tasks[model, way] = fused(
             nc.Simulation(nc.one_turn_map(), nc.Beam(), **options), turns // slow
-        )  # type: ignore[arg-type]
+        )
     return tasks
 
 

@@ -62,7 +62,11 @@ class Job:
         for colour, setting in enumerate((PAPER, MAP)):
             ratios = np.array([self.ratios(setting, [*schedules.values()], j) for j in actions])
             for ax, column in zip(axes[0], ratios.T, strict=True):
-                style = {"label": setting, "marker": MARKERS[setting], "color": f"C{colour}"}
+                style: dict[str, Any] = {
+                    "label": setting,
+                    "marker": MARKERS[setting],
+                    "color": f"C{colour}",
+                }
                 nc.plots.cooling_well(actions, column, ax, **style)
         for ax, (title, schedule) in zip(axes[0], schedules.items(), strict=True):
             nc.plots.cooling_well(actions, np.nan * actions, ax, schedule=schedule, color="k")

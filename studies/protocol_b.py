@@ -12,7 +12,7 @@ def draw(job: Job) -> None:
         return nc.ProtocolB(ACTION, lambda_star, mu1, t1=job.turns(t1))
 
     job.plot("b_schedule", lambda ax: nc.plots.schedule(protocol(0.2), ax))
-    values = job.points(0.11, 0.3, 39)
+    values = job.points(0.115, 0.3, 38)
     schedules = [protocol(value) for value in values]
     job.sweep("b_ratio", r"$\lambda^*$ [m]", values, schedules, nc.theory.protocol_b_action)
 

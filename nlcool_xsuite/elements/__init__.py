@@ -2,7 +2,7 @@
 
 from ..backend import private
 from .cooling_dipole import CoolingDipole
-from .one_turn_map import OneTurnMap, one_turn_map
+from .turn_map import OneTurnMap, one_turn_map
 
 private.register_elements(CoolingDipole, OneTurnMap)
 

@@ -72,7 +72,7 @@ def _read_numpy(path: Path, headings: str | None) -> dict[str, Floats]:
         else:
             arrays = {"": np.load(path, mmap_mode="r", allow_pickle=False)}
         if len(arrays) == 1:
-            arrays = _name_columns(*arrays.values(), headings, path)
+            arrays = _name_columns(next(iter(arrays.values())), headings, path)
         values = list(arrays.values())
         columns = _LAYOUT.resolve(list(arrays), str(path))
         limits.count(

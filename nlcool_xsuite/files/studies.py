@@ -12,10 +12,11 @@ import tomli_w
 from .. import limits
 from ..beams import KINDS
 from ..errors import FileError, InputError, suggest
+from ..numerals import COULD_BE_THOUSANDS, to_number
 from ..study import FORMAT_VERSION, Study
 from .atomic import staged_file
 from .lattices import BUILT_IN_ACTIONS
-from .text import COULD_BE_THOUSANDS, decode, read_bytes, to_number
+from .text import decode, read_bytes
 
 _STRING = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')""")
 _ASSIGNMENT = re.compile(r"(\s*[\w.-]+\s*=\s*)([-+.\d][\w.,+-]*)\s*;?\s*")

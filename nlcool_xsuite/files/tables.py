@@ -12,8 +12,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import FileError
+from ..numerals import COULD_BE_THOUSANDS, to_number
 from .columns import Layout, is_unit_row, split_heading
-from .text import COULD_BE_THOUSANDS, to_number
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _COMMENT = re.compile(r"(^|\s|(?<=[\d;,]))(#|!|//|%(?![\])])).*")

@@ -1,4 +1,4 @@
-"""The one place where bytes become text, and text becomes numbers."""
+"""The one place where bytes become text."""
 
 import codecs
 import gzip
@@ -26,11 +26,7 @@ _TYPESET = {
     "\u00a0": " ",
     "\u2212": "-",
 }
-_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dDqQ]|(?=[-+]\d{3}$))")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _COMMENT_LINE = re.compile(r"^[ \t]*(#|//).*$", re.MULTILINE)
-
-COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 
 
 def check_size(path: Path) -> None:
@@ -110,11 +106,3 @@ def parse_json(text: str, path: Path) -> dict[str, Any]:
     if not isinstance(parsed, dict):
         raise FileError(f"{path} must hold a JSON object, in braces")
     return parsed
-
-
-def to_number(text: str) -> float | None:
-    """A number with a decimal point or comma, and a C or Fortran exponent. None if it is not."""
-    plain = text.replace(",", ".")
-    if not _NUMBER.fullmatch(plain):
-        plain = _FORTRAN_EXPONENT.sub("e", plain, count=1)
-    return float(plain) if _NUMBER.fullmatch(plain) else None

@@ -109,9 +109,8 @@ def cooling_well(
 ) -> Axes:
     """Cooling ratios against the initial action [m], and the schedule's theory as a line."""
     ax = axes(ax)
-    (points,) = ax.plot(
-        actions, ratios, **{"marker": "o", "markersize": 3, "linestyle": ""} | style
-    )
+    style = {"marker": "o", "markersize": 3, "linestyle": "", **style}
+    (points,) = ax.plot(actions, ratios, **style)
     if schedule is not None:
         fine = np.linspace(np.min(np.asarray(actions)), np.max(np.asarray(actions)), 400)
         predicted = theory.final_action(fine, schedule.knots.lambdas, schedule.knots.mus) / fine

@@ -21,9 +21,10 @@ def capture_probabilities(
     Both are zero where G3 shrinks, since nothing is captured there.
     """
     by_lambda, by_mu = area_derivatives(lambda_, mu)
+    lambda_dot, mu_dot = np.asarray(lambda_rate, float), np.asarray(mu_rate, float)
     with np.errstate(invalid="ignore", divide="ignore"):
         growth1, growth2, growth3 = (
-            first * np.asarray(lambda_rate) + np.where(np.equal(mu_rate, 0), 0, second * mu_rate)
+            first * lambda_dot + np.where(mu_dot == 0, 0, second * mu_dot)
             for first, second in zip(by_lambda, by_mu, strict=True)
         )
         p1, p2 = (np.where(growth3 > 0, np.clip(g / growth3, 0, 1), 0) for g in (growth1, growth2))

@@ -71,10 +71,12 @@ class FastModel(FusedModel):
         start = ring.tori.points(
             ring.tori.actions[:, None], np.arange(_ANGLES) * 2 * np.pi / _ANGLES
         )
-        flat = Cloud(*(coordinate.ravel() for coordinate in start))
-        first, second = (
-            optics.carry(flat, turns, index).driven.reshape(-1, _ANGLES) for turns in (0, 1)
-        )
+        flat = Cloud._make(coordinate.ravel() for coordinate in start)
+        once, again = (optics.carry(flat, turns, index) for turns in (0, 1))
+        first, second = (seen.driven.reshape(-1, _ANGLES) for seen in (once, again))
+        # A wide orbit is a long one. Without RF the lag grows, and shifts the drive's phase.
+        lag = (once.zeta - again.zeta).reshape(-1, _ANGLES).mean(axis=1) / ring.circumference
+        self._tunes = ring.tori.tunes - (0 if optics.bunched else (sideband + ring.tune) * lag)
         # Drop the outer tori, where resonances crowd in, until the rest fit.
         whole = int(np.isfinite(second).all(axis=1).cumprod().sum())
         fewest = int(np.searchsorted(ring.tori.actions, needed)) + 1
@@ -112,7 +114,7 @@ class FastModel(FusedModel):
     def _fit(self, start: Complexes, first: Complexes, second: Complexes) -> None:
         """Fit tori (rows) seen at the start of the line, at the dipole, and there a turn later."""
         ring, advance = self._ring, self._ring.phase_advance
-        actions, tunes = ring.tori.actions[: len(start)], ring.tori.tunes[: len(start)]
+        actions, tunes = ring.tori.actions[: len(start)], self._tunes[: len(start)]
         self._unit = 1.02 * np.abs(first.real).max() / 2
         self.kick_gain = 1 / self._unit
         probes = Cloud.of(start[:, :: _ANGLES // 4].ravel())
@@ -124,7 +126,7 @@ class FastModel(FusedModel):
         if advance:
             self._to_dipole = KickMap.fit(start, first, advance, weights)
         # A small miss on every turn adds up to a wrong tune, so aim off by what is seen of it.
-        aim = np.zeros(len(actions))
+        aim = tunes - ring.tori.tunes[: len(start)]
         for _ in range(2):
             target = second * np.exp(2j * np.pi * aim)[:, None]
             turn = KickMap.fit(first, target, 2 * np.pi * self.tune, weights)
@@ -134,7 +136,7 @@ class FastModel(FusedModel):
             aim += np.nan_to_num(misses).mean(axis=1)
         self.fit = Fit(
             reach=float(actions[-1]),
-            turn_error=float(np.max(_rms((turn(first) - second) / radii))),
+            turn_error=float(np.max(_rms((turn(first) - target) / radii))),
             tune_error=float(np.max(_rms(misses) / shifts)),
         )
 

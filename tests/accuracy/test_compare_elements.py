@@ -1,0 +1,104 @@
+"""The fast model and the tolerance report, against the real thing."""
+
+import numpy as np
+import pytest
+import xtrack as xt
+from helpers import needs_real_rings, thin_fodo, tracked
+
+import nlcool_xsuite as nc
+from nlcool_xsuite.cloud import Cloud
+from nlcool_xsuite.preparation import resolved, set_up
+from nlcool_xsuite.tori import orbit_tunes
+from nlcool_xsuite.tracking.swarm import Swarm, free_orbits
+from studies.rings import ring_study
+
+
+def both_ratios(simulation, num_particles=64):
+    ring = simulation.ring
+    schedule = nc.ProtocolC(ring.action, 1.1 * ring.action**1.5, t1=round(200 * ring.natural_time))
+    beam = simulation.particles(num_particles)
+    real, fast = (each.run(schedule, beam) for each in (simulation, simulation.in_fused_model()))
+    print("ratios:", real.cooling_ratio, fast.cooling_ratio)
+    assert real.lost == 0
+    return real.cooling_ratio, fast.cooling_ratio
+
+
+@needs_real_rings
+@pytest.mark.parametrize("name", ["pimms", "elena"])
+def test_real_rings_cool_as_the_fast_model_says(name):
+    real, fast = both_ratios(set_up(resolved(ring_study(name))).simulation)
+    assert real < 0.16
+    assert fast == pytest.approx(real, abs=0.02)
+
+
+@pytest.mark.parametrize("plane", ["x", "y"])
+def test_cooling_with_orbit_coupling_and_dispersion_at_a_dipole_in_mid_ring(plane):
+    line = thin_fodo()
+    line.discard_tracker()
+    line.insert("error", xt.Multipole(knl=[2e-4], ksl=[1e-4, 0.01]), at=1.5, with_progress=False)
+    real, fast = both_ratios(nc.Simulation(line, nc.Beam(action=1e-5), at=29.5, plane=plane))
+    assert real < 0.16
+    assert fast == pytest.approx(real, abs=0.02)
+
+
+def test_cooling_of_a_bunch_with_chromaticity():
+    beam = nc.Beam(action=1e-5, momentum_spread=3e-4, emittance_other=5e-8)
+    real, fast = both_ratios(nc.Simulation(thin_fodo(ksf=0.1, vrf=1.0), beam), 128)
+    assert real < 0.25
+    assert fast == pytest.approx(real, abs=0.02)
+
+
+def test_tune_follows_momentum_and_the_other_plane():
+    beam = nc.Beam(action=1e-5, momentum_spread=5e-4, emittance_other=3e-7)
+    simulation = nc.Simulation(thin_fodo(ksf=0, ksd=0), beam)
+    sample = simulation.sample(32)
+    real, fast = (
+        orbit_tunes(orbits.driven, simulation.ring.tune)
+        for orbits in (
+            simulation.optics.orbits(sample, 512),
+            free_orbits(simulation.fused, sample, 512),
+        )
+    )
+    # The fast model's tune is the one seen against the drive, which slips by Q η δ.
+    slip = simulation.ring.tune * simulation.line.twiss4d().slip_factor * sample.delta
+    assert np.std(real - slip - fast) < 0.02 * np.std(real)
+
+
+def test_fast_model_is_symplectic(on_map):
+    model = on_map(model="fast").fused
+    start = Cloud.of(0.25 + 0.1j + 1e-6 * np.array([1, -1, 1j, -1j]))
+    swarm = Swarm(model, [model.enter(start)])
+    swarm.advance(50)
+    end = model.leave(swarm.read()[0][0], start, None, 50).driven
+    assert (np.conj(end[0] - end[1]) * (end[2] - end[3])).imag / 4e-12 == pytest.approx(1, abs=1e-7)
+
+
+def test_fast_model_refuses_what_it_does_not_fit(on_map):
+    with pytest.raises(nc.CoolingError, match="does not fit"):
+        on_map(model="fast").run(nc.Schedule([0, 1.0], 0.02, 50_000))
+    strays = xt.Particles(p0c=1e9, x=[0.2] * 50 + [1.5])
+    with pytest.raises(nc.CoolingError, match="does not fit"):
+        _ = nc.Simulation(nc.one_turn_map(), strays, model="fast").fused
+
+
+@pytest.mark.parametrize("point", [7, 12])
+@pytest.mark.parametrize("name", ["tune_error", "omega2_error", "kick_error"])
+def test_tolerance_curves_match_machines_that_really_are_off(on_map, name, point):
+    schedule, line = nc.ProtocolC(0.05, 0.012, t1=20_000), nc.one_turn_map()
+    curve = nc.tolerances(on_map(), schedule)[name]
+    error, dipole = curve.error[point], nc.install(line, schedule)
+    line["one_turn_map"].tune_x += error * (name == "tune_error")
+    line["one_turn_map"].sextupole *= np.sqrt(1 + error * (name == "omega2_error"))
+    dipole.scale += error * (name == "kick_error")
+    beam = nc.annulus(line, 0.05, 256)
+    after = tracked(line, beam, schedule.num_turns, nc.track)
+    assert curve.ratio[point] == pytest.approx(
+        nc.mean_action(line, after) / nc.mean_action(line, beam), abs=0.01
+    )
+
+
+def test_tolerances_against_the_prototype(on_map):
+    curves = nc.tolerances(on_map(omega2=-0.2353), nc.ProtocolC(0.05, 0.014, t1=50_000))
+    spread = np.interp([1e-5, 1e-4, 3e-4], *curves["chromatic_spread"][:2])
+    assert spread == pytest.approx([0.07, 0.09, 0.27], abs=0.04)
+    assert curves["tune_ripple"].ratio[0] == curves["tune_error"].ratio[10]

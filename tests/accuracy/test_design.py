@@ -1,0 +1,106 @@
+"""Short designs. The full ones are in studies/designs.py."""
+
+import numpy as np
+import pytest
+from helpers import thin_fodo
+
+import nlcool_xsuite as nc
+from nlcool_xsuite.designer.design import design_for
+from nlcool_xsuite.designer.objective import costs
+from nlcool_xsuite.designer.shape import Budget
+from nlcool_xsuite.tolerance import Trial
+
+
+def design(beam=None, **options):
+    return nc.design(nc.one_turn_map(), nc.Beam() if beam is None else beam, **options)
+
+
+def test_thin_annulus_in_few_turns():
+    found = design(num_turns=20_000, effort=0.5)
+    _, lambdas, mus = found.schedule.knots
+    assert found.cooling_ratio <= 0.012
+    assert (found.verified, found.result.lost, found.schedule.num_turns) == (True, 0, 20_000)
+    assert mus[0] == mus[-1] == 0
+    assert np.abs(np.diff(lambdas)).max() < 0.15 * np.ptp(lambdas)
+
+
+def test_kicked_gaussian_nears_its_floor():
+    found = design(nc.Beam("kicked", 0.05, emittance=0.001), num_turns=50_000, effort=0.3)
+    assert found.cooling_ratio == pytest.approx(0.312, rel=0.02)
+    assert 0 < found.standard_error < 0.005
+
+
+def test_a_seed_decides_the_design_whatever_the_threads():
+    first, second, third = (
+        design(num_turns=3000, effort=0.03, seed=seed, threads=threads).schedule.to_dict()
+        for seed, threads in ((1, 1), (1, 2), (2, 2))
+    )
+    assert first == second != third
+
+
+@pytest.mark.parametrize(
+    ("limit", "value"), [("max_kick", 3e-5), ("max_sweep", 3e-4), ("max_slew", 2e-8)]
+)
+def test_a_limit_is_kept_and_named(limit, value):
+    found = design(num_turns=5000, effort=0.1, **{limit: value})
+    drive, turns = found.result.drive, np.arange(5000)
+    used = {
+        "max_kick": np.abs(drive.kick(turns)).max(),
+        "max_sweep": np.abs(drive.drive_tune(turns) - 0.414).max(),
+        "max_slew": np.abs(np.diff(drive.drive_tune(turns))).max(),
+    }
+    assert used[limit] <= value * (1 + 1e-8)
+    assert any(f"{limit} = {value:g} binds" in message for message in found.messages)
+
+
+def test_too_few_turns_are_named():
+    assert "turns = 300 binds" in design(num_turns=300, effort=0.05).messages[0]
+
+
+def test_robust_design_beats_the_nominal_one_at_its_worst(on_map):
+    errors = nc.Errors(tune=3e-4)
+    robust, nominal = (design(num_turns=20_000, effort=0.25, errors=e) for e in (errors, None))
+    rivals = [nominal.schedule, nc.ProtocolC(0.05, 0.014, t1=10_000)]
+    assert robust.worst_ratio < costs(Trial(on_map(), 256), rivals, errors.spanned(13)).min()
+
+
+def test_a_lost_particle_is_a_failure(on_map):
+    harmless, violent = nc.Schedule(0, 0, 1000), nc.Schedule(0, [0, 3.0, 0], 1000)
+    idle, losing = costs(Trial(on_map(), 64), [harmless, violent], [nc.Errors()])
+    assert idle == pytest.approx(1, abs=1e-3)
+    assert losing > 10
+
+
+def test_an_interrupt_keeps_the_best_so_far(on_map):
+    def interrupt(stage, done, total, remark):
+        if done == 20:
+            raise KeyboardInterrupt
+
+    options = {"errors": nc.Errors(), "verify": True, "num_particles": 256, "seed": 0, "effort": 1}
+    found = design_for(on_map(), Budget(10_000), progress=interrupt, **options)
+    assert found.interrupted
+    assert found.cooling_ratio < 0.1
+
+
+def test_given_particles_are_judged_on_the_half_that_was_not_seen(monkeypatch):
+    beam, seen = nc.annulus(nc.one_turn_map(), 0.05, 200, width=0.01), []
+    score = Trial.score
+
+    def spy(trial, cases):
+        seen.extend(trial.simulation.beam.given.particle_id)
+        return score(trial, cases)
+
+    monkeypatch.setattr(Trial, "score", spy)
+    judged = design(beam, num_turns=10_000, effort=0.05).result.before.particle_id
+    assert sorted([*judged, *set(seen)]) == list(range(200))
+
+
+@pytest.mark.parametrize("verify", [True, False])
+def test_a_real_ring_is_checked_element_by_element_or_says_not(verify):
+    found = nc.design(
+        thin_fodo(), action=1e-5, num_turns=8000, effort=0.15, verify=verify, num_particles=64
+    )
+    assert (found.verified, found.result.model) == (verify, "line" if verify else "fast")
+    assert any("Not checked" in message for message in found.messages) is not verify
+    assert found.cooling_ratio == pytest.approx(found.model_ratio, abs=0.02)
+    assert found.cooling_ratio < 0.08

@@ -1,0 +1,50 @@
+import functools
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import pytest
+
+import nlcool_xsuite as nc
+from nlcool_xsuite.backend.contexts import make_context
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["cpu", "openmp", "opencl", "cuda"])
+def context_name(request):
+    """Every context that is present. Those in NLCOOL_REQUIRE_CONTEXTS have to be."""
+    try:
+        make_context(request.param, 2)
+    except nc.BackendError as error:
+        if request.param in os.environ.get("NLCOOL_REQUIRE_CONTEXTS", ""):
+            raise
+        pytest.skip(str(error))
+    return request.param
+
+
+@pytest.fixture
+def context(context_name):
+    return make_context(context_name, 2)
+
+
+@pytest.fixture(scope="session")
+def on_map():
+    """Simulations of the default map, each measured once."""
+
+    @functools.cache
+    def simulation(kind="annulus", action=0.05, model="line", omega2=None, **beam):
+        beam = nc.Beam(kind, action, **beam)
+        return nc.Simulation(nc.one_turn_map(), beam, model=model, omega2=omega2)
+
+    return simulation
+
+
+@pytest.fixture(scope="session")
+def short_result(on_map):
+    simulation = on_map()
+    return simulation.run(nc.ProtocolC(0.05, 0.012, t1=5000), simulation.particles(64))

@@ -1,0 +1,109 @@
+"""The C code on processors and compilers other than this one."""
+
+import platform
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import xobjects as xo
+from helpers import python
+from xobjects.context import _concatenate_sources, sort_classes, sources_from_classes
+from xobjects.context_cupy import cudaheader
+from xobjects.specialize_source import specialize_source
+from xtrack.base_element import _handle_per_particle_blocks
+
+import nlcool_xsuite as nc
+from nlcool_xsuite.tracking.averaged import AveragedModel
+from nlcool_xsuite.tracking.fast import FastModel
+from nlcool_xsuite.tracking.kernels import ALIVE
+from nlcool_xsuite.tracking.recurrence import MapModel
+
+INCLUDES = [
+    f"-I{path}" for path in xo.context_default.get_installed_c_source_and_library_paths()[0]
+]
+PROGRAMS = {
+    "map": MapModel(0.414, 1, 0.5, 10).program,
+    "averaged": AveragedModel.program,
+    "fast": FastModel.program,
+}
+RUN_MODELS = """
+import nlcool_xsuite as nc
+for model in ("line", "fast", "averaged"):
+    simulation = nc.Simulation(nc.one_turn_map(), nc.Beam(), model=model)
+    print(*simulation.final_actions([nc.ProtocolC(0.05, t1=500)], [simulation.sample(50)])[0])
+"""
+# Steps 48 particles of the map, some of them unstable, and prints each one's x and step of loss.
+DRIVER = """
+#include <stdio.h>
+int main(void) {
+    static double states[2 * 48], kicks[1000], powers[] = {-1.7, -2.5, -0.5};
+    static int64_t offsets[6], lost[48];
+    for (int i = 0; i < 48; i++) states[i] = i < 40 ? 0.001 * i : 0.02 * i, lost[i] = ALIVE;
+    for (int n = 0; n < 1000; n++) kicks[n] = 1e-5 * (n % 7);
+    advance(48 / block_size(), 0, 1000, powers, kicks, offsets, states, lost);
+    for (int i = 0; i < 48; i++) printf("%.17g %lld\\n", states[i], (long long) lost[i]);
+}
+"""
+
+
+def needs(*tools):
+    missing = [tool for tool in tools if not shutil.which(tool)]
+    return pytest.mark.skipif(bool(missing), reason=f"{' and '.join(missing)} not installed")
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
+def test_narrower_x86_vectors_agree():
+    native, *narrower = (
+        np.array(python(RUN_MODELS, NLCOOL_CFLAGS=flags).split(), float)
+        for flags in ("-march=native", "-march=native -mno-avx512f", "-march=x86-64")
+    )
+    np.testing.assert_allclose(narrower, [native, native], rtol=0, atol=1e-9)
+
+
+@needs("aarch64-linux-gnu-gcc", "qemu-aarch64")
+def test_arm_under_emulation_agrees_with_numpy(tmp_path):
+    compiler = [
+        "aarch64-linux-gnu-gcc",
+        "-O3",
+        "-DXO_CONTEXT_CPU",
+        "-DXO_CONTEXT_CPU_SERIAL",
+        *INCLUDES,
+    ]
+    for name, program in PROGRAMS.items():
+        source = "#include <math.h>\n#include <stdint.h>\n" + program.source + DRIVER
+        (tmp_path / "kernel.c").write_text(source)
+        subprocess.run(
+            [*compiler, "-static", "kernel.c", "-o", name, "-lm"], cwd=tmp_path, check=True
+        )
+    printed = subprocess.check_output(["qemu-aarch64", tmp_path / "map"], text=True)
+    found_x, found_loss = np.array(printed.split(), float).reshape(48, 2).T
+
+    index = np.arange(48)
+    x, last, loss = np.where(index < 40, 0.001, 0.02) * index, np.zeros(48), np.full(48, ALIVE)
+    for n in range(1000):
+        stepped = x * (-1.7 - 2.5 * x - 0.5 * x**2) + 1e-5 * (n % 7) - last
+        x, last = np.where(loss == ALIVE, stepped, x), x
+        loss[(loss == ALIVE) & (np.abs(x) >= 2)] = n
+    assert np.count_nonzero(loss < ALIVE) == 8
+    np.testing.assert_array_equal(found_loss, loss)
+    np.testing.assert_allclose(found_x, x, atol=1e-9)
+
+
+@needs("nvcc")
+@pytest.mark.parametrize("name", ["elements", *PROGRAMS])
+def test_cuda_source_compiles(name, tmp_path):
+    """There is no device to run it on."""
+    if name == "elements":
+        structs = sort_classes([nc.CoolingDipole._XoStruct, nc.OneTurnMap._XoStruct])
+        sources, entry = sources_from_classes(structs), "CoolingDipole_track_particles"
+    else:
+        sources, entry = [PROGRAMS[name].source], "advance"
+    # xobjects defines the integer types for NVRTC; nvcc takes them from the system.
+    source, _ = _concatenate_sources([*cudaheader, *sources], [_handle_per_particle_blocks])
+    source = "#include <stdint.h>\n" + specialize_source(f'extern "C" {{\n{source}\n}}', "cuda")
+    (tmp_path / "kernel.cu").write_text(source)
+    command = ["nvcc", "-ptx", "-w", "-DXO_CONTEXT_CUDA", *INCLUDES, "kernel.cu"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert f".entry {entry}" in (tmp_path / "kernel.ptx").read_text()
