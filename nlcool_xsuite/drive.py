@@ -47,8 +47,8 @@ class Drive:
         return self.tune + self.tune_per_lambda * self.schedule(time)[0]
 
     def amplitude(self, time: ArrayLike) -> Floats:
-        """−ε/√β [rad], which has a sign. Zero before the schedule and from its end on."""
-        running = np.greater_equal(time, 0) & np.less(time, self.num_turns)
+        """−ε/√β [rad], which has a sign. It is on for `num_turns`, from half a turn before 0."""
+        running = np.greater_equal(time, -0.5) & np.less(time, self.num_turns - 0.5)
         return np.where(running, self.kick_per_mu * self.schedule(time)[1], 0.0)
 
     def phase(self, time: ArrayLike) -> Floats:

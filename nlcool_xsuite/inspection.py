@@ -111,8 +111,10 @@ def _resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:
     full, other = simulation.optics.tunes
     ends = math.floor(full) + np.array([tunes.min() - 1e-9, tunes.max() + 1e-9])
     driven_name, other_name = ("Qx", "Qy") if ring.plane == "x" else ("Qy", "Qx")
+    # A beam that stays exactly in one plane cannot feel a resonance that involves the other.
+    reach = _HIGHEST_ORDER if simulation.sample(64).other.any() else 0
     found = []
-    for m, n in product(range(1, _HIGHEST_ORDER + 1), range(-_HIGHEST_ORDER, _HIGHEST_ORDER + 1)):
+    for m, n in product(range(1, _HIGHEST_ORDER + 1), range(-reach, reach + 1)):
         low, high = m * ends + n * other
         whole = math.ceil(low)
         if m + abs(n) <= _HIGHEST_ORDER and whole <= high and math.gcd(m, n, whole) == 1:

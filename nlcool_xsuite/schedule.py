@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 Curve = Callable[[Any], ArrayLike] | ArrayLike
 
 _FIRST_KNOTS = 4093
+_MOST_KNOTS = 10_000_000
 _TOLERANCE = 1e-6
 
 
@@ -120,25 +121,29 @@ def _knot_turns(curves: tuple[Curve, Curve], num_turns: int | None, turns: Any) 
         return at
     length = limits.count("num_turns", num_turns, limits.MAX_TURNS)
     functions = [curve for curve in curves if callable(curve)]
-    sizes = [_numbers("the schedule", curve).size for curve in curves if not callable(curve)]
+    named = zip(("lambda_", "mu"), curves, strict=True)
+    sizes = [_numbers(name, curve).size for name, curve in named if not callable(curve)]
     if not functions or max(sizes, default=0) > 1:
         return np.linspace(0, length, max(2, *sizes))
     return _refined_turns(functions, length)
 
 
 def _refined_turns(functions: list[Any], num_turns: int) -> Floats:
-    """Halve every interval over which a function is not straight."""
+    """Cut in three every interval over which a function is not straight."""
     turns = np.unique(np.round(np.linspace(0, num_turns, _FIRST_KNOTS)))
     while True:
-        middles = np.floor((turns[:-1] + turns[1:]) / 2)
-        bent = np.zeros(len(middles), bool)
+        thirds = np.round(turns[:-1] + np.diff(turns) * np.array([[1 / 3], [2 / 3]]))
+        bent = np.zeros(len(turns) - 1, bool)
         for function in functions:
-            values, between = (_values("the schedule", function, at) for at in (turns, middles))
-            miss = np.abs(between - np.interp(middles, turns, values))
-            bent |= miss > _TOLERANCE * np.abs(values).max()
-        if not (bent := bent & (middles > turns[:-1])).any():
+            values = _values("the schedule", function, turns)
+            for probes in thirds:
+                miss = _values("the schedule", function, probes) - np.interp(probes, turns, values)
+                bent |= np.abs(miss) > _TOLERANCE * np.abs(values).max()
+        refined = np.union1d(turns, thirds[:, bent])
+        if len(refined) == len(turns):
             return turns
-        turns = np.union1d(turns, middles[bent])
+        limits.count("the number of knots that follow the functions", len(refined), _MOST_KNOTS)
+        turns = refined
 
 
 def _values(name: str, curve: Any, turns: Floats) -> Floats:

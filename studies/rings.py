@@ -18,6 +18,7 @@ _RINGS: dict[str, dict[str, Any]] = {
     },
     "elena": {
         "lattice": ["elena/elena.seq", "elena/highenergy.str"],
+        "line": "elena",
         "set": {"beam_p_gev_c": 0.1, "lnr_ksf": 30},
         **{"particle": "antiproton", "p0c": 100e6, "at": "lnr.begin", "action": 2e-5},
     },

@@ -1,6 +1,5 @@
 """All that leans on Xsuite's internals. tests/unit/test_private_api.py says when they move."""
 
-from collections.abc import Sequence
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -35,15 +34,13 @@ def register_elements(*classes: type[xt.BeamElement]) -> None:
         kernels = options.pop("kernel_descriptions")
         if "track_line" in kernels:  # A tracker calls no other, and the rest triple the wait.
             kernels = {"track_line": kernels["track_line"]}
-        # No fused multiply-add, so that other elements give the same bits as in stock Xsuite.
-        flags = ["-std=c99", "-ffp-contract=off", *options.pop("extra_compile_args", ())]
-        return build_cached(context, kernels, flags, **options)
+        return build_cached(context, kernels, **options)
 
     xo.ContextCpu.build_kernels = build_kernels
 
 
 def build_cached(
-    context: xo.ContextCpu, kernels: dict[str, xo.Kernel], flags: Sequence[str], **options: Any
+    context: xo.ContextCpu, kernels: dict[str, xo.Kernel], **options: Any
 ) -> dict[str, KernelCpu]:
     """`ContextCpu.build_kernels`, through the cache.
 
@@ -53,7 +50,9 @@ def build_cached(
     built = _stock_build_kernels(context, kernels, **options | {"compile": False})
     names = [kernel.c_name or name for name, kernel in kernels.items()]
     mode = "OPENMP" if context.openmp_enabled else "SERIAL"
-    flags = ["-O3", "-fno-math-errno", "-fwhole-program", *flags]
+    # No multiply-add is fused unless the source asks, so Xsuite's elements keep their last bits.
+    flags = ["-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fwhole-program"]
+    flags += options.get("extra_compile_args", ())
     flags += ["-DXO_CONTEXT_CPU", f"-DXO_CONTEXT_CPU_{mode}"]
     if context.openmp_enabled:
         names += ["omp_set_num_threads", "omp_get_max_threads"]

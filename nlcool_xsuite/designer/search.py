@@ -20,7 +20,7 @@ _POPULATION = 32
 _HEAT_SHARE = 0.12
 """The share of the generations that each seed gets before the better one goes on alone."""
 _JUDGED_EVERY = 8
-_WORK = 1.5e11
+_WORK = 2.2e11
 """Arithmetic for a whole search, in particle-turns of the one-turn map. Work and not time sets
 the length of a search, so that a seed gives the same design on any machine."""
 _GENERATIONS = (100, 300)

@@ -45,7 +45,7 @@ class OneTurnMap(xt.BeamElement):
 
 
 def one_turn_map(
-    tune: float = 0.414, k3: float = 1.0, k4: float = 0.0, *, tune_y: float = 0.31
+    tune: float = 0.414, k3: float = 1.0, k4: float = 0.0, *, tune_y: float = 0.14
 ) -> xt.Line:
     """A ring of one `OneTurnMap`, 100 m round, for protons of 1 GeV/c.
 

@@ -4,6 +4,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Callable
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -116,15 +117,20 @@ def _as_strict_toml(text: str, path: Path) -> str:
         parts[::2] = [_TOKEN.sub(_strict_token, part) for part in parts[::2]]
         line = "".join(parts)
         started = started or "=" in line or line.lstrip().startswith("[")
-        is_title = (
-            not started and _key(re.split(r"[\s:]", line.strip())[0]) not in Study.model_fields
-        )
-        lines.append("" if is_title else line)
+        lines.append("" if not started and _is_title(line) else line)
     if not started and any(
         line.strip() and line.strip()[0] not in "#!" for line in text.split("\n")
     ):
         raise FileError(f"{path} is not a study file; write key = value, one to a line")
     return "\n".join(lines)
+
+
+def _is_title(line: str) -> bool:
+    """Whether a line above the first key is prose, and not a key that lacks its equals sign."""
+    words = re.split(r"[\s:]+", line.strip())
+    return not (
+        len(words) == 2 and get_close_matches(_key(words[0]), Study.model_fields, cutoff=0.8)
+    )
 
 
 def _strict_token(match: re.Match[str]) -> str:

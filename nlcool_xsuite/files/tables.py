@@ -16,7 +16,7 @@ from ..numerals import COULD_BE_THOUSANDS, to_number
 from .columns import Layout, is_unit_row, split_heading
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
-_COMMENT = re.compile(r"(^|\s|(?<=[\d;,]))(#|!|//|%(?![\])])).*")
+_COMMENT = re.compile(r"(^|\s|(?<=[\d;,]))(#|!|//).*|^\s*%.*|(?<=\s)%\s+[a-zA-Z].*")
 _HEADER_MARK = re.compile(r"^\s*(#+|!+|%+|//|\*)\s*")
 _WORD = re.compile(r"""("[^"]*"|[^\s\[(]+)(\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]""")
 _STRAY_UNIT = re.compile(

@@ -37,8 +37,8 @@ class AveragedModel(FusedModel):
         def sample(first_step: int, num_steps: int, rows: Floats) -> None:
             times = first_step + self.lead + np.arange(num_steps)
             for drive, row in zip(drives, rows, strict=True):
-                gain = scale * self.kick_gain * drive.beta**0.5
+                gain = scale * self.kick_gain * drive.kick_per_mu * drive.beta**0.5
                 row[0 : 2 * num_steps : 2] = np.pi * (self.tune - drive.drive_tune(times))
-                row[1 : 2 * num_steps : 2] = gain * drive.amplitude(times)
+                row[1 : 2 * num_steps : 2] = gain * drive.schedule(times)[1]
 
         return sample

@@ -16,7 +16,6 @@ ALIVE = 2**62
 """The step of loss of a particle that has none."""
 
 _SOURCES = Path(__file__).parent / "kernels_src"
-_FLAGS = ("-std=gnu11", "-ffp-contract=fast")
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ def advance_kernel(program: Program, context: Any) -> tuple[Any, int]:
         built = context.build_kernels(sources=[program.source], kernel_descriptions=kernels)
         return built["advance"], 1
     kernels["block_size"] = xo.Kernel(args=[], ret=xo.Arg(xo.Int64))
-    built = private.build_cached(context, kernels, _FLAGS, sources=[program.source])
+    built = private.build_cached(context, kernels, sources=[program.source])
     return built["advance"], built["block_size"]()
 
 
@@ -74,9 +73,7 @@ def sample_kernel() -> Any:
     )
     sources = [ELEMENT_SOURCES / "drive.h", _SOURCES / "sample.h"]
     kernels = {"sample_kicks": xo.Kernel(args=arguments)}
-    return private.build_cached(xo.context_default, kernels, _FLAGS, sources=sources)[
-        "sample_kicks"
-    ]
+    return private.build_cached(xo.context_default, kernels, sources=sources)["sample_kicks"]
 
 
 def _arguments(**kinds: str) -> list[xo.Arg]:

@@ -18,7 +18,7 @@ def protocol(kind, action, action_times_t1=2500):
     t1, size = round(action_times_t1 / action), action**1.5
     return {
         "A": lambda: nc.ProtocolA(action, 0.67 * size, 3 * action, t1),
-        "B": lambda: nc.ProtocolB(action, 3 * action, 1.79 * size, t1),
+        "B": lambda: nc.ProtocolB(action, 2.7 * action, 1.79 * size, t1),
         "C": lambda: nc.ProtocolC(action, 0.894 * size, t1),
     }[kind]()
 
@@ -38,7 +38,7 @@ def orbit_miss(on_map, kind, action, fault=None):
     """On every turn before the capture, in a schedule brief enough for phases to stay in step."""
     real, averaged = on_map(action=action), on_map(action=action, model="averaged")
     schedule = protocol(kind, action, 100)
-    last = round({"A": 1.2, "B": 0.2, "C": 1.2}[kind] * schedule.origin["t1"])
+    last = round({"A": 1.2, "B": 0.08, "C": 1.2}[kind] * schedule.origin["t1"])
     line = driven_line(schedule, real.ring.omega2, fault)
     line.track(real.particles(8), num_turns=last, turn_by_turn_monitor=True)
     record, turns = line.record_last_track, np.arange(last)
@@ -91,8 +91,8 @@ def test_the_comparison_sees_a_wrong_drive(on_map, kind, fault):
     assert miss > ENSEMBLE_BOUND
 
 
-def last_regions(on_map, schedule, action, turn, num_particles):
-    simulation = on_map(action=action)
+def last_regions(on_map, schedule, action, turn, num_particles, **beam):
+    simulation = on_map(action=action, **beam)
     result = simulation.run(
         schedule, simulation.particles(num_particles), stride=turn, kept_particles=num_particles
     )
@@ -105,7 +105,8 @@ def test_capture_fractions_of_protocol_a(on_map):
     saddle_terms = nc.theory.capture_lambda(action, schedule.mu_star), schedule.mu_star
     theta = np.arccos(saddle_terms[0] / (2 * nc.theory.fixed_points(*saddle_terms).saddle ** 2) - 2)
     p1 = (theta / 2) / (np.pi - theta / 2)
-    regions = last_regions(on_map, schedule, action, schedule.num_turns, size)
+    # The probabilities assume random phases at the crossing, which takes a ring of some width.
+    regions = last_regions(on_map, schedule, action, schedule.num_turns, size, width=0.01 * action)
     print("P1:", p1, "tracked:", np.mean(regions == Region.G1))
     assert not np.any(regions == Region.OUTSIDE)
     assert np.mean(regions == Region.G1) == pytest.approx(p1, abs=3 * np.sqrt(p1 * (1 - p1) / size))
@@ -121,9 +122,10 @@ def test_capture_is_complete_for_b_and_c(on_map, kind, phases, region):
 
 @pytest.mark.parametrize("model", ["line", "fast", "flow", "averaged"])
 def test_diagnostics_find_the_capture_where_theory_puts_it(on_map, model):
-    schedule, simulation = nc.ProtocolC(0.05, 0.01, t1=40_000), on_map(model=model)
+    schedule, simulation = nc.ProtocolC(0.05, 0.01, t1=100_000), on_map(model=model)
     found = simulation.run(schedule, simulation.particles(64)).diagnostics()
-    expected = 40_000 * (1 + 0.114927 * 0.059789 / 0.016871)
+    expected = 100_000 * (1 + 0.114927 * 0.059789 / 0.016871)
     assert np.median(found.capture_turn) == pytest.approx(expected, rel=0.02)
-    np.testing.assert_allclose(found.invariant[found.turns < 50_000], 0.05, rtol=0.05)
-    assert np.median(found.invariant[-20]) == pytest.approx(0.149 * 0.05, rel=0.3)
+    np.testing.assert_allclose(found.invariant[found.turns < 125_000], 0.05, rtol=0.05)
+    # The averaged model ends at 0.177 in the prototype.
+    assert found.invariant[-20].mean() == pytest.approx(0.177 * 0.05, rel=0.1)

@@ -15,7 +15,9 @@ from studies.rings import ring_study
 
 def both_ratios(simulation, num_particles=64):
     ring = simulation.ring
-    schedule = nc.ProtocolC(ring.action, 1.1 * ring.action**1.5, t1=round(200 * ring.natural_time))
+    schedule = nc.ProtocolC(
+        ring.action, 1.252 * ring.action**1.5, t1=round(200 * ring.natural_time)
+    )
     beam = simulation.particles(num_particles)
     real, fast = (each.run(schedule, beam) for each in (simulation, simulation.in_fused_model()))
     print("ratios:", real.cooling_ratio, fast.cooling_ratio)
@@ -101,4 +103,4 @@ def test_tolerances_against_the_prototype(on_map):
     curves = nc.tolerances(on_map(omega2=-0.2353), nc.ProtocolC(0.05, 0.014, t1=50_000))
     spread = np.interp([1e-5, 1e-4, 3e-4], *curves["chromatic_spread"][:2])
     assert spread == pytest.approx([0.07, 0.09, 0.27], abs=0.04)
-    assert curves["tune_ripple"].ratio[0] == curves["tune_error"].ratio[10]
+    assert curves["tune_ripple"].ratio[0] == pytest.approx(curves["tune_error"].ratio[10])

@@ -22,6 +22,8 @@ GPUFUN void CoolingDipole_track_local_particle(CoolingDipoleData el, LocalPartic
     double const delay_per_zeta = -1 / CoolingDipoleData_get_circumference(el);
     double const scale = CoolingDipoleData_get_scale(el)
         * (LocalParticle_check_track_flag(part0, XS_FLAG_BACKTRACK) ? -1 : 1);
+    // The dipole switches half a turn from the reference's passage, so as not to cut a bunch.
+    double const switch_on = -0.5, switch_off = table[num_knots - 1].start - 0.5;
 
     // On most turns the whole beam is within one segment, and the loop can be vectorised.
     // Twiss and the closed-orbit search track at negative turns, which get no kick.
@@ -29,7 +31,7 @@ GPUFUN void CoolingDipole_track_local_particle(CoolingDipoleData el, LocalPartic
     double const turns = (double) (first_turn - start_turn);
     int64_t const row = nlcool_find_segment(table, num_knots, turns);
     DriveSegment const shared = table[row];
-    double const end_of_shared = table[row + 1].start;
+    double const end_of_shared = fmin(table[row + 1].start, switch_off);
     int64_t is_spread = first_turn < 0;
     START_PER_PARTICLE_BLOCK(part0, part);
         double const time = turns + LocalParticle_get_zeta(part) * delay_per_zeta;
@@ -50,7 +52,7 @@ GPUFUN void CoolingDipole_track_local_particle(CoolingDipoleData el, LocalPartic
         int64_t const turn = LocalParticle_get_at_turn(part);
         double const delay = LocalParticle_get_zeta(part) * delay_per_zeta;
         double const time = (double) (turn - start_turn) + delay;
-        if (turn >= 0 && time >= 0 && time < table[num_knots - 1].start) {
+        if (turn >= 0 && time >= switch_on && time < switch_off) {
             DriveSegment const own = table[nlcool_find_segment(table, num_knots, time)];
             CoolingDipole_kick(part, vertical, scale * nlcool_kick(own, time, sideband * delay));
         }

@@ -6,14 +6,13 @@ INLINED void one_step(Block* block, Samples const* samples, int64_t n,
     EACH(c) {
         double const half_kick = samples->of[c][2 * n + 1];
         Vector const x = block->at[0][c], y = block->at[1][c] + half_kick;
-        Vector const a = samples->of[c][2 * n] + twist[0] * (x * x + y * y);  // Half the angle.
+        Vector const a = FMA(twist[0], FMA(x, x, y * y), samples->of[c][2 * n]);  // Half the angle.
         // Cayley's form is an exact rotation for any t, so the step is symplectic even though
         // the series for t = tan(a) is cut short.
-        Vector const t = a + a * (a * a) * (1 / 3.0 + (a * a) * (2 / 15.0));
-        Vector const sine = (t + t) / (1.0 + t * t);
-        Vector const sheared = x - t * y;
-        Vector const turned = y + sine * sheared;
-        block->at[0][c] = sheared - t * turned;
+        Vector const t = FMA(a * (a * a), FMA(a * a, 2 / 15.0, 1 / 3.0), a);
+        Vector const sheared = FMA(-t, y, x);
+        Vector const turned = FMA((t + t) / FMA(t, t, 1.0), sheared, y);
+        block->at[0][c] = FMA(-t, turned, sheared);
         block->at[1][c] = turned + half_kick;
     }
 }

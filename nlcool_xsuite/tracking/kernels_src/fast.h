@@ -9,17 +9,17 @@ INLINED void one_step(Block* block, Samples const* kicks, int64_t n, GPUGLMEM do
     Vector x[CHAINS], last[CHAINS];
     EACH(c) {
         x[c] = block->at[X][c];
-        last[c] = k[COS_STAGE] * x[c] - k[SIN_STAGE] * (block->at[P][c] + kicks->of[c][n]);
+        last[c] = FMA(-k[SIN_STAGE], block->at[P][c] + kicks->of[c][n], k[COS_STAGE] * x[c]);
     }
     // Polynomial kicks, evenly spaced in phase, as in recurrence.h.
     UNROLLED for (int stage = 0; stage < STAGES; stage++) {
         GPUGLMEM double const* power = k + POWERS + stage * DEGREE;
         Vector factor[CHAINS];
-        EACH(c) factor[c] = power[DEGREE - 2] + x[c] * power[DEGREE - 1];
+        EACH(c) factor[c] = FMA(x[c], power[DEGREE - 1], power[DEGREE - 2]);
         UNROLLED for (int order = DEGREE - 3; order >= 0; order--)
-            EACH(c) factor[c] = power[order] + x[c] * factor[c];
+            EACH(c) factor[c] = FMA(x[c], factor[c], power[order]);
         EACH(c) {
-            Vector const next = x[c] * factor[c] - last[c];
+            Vector const next = FMA(x[c], factor[c], -last[c]);
             last[c] = x[c];
             x[c] = next;
         }
@@ -28,13 +28,13 @@ INLINED void one_step(Block* block, Samples const* kicks, int64_t n, GPUGLMEM do
         // The particle's own small tune shift, as a leapfrog rotation.
         Vector const delta = block->at[DELTA][c];
         Vector const shear =
-            block->at[OWN_SHIFT][c] + delta * (k[CHROMA] + delta * k[SECOND_CHROMA]);
-        Vector p = (k[COS_STAGE] * x[c] - last[c]) * k[INVERSE_SIN_STAGE] - shear * x[c];
-        Vector const shifted = x[c] + (shear + shear) * p;
-        p -= shear * shifted;
-        block->at[X][c] = k[COS_TURN] * shifted + k[SIN_TURN] * p;
-        block->at[P][c] = k[COS_TURN] * p - k[SIN_TURN] * shifted;
-        block->at[ZETA][c] += k[SLIP] * delta;
-        block->at[DELTA][c] = delta + k[RF_FOCUSING] * block->at[ZETA][c];
+            FMA(delta, FMA(delta, k[SECOND_CHROMA], k[CHROMA]), block->at[OWN_SHIFT][c]);
+        Vector p = FMA(-shear, x[c], FMA(k[COS_STAGE], x[c], -last[c]) * k[INVERSE_SIN_STAGE]);
+        Vector const shifted = FMA(shear + shear, p, x[c]);
+        p = FMA(-shear, shifted, p);
+        block->at[X][c] = FMA(k[COS_TURN], shifted, k[SIN_TURN] * p);
+        block->at[P][c] = FMA(-k[SIN_TURN], shifted, k[COS_TURN] * p);
+        block->at[ZETA][c] = FMA(k[SLIP], delta, block->at[ZETA][c]);
+        block->at[DELTA][c] = FMA(k[RF_FOCUSING], block->at[ZETA][c], delta);
     }
 }

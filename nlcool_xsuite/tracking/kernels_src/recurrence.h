@@ -7,11 +7,11 @@ INLINED void one_step(Block* block, Samples const* kicks, int64_t n,
     EACH(c) {
         Vector const x = block->at[0][c];
 #if OCTUPOLE
-        Vector const factor = power[0] + x * (power[1] + x * power[2]);
+        Vector const factor = FMA(x, FMA(x, power[2], power[1]), power[0]);
 #else
-        Vector const factor = power[0] + x * power[1];
+        Vector const factor = FMA(x, power[1], power[0]);
 #endif
-        block->at[0][c] = x * factor + (kicks->of[c][n] - block->at[1][c]);
+        block->at[0][c] = FMA(x, factor, kicks->of[c][n] - block->at[1][c]);
         block->at[1][c] = x;
     }
 }
