@@ -7,11 +7,11 @@ import xtrack as xt
 from scipy.special import ndtri
 
 from . import limits, theory
-from .arrays import Floats
+from .arrays import Floats, Integers
 from .backend import private
 from .cloud import Cloud, linear_action
 from .errors import InputError, suggest
-from .optics import Optics, check_at_start
+from .optics import Optics, by_id, check_at_start
 from .tori import Orbits, Tori, survey
 
 KINDS = ("annulus", "circle", "kicked")
@@ -86,11 +86,13 @@ class Beam:
 
     def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Cloud:
         """A sample spread evenly over action and angle, and shifted at random by the seed."""
-        size = limits.count("num_particles", num_particles, limits.MAX_PARTICLES)
+        size = limits.particles(num_particles)
         random = np.random.default_rng(limits.seed(seed))
         slots = np.arange(size)
+        step = 1 / size
+        if self.emittance or self.width:  # Shuffled, so that every n-th particle is a fair sample.
+            slots, step = random.permutation(size), _GOLDEN
         levels = (slots + random.random(size)) / size
-        step = _GOLDEN if self.emittance or self.width else 1 / size
         angles = 2 * np.pi * (slots * step + random.random())
         if self.kind == "circle":
             cloud = Cloud.of(np.sqrt(2 * self.action) * np.exp(1j * angles))
@@ -113,7 +115,7 @@ class Beam:
         self, line: xt.Line, num_particles: int = 1024, *, plane: str = "x", seed: int = 0
     ) -> xt.Particles:
         """A sample matched to this line, at its start and on its context."""
-        limits.count("num_particles", num_particles, limits.MAX_PARTICLES)
+        limits.particles(num_particles)
         optics = Optics(line, plane)
         tori = self.survey(optics.orbits, optics.tune)
         cloud = self.sample(optics, tori, num_particles, seed)
@@ -123,16 +125,21 @@ class Beam:
 class GivenBeam:
     """A user's own particles, with the parts of `Beam`'s interface that make sense for them."""
 
-    def __init__(self, optics: Optics, particles: xt.Particles) -> None:
+    def __init__(
+        self, optics: Optics, particles: xt.Particles, action: float | None = None
+    ) -> None:
         check_at_start(particles)
         self.given = particles
         cloud = optics.normalise(particles)
-        self.cloud = cloud.take(np.isfinite(cloud.driven))
+        alive = np.isfinite(cloud.driven)
+        self.cloud, self._slots = cloud.take(alive), by_id(particles)[alive]
         if not self.cloud.size or not self.cloud.actions.any():
             raise InputError(
                 "the beam has no living particle off the closed orbit; nothing to cool"
             )
-        self.action = float(self.cloud.actions.mean())
+        self.action = limits.positive(
+            "action", self.cloud.actions.mean() if action is None else action
+        )
 
     def survey(self, orbits: Orbits, tune: float) -> Tori:
         return survey(
@@ -147,11 +154,26 @@ class GivenBeam:
         return theory.liouville_floor(self.true_actions(tori))
 
     def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Cloud:
-        """At most so many of the particles, drawn evenly over the actions."""
-        order = np.argsort(self.cloud.actions)
-        size = min(num_particles, len(order))
-        edges = np.arange(size + 1) * len(order) // size
-        return self.cloud.take(order[np.random.default_rng(seed).integers(edges[:-1], edges[1:])])
+        return self.cloud.take(self._choose(num_particles, seed))
+
+    def particles(self, num_particles: int | None, seed: int) -> xt.Particles:
+        """A copy of them all, or of at most so many."""
+        if num_particles is None or num_particles >= self.cloud.size:
+            return private.on_host(self.given)
+        return self.subset(self._choose(num_particles, seed))
+
+    def subset(self, indices: Integers) -> xt.Particles:
+        """A copy of these particles of `cloud`."""
+        slots = np.sort(self._slots[indices])
+        arrays = {name: a[slots] for name, a in private.particle_arrays(self.given).items()}
+        return private.particles_from_arrays(arrays, private.particle_scalars(self.given))
+
+    def _choose(self, num_particles: int, seed: int) -> Integers:
+        """At most so many, drawn evenly over the actions."""
+        size = min(limits.count("num_particles", num_particles, np.inf), self.cloud.size)
+        edges = np.arange(size + 1) * self.cloud.size // size
+        ranks = np.random.default_rng(limits.seed(seed)).integers(edges[:-1], edges[1:])
+        return np.argsort(self.cloud.actions)[ranks]
 
 
 def annulus(

@@ -143,7 +143,7 @@ def _schedule_cautions(simulation: Simulation, schedule: Schedule) -> list[str]:
     ring, found = simulation.ring, []
     if schedule.num_turns < 100 * ring.natural_time:
         found.append(
-            f"The schedule lasts only {schedule.num_turns / ring.natural_time:.0f} natural times "
+            f"The schedule lasts only {schedule.num_turns / ring.natural_time:.2g} natural times "
             f"and is not adiabatic; take {round(1000 * ring.natural_time, -2):,.0f} turns or more."
         )
     if (predicted_ratio(schedule, simulation.true_actions) or 0) > 0.99:

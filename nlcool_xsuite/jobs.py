@@ -18,7 +18,7 @@ from .result import Result
 from .study import Study
 from .tolerance import tolerances
 
-Notify = Callable[[str, str], None]
+Notify = Callable[[str, str], object]
 """Called with "note" or "warning", and a sentence."""
 
 _CHECKPOINT = "checkpoint.h5"
@@ -100,5 +100,10 @@ def _save_rerun(stage: Path, study: Study, setup: Setup, result: Result) -> None
     if study.beam in KINDS:
         changes["particles"] = len(result.points_before)
     else:
-        changes |= {"beam": "beam.h5", "columns": None, "omega2": result.ring.omega2}
+        changes |= {
+            "beam": "beam.h5",
+            "columns": None,
+            "particles": None,
+            "omega2": result.ring.omega2,
+        }
     save_study(study.updated(changes | {"threads": None}), stage / "study.toml")

@@ -1,7 +1,9 @@
 """Size limits, and the checks that refuse a bad number by name before anything is allocated."""
 
 import math
-from numbers import Integral, Real
+import os
+import resource
+from numbers import Real
 
 from .errors import FileError, InputError
 
@@ -12,6 +14,9 @@ MAX_SAMPLES = 100_000_000
 MAX_CASES = 1_000_000
 MAX_THREADS = 4096
 MAX_FILE_BYTES = 2**29
+
+_BYTES_PER_PARTICLE = 1400
+"""At the peak of a run, which holds several copies of the beam."""
 
 
 def finite(name: str, value: object) -> float:
@@ -50,11 +55,25 @@ def count(name: str, value: object, limit: float, minimum: float = 1) -> int:
     return int(number)
 
 
+def particles(value: object) -> int:
+    """A number of particles that is within the limit, and within this process's memory."""
+    number = count("num_particles", value, MAX_PARTICLES)
+    cap, _ = resource.getrlimit(resource.RLIMIT_AS)
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = memory if cap == resource.RLIM_INFINITY else min(memory, cap)
+    if (needed := number * _BYTES_PER_PARTICLE) > memory:
+        raise InputError(
+            f"{number:,} particles need about {needed / 2**30:.1f} GiB of memory, and there are "
+            f"{memory / 2**30:.1f}; take fewer"
+        )
+    return number
+
+
 def check_version(what: str, found: object, supported: int) -> None:
     """Refuse stored data whose `format_version` this release does not know."""
-    if isinstance(found, bool) or not isinstance(found, Integral) or int(found) < 1:
+    if not (digits := str(found).removesuffix(".0")).isdecimal() or int(digits) < 1:
         raise FileError(f"{what} has no valid format_version; this release writes {supported}")
-    if int(found) > supported:
+    if int(digits) > supported:
         raise FileError(
             f"{what} has format_version {found}, newer than the {supported} that this release "
             "reads; upgrade nlcool_xsuite"

@@ -6,6 +6,7 @@ from typing import Any
 
 import xtrack as xt
 
+from . import limits
 from .backend import private
 from .backend.contexts import make_context
 from .beams import KINDS, Beam
@@ -17,7 +18,7 @@ from .files.lattices import BUILT_IN_ACTIONS, LatticeText, build_line, read_latt
 from .files.particles import load_particles
 from .files.schedules import load_schedule
 from .files.text import check_size
-from .lattice.places import Place
+from .lattice.places import Place, locate
 from .lattice.thin import make_thin
 from .optics import Optics
 from .protocols import PROTOCOLS, is_hopeless, too_little_detuning
@@ -65,8 +66,10 @@ def resolved(study: Study) -> Study:
         if schedule or key not in PROTOCOL_KEYS[study.protocol]:
             owner = "a schedule from a file" if schedule else f"Protocol {study.protocol}"
             raise InputError(f"{key} is no parameter of {owner}; drop it, or change the protocol")
+    limits.particles(study.particles or 1)
     if study.action is not None:
-        _beam(study)
+        if study.beam in KINDS:
+            _beam(study)
         protocol = PROTOCOLS[study.protocol](study.action, **_protocol_parameters(study))
         if turns := (
             schedule.num_turns if schedule else study.turns or (study.t1 and protocol.num_turns)
@@ -90,6 +93,7 @@ def set_up(study: Study) -> Setup:
     simulation = Simulation(
         line,
         beam,
+        action=None if study.beam in KINDS else study.action,
         model=study.model,
         at=at,
         plane=study.plane,
@@ -140,7 +144,7 @@ def _check_beam_file(study: Study) -> None:
     if not path.suffix and not path.exists():
         raise InputError(f"no beam or file {study.beam!r}; {suggest(path.name, KINDS)}")
     check_size(path)
-    if extra := sorted(study.given().keys() & {"particles", *_BEAM_KEYS}):
+    if extra := sorted(study.given().keys() & set(_BEAM_KEYS[1:])):
         raise InputError(f"{extra[0]} does not apply to particles from a file; drop it")
 
 
@@ -150,6 +154,7 @@ def _thinned(line: xt.Line, study: Study) -> tuple[Place, list[str]]:
         return study.at, []
     if not study.thin:
         return study.at, ["The magnets are thick; --thin would track them 30 to 200 times as fast."]
+    locate(line, study.at)  # An unknown element is refused before the slow part.
     before = Optics(line).tunes
     at = make_thin(line, study.at)
     after = Optics(line).tunes

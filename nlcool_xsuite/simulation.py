@@ -32,7 +32,7 @@ from .tracking.averaged import AveragedModel
 from .tracking.fast import FastModel
 from .tracking.fused import FusedModel
 from .tracking.recurrence import FlowModel, MapModel
-from .tracking.runs import FusedRun, LineRun, on_host
+from .tracking.runs import FusedRun, LineRun
 from .tracking.swarm import final_actions, free_orbits
 from .tracking.track import map_parameters
 
@@ -47,6 +47,7 @@ class Simulation:
 
     Args:
         beam: A `Beam`, or the user's own particles at the start of the line.
+        action: For particles, the J₀ [m] that Ω₂ and protocols are for. By default their mean.
         model: "line" tracks element by element (fused, for the one-turn map). "fast" is a map
             fitted to the line. "flow" is the paper's continuous Hamiltonian with the map's tune
             and strengths. "averaged" is the reduced Hamiltonian with the ring's Ω₂.
@@ -60,6 +61,7 @@ class Simulation:
         line: xt.Line,
         beam: Beam | xt.Particles,
         *,
+        action: float | None = None,
         model: str = "line",
         at: Place = None,
         plane: str = "x",
@@ -79,11 +81,13 @@ class Simulation:
                 "the flow is defined for the horizontal plane of the one-turn map only; "
                 "use the model 'fast' or 'averaged'"
             )
+        if action is not None and isinstance(beam, Beam):
+            raise InputError("a Beam has an action of its own; drop action=")
         if omega2 is not None:
             omega2 = limits.non_zero("omega2", omega2)
         self._index = locate(line, at)
         self.optics = Optics(line, plane)
-        self.beam = beam if isinstance(beam, Beam) else GivenBeam(self.optics, beam)
+        self.beam = beam if isinstance(beam, Beam) else GivenBeam(self.optics, beam, action)
         tune, action = self.optics.tune, self.beam.action
         tori = self.beam.survey(
             self._free_motion() if model == "flow" else self.optics.orbits, tune
@@ -135,10 +139,10 @@ class Simulation:
     def particles(self, num_particles: int | None = None, seed: int = 0) -> xt.Particles:
         """A sample of the beam: by default 1,024 particles, and fewer element by element.
 
-        That is 256, or 64 in a line of 1,000 elements or more. A user's own come back whole.
+        That is 256, or 64 in a line of 1,000 elements or more. A user's own default to all.
         """
         if isinstance(self.beam, GivenBeam):
-            return on_host(self.beam.given)
+            return self.beam.particles(num_particles, seed)
         if num_particles is None:
             few = 256 if len(self.line.element_names) < 1000 else 64
             num_particles = few if self.is_element_by_element else 1024
@@ -181,7 +185,7 @@ class Simulation:
             schedule.time_for(self.ring.omega2)
         before = self.particles() if particles is None else particles
         check_at_start(before)
-        before = on_host(before)
+        before = private.on_host(before)
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
         checkpoint = checkpoint if self.is_element_by_element else None

@@ -204,6 +204,9 @@ class Study(BaseModel):
 
     @model_validator(mode="after")
     def _check_together(self) -> "Study":
+        for key in ("lattice", "beam", "schedule", "out"):
+            if getattr(self, key) in ("", [], [""]):
+                raise InputError(f"{key} is empty; give it a value, or leave it out")
         if self.omega2 is not None:
             limits.non_zero("omega2", self.omega2)
         limits.count(

@@ -35,7 +35,7 @@ class Job:
 
     @property
     def particles(self) -> int:
-        return 64 if self.quick else 512
+        return 64 if self.quick else 342
 
     def turns(self, full: int) -> int:
         return full // 20 if self.quick else full
@@ -70,10 +70,11 @@ class Job:
                 nc.plots.cooling_well(actions, column, ax, **style)
         for ax, (title, schedule) in zip(axes[0], schedules.items(), strict=True):
             nc.plots.cooling_well(actions, np.nan * actions, ax, schedule=schedule, color="k")
-            ax.set_title(title)
+            ax.set(title=title, ylim=(0, 1.5))
             ax.label_outer()
         axes[0, 0].plot([], [], "k", linewidth=1, label="theory")
-        figure.legend(loc="outside lower center", ncols=3, frameon=False)
+        entries = axes[0, 0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
         self.save(figure, name)
 
     def sweep(
@@ -102,7 +103,7 @@ class Job:
     def film(self, name: str, schedule: nc.Schedule, action: float, width: float) -> None:
         """A thick annulus on the map."""
         thick = nc.Simulation(nc.one_turn_map(), nc.Beam("annulus", action, width=width))
-        result = thick.run(schedule, thick.particles(2 * self.particles))
+        result = thick.run(schedule, thick.particles(3 * self.particles // 2))
         frames = 4 if self.quick else 51
         nc.plots.animate(result, self.out / f"{name}.gif", max_frames=frames, overwrite=True)
 

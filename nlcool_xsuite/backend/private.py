@@ -207,6 +207,13 @@ def recount(particles: xt.Particles) -> None:
         particles.reorganize()
 
 
+def on_host(particles: xt.Particles) -> xt.Particles:
+    """A copy on the serial CPU."""
+    copy = particles.copy(_context=xo.context_default)
+    recount(copy)
+    return copy
+
+
 def advance_clock(line: xt.Line, particles: xt.Particles, num_turns: int) -> None:
     """Move the beam's shared clock on, as `Line.track` does."""
     ensure_tracker(line)

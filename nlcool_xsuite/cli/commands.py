@@ -24,6 +24,7 @@ from . import report
 from .options import study_command
 
 _INTERRUPTED = 130
+_INSPECTION = "inspection.txt"
 _COMMON = ("ring", "beam", "tracking")
 
 app = typer.Typer(
@@ -42,19 +43,23 @@ def run(study: Study) -> None:
 
 
 @app.command()
-@study_command(*_COMMON, "schedule")
+@study_command(*_COMMON, "schedule", "output")
 def inspect(study: Study) -> None:
     """Tell whether and how a ring can cool a beam, without the long run."""
+    if study.out:
+        check_folder(Path(study.out), [_INSPECTION], study.overwrite)
     study = resolved(study)
     setup = set_up(study)
     simulation = setup.simulation
-    report.show(report.ring_rows(simulation.ring))
+    text = report.show(report.ring_rows(simulation.ring))
     schedule = schedule_for(study, simulation)
     inspection = inspect_schedule(simulation, schedule, study.particles)
-    report.show(report.inspection_rows(simulation, schedule, inspection))
-    for kind, texts in (("note", setup.notes), ("warning", inspection.warnings)):
-        for text in texts:
-            report.notify(kind, text)
+    text += report.show(report.inspection_rows(simulation, schedule, inspection))
+    for kind, sentences in (("note", setup.notes), ("warning", inspection.warnings)):
+        text += "".join(report.notify(kind, sentence) for sentence in sentences)
+    if study.out:
+        with staged_file(Path(study.out, _INSPECTION), study.overwrite) as staged:
+            staged.write_text(text, encoding="utf-8")
 
 
 @app.command()

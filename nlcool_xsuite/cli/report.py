@@ -21,13 +21,13 @@ Rows = Iterator[tuple[str, str]]
 _SHOWN_CASES = 24
 
 
-def show(rows: Iterable[tuple[str, str]]) -> None:
-    for label, text in rows:
-        _print(f"{label:<18}{text}", sys.stdout)
+def show(rows: Iterable[tuple[str, str]]) -> str:
+    """Print labelled rows, and return what was printed."""
+    return "".join(_print(f"{label:<18}{text}", sys.stdout) for label, text in rows)
 
 
-def notify(kind: str, text: str) -> None:
-    _print(f"{kind.capitalize()}: {' '.join(text.splitlines())}", sys.stderr)
+def notify(kind: str, text: str) -> str:
+    return _print(f"{kind.capitalize()}: {' '.join(text.splitlines())}", sys.stderr)
 
 
 def ring_rows(ring: Ring) -> Rows:
@@ -133,7 +133,8 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds > 10 else f"{seconds:.1g} s"
 
 
-def _print(text: str, stream: Any) -> None:
+def _print(text: str, stream: Any) -> str:
     """A terminal that lacks Greek letters gets question marks, and not an exception."""
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding), file=stream)
+    return text + "\n"

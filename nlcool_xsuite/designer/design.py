@@ -7,11 +7,9 @@ import numpy as np
 import xtrack as xt
 
 from .. import limits
-from ..backend import private
 from ..beams import Beam, GivenBeam
 from ..errors import InputError
 from ..lattice.places import Place
-from ..optics import by_id
 from ..progress import Progress, progress_bar, silent
 from ..protocols import ProtocolC, default_phase_length, is_hopeless, too_little_detuning
 from ..recording import Checkpoint
@@ -142,7 +140,9 @@ def design_for(
     checks = verify and simulation.is_element_by_element
     if num_particles is None and not checks:
         num_particles = _FUSED_PARTICLES if modelled.fused.cost == 1 else _FUSED_PARTICLES // 8
-    training, fresh = _split(modelled, simulation.particles(num_particles, seed), random)
+    training, unseen = _split(modelled, random)
+    judging = simulation if unseen is None else _with_beam(simulation, unseen)
+    fresh = judging.particles(num_particles, seed)
     machines = errors.spanned(3 if errors.omega2 or errors.kick else 5)
     search = Search(training, budget, machines, random, limits.positive("effort", effort))
     interrupted, messages = False, []
@@ -196,28 +196,24 @@ def design_for(
 
 
 def _split(
-    simulation: Simulation, particles: xt.Particles, random: np.random.Generator
-) -> tuple[Simulation, xt.Particles]:
-    """What the optimiser may see, and the particles that it may not.
+    simulation: Simulation, random: np.random.Generator
+) -> tuple[Simulation, xt.Particles | None]:
+    """What the optimiser may see, and those of a user's particles that it may not.
 
     A `Beam` needs no split, since the optimiser draws its samples with seeds of its own.
     """
-    if not isinstance(simulation.beam, GivenBeam):
-        return simulation, particles
-    slots = by_id(particles)
-    slots = slots[private.read(particles, "state")[slots] > 0]
-    if len(slots) < _FEWEST_GIVEN:
-        raise InputError(f"a design needs at least {_FEWEST_GIVEN} particles, not {len(slots)}")
-    seen, unseen = (
-        particles.filter(np.isin(np.arange(len(particles.x)), half))
-        for half in np.array_split(random.permutation(slots), 2)
-    )
+    beam = simulation.beam
+    if not isinstance(beam, GivenBeam):
+        return simulation, None
+    if beam.cloud.size < _FEWEST_GIVEN:
+        raise InputError(f"a design needs {_FEWEST_GIVEN} particles or more, not {beam.cloud.size}")
+    seen, unseen = map(beam.subset, np.array_split(random.permutation(beam.cloud.size), 2))
     return _with_beam(simulation, seen), unseen
 
 
 def _with_beam(simulation: Simulation, particles: xt.Particles) -> Simulation:
     twin = copy(simulation)
-    twin.beam = GivenBeam(simulation.optics, particles)
+    twin.beam = GivenBeam(simulation.optics, particles, simulation.ring.action)
     return twin
 
 

@@ -86,7 +86,20 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 def is_unit_row(cells: Sequence[str]) -> bool:
     units = {_plain_unit(cell.lower().strip("[]()")) for cell in cells} - {""}
-    return units <= _ALL_UNITS and not units <= {"1", "-"}
+    return units <= _ALL_UNITS and units != {"1"}
+
+
+def with_units(headings: Sequence[str], unit_row: Sequence[str], where: str) -> list[str]:
+    """The headings, with the units of a row beneath them. A dash there states nothing."""
+    joined = list(headings)
+    for index, (heading, cell) in enumerate(zip(headings, unit_row, strict=False)):
+        stated, unit = split_heading(heading)[1], _plain_unit(cell.lower().strip("[]()"))
+        if unit in ("", "-", stated):
+            continue
+        if stated:
+            raise FileError(f"{where}: the unit {cell!r} contradicts {heading!r}; keep one")
+        joined[index] = f"{heading} [{unit}]"
+    return joined
 
 
 def _plain_unit(unit: str) -> str:

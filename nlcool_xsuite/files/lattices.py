@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xobjects as xo
 import xtrack as xt
 
@@ -31,6 +32,7 @@ _HOUSEKEEPING = re.compile(
 )
 _TITLE = re.compile(r"\A\s*[^\n;:=]+\n(?=\s*[\w.]+\s*[:=,])")
 _DEEPEST_CALL = 20
+_STRENGTHS = ("k0l", "k1l", "k2l", "k3l", "k0sl", "k1sl", "ks")
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,8 @@ def build_line(
         _check_knobs(knobs, list(line.vars.keys()))
         for knob, value in knobs.items():
             line.vars[knob] = value
+        if lattice.format == "madx":
+            _check_defined(line, lattice, knobs)
     _set_reference(line, particle, p0c)
     return line
 
@@ -193,6 +197,22 @@ def _check_knobs(knobs: Mapping[str, float], known: Sequence[str]) -> None:
     for knob in knobs:
         if knob not in known:
             raise InputError(f"the lattice has no knob {knob!r}; {suggest(knob, known)}")
+
+
+def _check_defined(line: xt.Line, lattice: LatticeText, knobs: Mapping[str, float]) -> None:
+    """MAD-X takes an undefined variable for zero, which shows only when something divides by it."""
+    values = {name: line.vars.val[name] for name in list(line.vars.keys())}
+    broken = [name for name, x in values.items() if isinstance(x, float) and not np.isfinite(x)]
+    if not broken:
+        return
+    table = line.get_table(attr=True)
+    if all(np.isfinite(table[column]).all() for column in _STRENGTHS):
+        return
+    expressions = " ".join(str(line.ref[name].xdeps.expr) for name in broken)
+    assigned = {*re.findall(r"([\w.]+)\s*:?=", lattice.text.lower()), *knobs}
+    unset = sorted((values.keys() - assigned) & set(re.findall(r"[a-z_][\w.]*", expressions)))
+    remedy = ", ".join(unset) or "what it depends on"
+    raise InputError(f"the lattice's {broken[0]} is not finite; give {remedy} a value with --set")
 
 
 def _set_reference(line: xt.Line, particle: str | None, p0c: float | None) -> None:

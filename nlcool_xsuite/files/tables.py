@@ -13,10 +13,13 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import FileError
 from ..numerals import COULD_BE_THOUSANDS, to_number
-from .columns import Layout, is_unit_row, split_heading
+from .columns import Layout, is_unit_row, split_heading, with_units
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
-_COMMENT = re.compile(r"(^|\s|(?<=[\d;,]))(#|!|//).*|^\s*%.*|(?<=\s)%\s+[a-zA-Z].*")
+# A spreadsheet's error value, such as #DIV/0!, is a bad cell and not a comment.
+_COMMENT = re.compile(
+    r"(^|\s|(?<=[\d;,])(?<!/0))(#(?!N/A|[A-Z]+(/0)?[!?])|!|//).*|^\s*%.*|(?<=\s)%\s+[a-zA-Z].*"
+)
 _HEADER_MARK = re.compile(r"^\s*(#+|!+|%+|//|\*)\s*")
 _WORD = re.compile(r"""("[^"]*"|[^\s\[(]+)(\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]""")
 _STRAY_UNIT = re.compile(
@@ -38,9 +41,7 @@ def parse_table(
     names = header.names
     rows = _rows(lines, header.first_row, header.delimiter)
     if (first := next(rows, None)) and is_unit_row(first[1]):
-        names = [
-            f"{n} [{u.strip('[]()')}]" if u else n for n, u in zip(names, first[1], strict=False)
-        ]
+        names = with_units(names, first[1], f"{path}, line {first[0]}")
         first = next(rows, None)
     if first is None:
         raise FileError(f"{path} has a header and no rows; check the file")
@@ -152,7 +153,7 @@ def _parse_rows(
         if not max(wanted) < len(cells) <= len(names):
             raise FileError(
                 f"{path}, line {number}: {len(cells)} cells under {len(names)} headings; "
-                "with decimal commas, separate the cells with semicolons"
+                "give each heading a value, and with decimal commas separate cells by semicolons"
             )
         for index, name in wanted.items():
             cell = cells[index]

@@ -80,6 +80,8 @@ def decode(data: bytes, path: Path) -> tuple[str, bool]:
         raise FileError(f"{path} is not a text file, or is cut short; save it as UTF-8 text")
     for typeset, plain in _TYPESET.items():
         text = text.replace(typeset, plain)
+    if "```" in text:  # Pasted from a page, with its fences.
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if not text.strip():
         raise FileError(f"{path} is empty; check the file")
     return text, assumed

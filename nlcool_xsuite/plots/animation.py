@@ -20,7 +20,7 @@ def animate(
     ax = figure.subplots()
     dots = panels.scatter(ax, shown.rotating[0], np.angle(shown.points[0]))
     (line,) = ax.plot([], [], color=panels.SEPARATRIX_COLOUR, linewidth=1)
-    reach = 1.05 * np.nanmax(np.abs(shown.rotating))
+    reach = 1.15 * np.nanmax(np.abs(shown.rotating))
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), title="turn")
     panels.label_plane(ax, "X", "Y")
     figure.draw_without_rendering()

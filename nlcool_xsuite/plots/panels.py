@@ -70,6 +70,7 @@ def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: boo
         curve = separatrix_curve(*map(float, result.schedule(history.turns[sample])))
         ax.plot(curve.real, curve.imag, color=SEPARATRIX_COLOUR, linewidth=1)
         label_plane(ax, "X", "Y")
+        points = np.append(points, curve)
     else:
         label_plane(ax, rf"\hat {result.ring.plane}", rf"\hat p_{result.ring.plane}")
     reach = 1.1 * np.nanmax(np.abs(np.append(history.points[0], points)))

@@ -1,6 +1,7 @@
 """`run_scan`: hand out the batches, keep what comes back, and write the table."""
 
 import hashlib
+import socket
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import islice
@@ -125,12 +126,16 @@ def _on_dask(client: Any, grid: Grid, batches: Iterator[Batch]) -> Iterator[dict
 def _connect(address: str) -> Any:
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port, parse_address
     except ImportError:
         raise BackendError(
             "a scheduler needs Dask; install the extra nlcool_xsuite[dask]"
         ) from None
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        # Dask would keep trying a closed port for its whole time-out.
+        if parse_address(address)[0] in ("tcp", "tls"):
+            socket.create_connection(get_address_host_port(address), _CONNECT_SECONDS).close()
+        return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise BackendError(
             f"cannot reach the Dask scheduler at {address} ({one_line(error)}); check the address"

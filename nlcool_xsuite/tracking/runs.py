@@ -3,7 +3,6 @@
 from typing import Any, Protocol
 
 import numpy as np
-import xobjects as xo
 import xtrack as xt
 
 from ..backend import private
@@ -44,7 +43,7 @@ class LineRun:
         return self._optics.normalise(self._particles)
 
     def particles(self) -> xt.Particles:
-        return on_host(self._particles)
+        return private.on_host(self._particles)
 
 
 class FusedRun:
@@ -75,7 +74,7 @@ class FusedRun:
         state, lost_turn = self._swarm.read()[0]
         tracked = np.isfinite(self._start.driven)
         cloud = self._model.leave(state, self._start, self._drive, self._swarm.turn).take(tracked)
-        moved, after = self._optics.particles(cloud), on_host(self._before)
+        moved, after = self._optics.particles(cloud), private.on_host(self._before)
         slots, alive = by_id(after)[tracked], lost_turn[tracked] == ALIVE
         arrays = private.particle_arrays(after)
         for name in ("x", "px", "y", "py", "zeta", "pzeta", "delta", "rpp", "rvv"):
@@ -83,9 +82,3 @@ class FusedRun:
         arrays["at_turn"][slots] += np.where(alive, self._swarm.turn, lost_turn[tracked])
         arrays["state"][slots[~alive]] = _LOST
         return private.particles_from_arrays(arrays, private.particle_scalars(after))
-
-
-def on_host(particles: xt.Particles) -> xt.Particles:
-    copy = particles.copy(_context=xo.context_default)
-    private.recount(copy)
-    return copy

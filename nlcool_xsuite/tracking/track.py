@@ -139,7 +139,7 @@ def _track_elements(line: xt.Line, particles: xt.Particles, num_turns: int, thre
     except Exception as error:  # Each driver has exception types of its own.
         raise BackendError(
             f"Xsuite cannot build this line's elements for {type(context).__name__} "
-            f"({one_line(error)}); use the cpu context, or the fast model"
+            f"({one_line(error)[:80]}); use the cpu context, or the fast model"
         ) from error
     living = np.flatnonzero(private.read(particles, "state") > 0)
     work = len(living) * num_turns * len(line.element_names)
