@@ -1,5 +1,6 @@
 """The commands, and how their errors reach the user."""
 
+import gc
 import json
 import sys
 import warnings
@@ -129,6 +130,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     """Run the command line. A user's mistake ends in one line and the exit code 1."""
+    gc.freeze()  # Otherwise the collector spends a second on Xsuite's modules.
     warnings.showwarning = _show_warning
     try:
         app(prog_name="nlcool")

@@ -1,7 +1,9 @@
 """`design`: the best schedule for a ring, a beam and a budget, with honest figures."""
 
+from contextlib import suppress
 from copy import copy
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -138,61 +140,48 @@ def design_for(
     random = np.random.default_rng(limits.seed(seed))
     modelled = simulation.in_fused_model()
     checks = verify and simulation.is_element_by_element
-    if num_particles is None and not checks:
+    if num_particles is None and not checks and isinstance(simulation.beam, Beam):
         num_particles = _FUSED_PARTICLES if modelled.fused.cost == 1 else _FUSED_PARTICLES // 8
     training, unseen = _split(modelled, random)
     judging = simulation if unseen is None else _with_beam(simulation, unseen)
     fresh = judging.particles(num_particles, seed)
     machines = errors.spanned(3 if errors.omega2 or errors.kick else 5)
     search = Search(training, budget, machines, random, limits.positive("effort", effort))
-    interrupted, messages = False, []
-    try:
+    finished = False
+    with suppress(KeyboardInterrupt):
         search.run(progress)
-    except KeyboardInterrupt:
-        if search.best is None:
-            raise
-        interrupted = True
-        messages.append("The search was interrupted; this is its best schedule so far.")
-    assert search.best is not None
-    schedule = search.best
+        finished = True
+    if (schedule := search.best) is None:
+        raise KeyboardInterrupt
 
     result = estimate = modelled.run(schedule, fresh, stride=stride, refuse_unfitted=False)
-    if checks and not interrupted:
-        try:
+    if checks and finished:
+        with suppress(KeyboardInterrupt):
             result = simulation.run(
                 schedule, fresh, stride=stride, progress=progress, checkpoint=checkpoint
             )
-        except KeyboardInterrupt:
-            interrupted = True
-    verified = result is not estimate or (simulation.model == "line" and modelled.model == "line")
+    verified = result.model == "line"
+
+    messages = [] if finished else ["The search was interrupted; this is its best so far."]
     if not verified:
-        messages.append(
-            f"Not checked element by element: the ratio is that of the {result.model} model."
-        )
+        messages.append(f"Not checked element by element: the ratio is the {result.model} model's.")
     if result.lost or search.best_cost >= FAILURE:
         messages.append("The design fails: it loses particles. Try a smaller max_kick or action.")
-    messages += _binding_limits(budget, estimate, errors)
+    if finished:
+        messages += _binding_limits(budget, estimate, errors)
     worst = None
     if len(machines) > 1:
         trial = Trial(_with_beam(modelled, fresh), 1024, seed)
         worst = float(trial.score([(schedule, each) for each in errors.spanned(25)])[0].max())
-    figures = {
+    figures: dict[str, Any] = {
         "model_ratio": estimate.cooling_ratio,
         "worst_ratio": worst,
         "verified": verified,
-        "interrupted": interrupted,
+        "interrupted": not finished or (checks and not verified),
         "messages": messages,
     }
-    account = figures | {"model": estimate.model, "evaluations": search.evaluations}
-    details = estimate.details | {"design": account | asdict(budget)}
-    return Design(
-        replace(result, details=details),
-        estimate.cooling_ratio,
-        worst,
-        verified,
-        interrupted,
-        messages,
-    )
+    account = figures | asdict(budget) | {"model": estimate.model, "trials": search.evaluations}
+    return Design(replace(result, details=estimate.details | {"design": account}), **figures)
 
 
 def _split(

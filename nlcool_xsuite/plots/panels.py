@@ -1,4 +1,4 @@
-"""Plots of one panel each."""
+"""Plots of one panel each. Labels are plain Unicode, since math text takes a second to start."""
 
 from typing import Any
 
@@ -16,11 +16,11 @@ SEPARATRIX_COLOUR = "crimson"
 TOLERANCE_LABELS = {
     "tune_error": "tune error",
     "tune_ripple": "tune ripple",
-    "omega2_error": r"relative error of $\Omega_2$",
+    "omega2_error": "relative error of Ω₂",
     "kick_error": "relative error of the kick",
     "chromatic_spread": "rms tune spread",
 }
-RATIO_LABEL = r"cooling ratio $\langle J\rangle/J_0$"
+RATIO_LABEL = "cooling ratio ⟨J⟩/J₀"
 
 
 def phase_portrait(lambda_: float, mu: float, ax: Axes | None = None) -> Axes:
@@ -34,7 +34,7 @@ def phase_portrait(lambda_: float, mu: float, ax: Axes | None = None) -> Axes:
     if len(curve := separatrix_curve(lambda_, mu)):
         ax.plot(curve.real, curve.imag, color=SEPARATRIX_COLOUR, label="separatrix")
         _, centre1, centre2 = np.copysign(1, mu) * np.array(theory.fixed_points(lambda_, abs(mu)))
-        for name, centre in (("$G_1$", centre1), ("$G_2$", centre2)):
+        for name, centre in (("G₁", centre1), ("G₂", centre2)):
             ax.text(centre, 0, name, ha="center", va="center", backgroundcolor="white")
     label_plane(ax, "X", "Y")
     return ax
@@ -45,12 +45,12 @@ def schedule(schedule: Schedule, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     turns, lambdas, mus = schedule.knots
     for side, values, colour, label in (
-        (ax, lambdas, "C0", r"$\lambda$ [m]"),
-        (ax.twinx(), mus, "C1", r"$\mu$ [m$^{3/2}$]"),
+        (ax, lambdas, "C0", "λ [m]"),
+        (ax.twinx(), mus, "C1", "μ [m^1.5]"),
     ):
         side.plot(turns, values, color=colour)
         side.set_ylabel(label, color=colour)
-        side.ticklabel_format(scilimits=(-3, 4), useMathText=True)
+        side.ticklabel_format(scilimits=(-3, 4))
     ax.set_xlabel("turn")
     return ax
 
@@ -72,7 +72,7 @@ def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: boo
         label_plane(ax, "X", "Y")
         points = np.append(points, curve)
     else:
-        label_plane(ax, rf"\hat {result.ring.plane}", rf"\hat p_{result.ring.plane}")
+        label_plane(ax, f"normalised {result.ring.plane}", f"normalised p{result.ring.plane}")
     reach = 1.1 * np.nanmax(np.abs(np.append(history.points[0], points)))
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), title=f"turn {history.turns[sample]:,}")
     return ax
@@ -87,15 +87,15 @@ def action_history(result: Result, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     turns, first = result.history.turns, result.history.mean_action[0]
     ax.plot(turns, result.history.mean_action / first, linewidth=0.7, label="linear action")
-    step = -(-len(turns) // 400)
+    step = -(-len(turns) // 101)
     shown = result.diagnostics(max_particles=256, step=step)
     means = np.array([surviving_mean(row) for row in shown.invariant])
     ax.plot(shown.turns, means / means[0], label="adiabatic invariant")
     if result.predicted_ratio is not None:
         ax.plot(*_predicted_history(result), "k--", linewidth=1, label="theory")
     ax.axhline(result.liouville_floor, color="C2", linestyle=":", label="Liouville floor")
-    ax.set(xlabel="turn", ylabel=r"$\langle J\rangle/\langle J\rangle_0$")
-    ax.ticklabel_format(scilimits=(-3, 4), useMathText=True)
+    ax.set(xlabel="turn", ylabel="⟨J⟩/⟨J⟩₀")
+    ax.ticklabel_format(scilimits=(-3, 4))
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -116,7 +116,7 @@ def cooling_well(
         fine = np.linspace(np.min(np.asarray(actions)), np.max(np.asarray(actions)), 400)
         predicted = theory.final_action(fine, schedule.knots.lambdas, schedule.knots.mus) / fine
         ax.plot(fine, predicted, color=points.get_color(), linewidth=1)
-    ax.set(xlabel="$J_0$ [m]", ylabel=RATIO_LABEL)
+    ax.set(xlabel="J₀ [m]", ylabel=RATIO_LABEL)
     return ax
 
 
@@ -130,7 +130,7 @@ def tolerance(
         ax.plot(np.asarray(error)[losing], np.asarray(ratio)[losing], "rx", label="with losses")
         ax.legend(frameon=False)
     ax.set(xlabel=TOLERANCE_LABELS[name], ylabel=RATIO_LABEL)
-    ax.ticklabel_format(axis="x", scilimits=(-2, 3), useMathText=True)
+    ax.ticklabel_format(axis="x", scilimits=(-2, 3))
     return ax
 
 
@@ -156,9 +156,8 @@ def separatrix_curve(lambda_: float, mu: float) -> Complexes:
 
 
 def label_plane(ax: Axes, horizontal: str, vertical: str) -> None:
-    unit = r"[$\sqrt{\mathrm{m}}$]"
-    ax.set(xlabel=f"${horizontal}$ {unit}", ylabel=f"${vertical}$ {unit}", aspect="equal")
-    ax.ticklabel_format(scilimits=(-2, 3), useMathText=True)
+    ax.set(xlabel=f"{horizontal} [√m]", ylabel=f"{vertical} [√m]", aspect="equal")
+    ax.ticklabel_format(scilimits=(-2, 3))
 
 
 def _predicted_history(result: Result) -> tuple[Floats, Floats]:
