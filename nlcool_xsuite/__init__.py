@@ -4,6 +4,7 @@ What is named here, in `theory` and in `plots` is the public interface. The rest
 """
 
 import importlib
+import importlib.metadata
 from typing import Any
 
 from . import theory
@@ -32,6 +33,8 @@ from .study import Study
 from .tolerance import Errors, tolerances
 from .tracking.track import track
 from .waveform import Waveform
+
+__version__ = importlib.metadata.version(__name__)
 
 __all__ = [
     "BackendError",

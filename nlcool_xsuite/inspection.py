@@ -146,7 +146,7 @@ def _schedule_cautions(simulation: Simulation, schedule: Schedule) -> list[str]:
             f"The schedule lasts only {schedule.num_turns / ring.natural_time:.2g} natural times "
             f"and is not adiabatic; take {round(1000 * ring.natural_time, -2):,.0f} turns or more."
         )
-    if (predicted_ratio(schedule, simulation.true_actions) or 0) > 0.99:
+    if (predicted_ratio(schedule, simulation.theory_actions) or 0) > 0.99:
         found.append(
             "Theory predicts no cooling, since this beam lies outside the protocol's cooling "
             "range; leave the protocol's parameters to their defaults."

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .beams import KINDS
+from .errors import NlcoolError
 from .files import results
 from .files.atomic import check_folder
 from .files.checkpoint import Checkpoint
@@ -43,11 +45,11 @@ def run_study(
     for kind, texts in (("note", setup.notes), ("warning", warnings)):
         for text in texts:
             notify(kind, text)
-    if study.tolerance:
-        _ = simulation.fused  # If no fast model fits, say so before the long run.
-    checkpoint = Checkpoint(out / _CHECKPOINT) if out else None
-    if checkpoint and checkpoint.path.exists():
-        notify("note", f"Resuming from {checkpoint.path}.")
+    checkpoint = None
+    if out and simulation.is_element_by_element and (study.verify or not design):
+        checkpoint = Checkpoint(out / _CHECKPOINT, overwrite=study.overwrite)
+        if checkpoint.path.exists():
+            notify("note", f"Found {checkpoint.path}, from which the same run resumes.")
 
     if schedule is None:
         result = design_in(study, simulation, progress=progress, checkpoint=checkpoint).result
@@ -59,17 +61,16 @@ def run_study(
     account = {"title": study.title, "notes": setup.notes, "warnings": warnings}
     result = replace(result, details=result.details | account | {"inputs": study.model_dump()})
     if study.tolerance:
-        curves = tolerances(simulation, result.schedule, ripple_period=study.ripple_period)
-        result.details["tolerance"] = {name: curve._asdict() for name, curve in curves.items()}
-    if out and checkpoint:
-        results.save_result(
-            result,
-            out,
-            overwrite=study.overwrite,
-            add_files=lambda stage: _add_files(stage, study, setup, result),
-        )
-        if not result.details.get("design", {}).get("interrupted"):
-            checkpoint.path.unlink(missing_ok=True)
+        try:
+            curves = tolerances(simulation, result.schedule, ripple_period=study.ripple_period)
+            result.details["tolerance"] = {name: curve._asdict() for name, curve in curves.items()}
+        except NlcoolError as error:  # The run itself must not go down with its appendix.
+            notify("warning", f"There is no tolerance report: {error}")
+    if out:
+        add_files = partial(_add_files, study=study, setup=setup, result=result)
+        results.save_result(result, out, overwrite=study.overwrite, add_files=add_files)
+    if checkpoint and result.model == "line":
+        checkpoint.path.unlink(missing_ok=True)
     return result
 
 
@@ -93,10 +94,7 @@ def _save_rerun(stage: Path, study: Study, setup: Setup, result: Result) -> None
         "out": None,
         "overwrite": False,
     }
-    if setup.lattice.format != "map":
-        name = f"lattice.{setup.lattice.format}"
-        (stage / name).write_text(setup.lattice.text, encoding="utf-8")
-        changes["lattice"] = [name]
+    changes["lattice"] = setup.lattice.save_in(stage)
     if study.beam in KINDS:
         changes["particles"] = len(result.points_before)
     else:

@@ -15,7 +15,7 @@ MAX_CASES = 1_000_000
 MAX_THREADS = 4096
 MAX_FILE_BYTES = 2**29
 
-_BYTES_PER_PARTICLE = 1400
+_BYTES_PER_PARTICLE = 1800
 """At the peak of a run, which holds several copies of the beam."""
 
 

@@ -52,8 +52,8 @@ class Result:
     points_after: Complexes
     history: History
     losses: Losses
-    true_actions: Floats
-    """An even sample of the true actions of the beam's distribution [m], for the theory."""
+    theory_actions: Floats
+    """An even sample of the actions [m] that the theory is worked out for."""
     liouville_floor: float
     details: dict[str, Any] = field(default_factory=dict)
     """Whatever else the summary holds: the inputs, the fit, the design, warnings."""
@@ -87,7 +87,7 @@ class Result:
     @cached_property
     def predicted_ratio(self) -> float | None:
         """From adiabatic theory. None unless the schedule is one of the paper's protocols."""
-        return predicted_ratio(self.schedule, self.true_actions)
+        return predicted_ratio(self.schedule, self.theory_actions)
 
     def diagnostics(self, max_particles: int | None = None, step: int = 1) -> Diagnostics:
         """The history in the rotating frame.
@@ -128,11 +128,11 @@ def cooling_ratio(actions_before: Floats, actions_after: Floats) -> float:
     return surviving_mean(actions_after) / surviving_mean(actions_before)
 
 
-def predicted_ratio(schedule: Schedule, true_actions: Floats) -> float | None:
+def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:
     if schedule.origin.get("kind") not in tuple(PROTOCOLS):
         return None
-    finals = theory.final_action(true_actions, schedule.knots.lambdas, schedule.knots.mus)
-    return float(finals.mean() / true_actions.mean())
+    finals = theory.final_action(theory_actions, schedule.knots.lambdas, schedule.knots.mus)
+    return float(finals.mean() / theory_actions.mean())
 
 
 def find_losses(before: xt.Particles, after: xt.Particles, names: list[str]) -> Losses:

@@ -125,6 +125,12 @@ class Simulation:
         """An even sample of the beam's true actions [m]."""
         return np.quantile(self.beam.true_actions(self.ring.tori), (np.arange(256) + 0.5) / 256)
 
+    @property
+    def theory_actions(self) -> Floats:
+        """The true actions, except that the paper's theory takes its circle for a thin ring."""
+        is_circle = isinstance(self.beam, Beam) and self.beam.kind == "circle"
+        return np.full(256, self.beam.action) if is_circle else self.true_actions
+
     def in_fused_model(self) -> "Simulation":
         """This simulation, with the fast model in place of element-by-element tracking."""
         twin = copy(self)
@@ -213,7 +219,7 @@ class Simulation:
             points_after=end.driven,
             history=history,
             losses=losses,
-            true_actions=self.true_actions,
+            theory_actions=self.theory_actions,
             liouville_floor=self.liouville_floor,
             details=details,
         )

@@ -20,7 +20,7 @@ _POPULATION = 32
 _HEAT_SHARE = 0.12
 """The share of the generations that each seed gets before the better one goes on alone."""
 _JUDGED_EVERY = 8
-_WORK = 2.2e11
+_WORK = 1.8e11
 """Arithmetic for a whole search, in particle-turns of the one-turn map. Work and not time sets
 the length of a search, so that a seed gives the same design on any machine."""
 _GENERATIONS = (100, 300)
@@ -50,6 +50,8 @@ class Search:
         work = _POPULATION * len(machines) * self._size * budget.num_turns * simulation.fused.cost
         self._generations = max(3, round(effort * np.clip(_WORK / work, *_GENERATIONS)))
         self._judge = self._trial(16 * self._size)
+        # So near the floor there is nothing left to win, unless more effort was asked for.
+        self._enough = max(1.003 * simulation.liouville_floor, 0.001) if effort <= 1 else 0.0
         self._done = 0
         self.best: Schedule | None = None
         self.best_cost = np.inf
@@ -60,6 +62,8 @@ class Search:
         length = max(1, round(_HEAT_SHARE * self._generations))
         scores = [self._evolve(strategy, length, progress) for strategy in heats]
         self._evolve(heats[int(np.argmin(scores))], self._generations - self._done, progress)
+        self._done = self._generations
+        self._report(progress)
 
     def _seed(self, kind: str) -> Floats:
         """The best protocol of this kind on a grid, once it is bent to the shape and the limits."""
@@ -87,13 +91,18 @@ class Search:
         """Go on for so many generations, and return the lowest cost that was judged in them."""
         judged = [np.inf]
         for left in reversed(range(generations)):
+            if self.best_cost < self._enough:
+                break
             vectors = strategy.ask()
             strategy.tell(vectors, self._costs(self._trial(self._size), vectors).tolist())
             if left % _JUDGED_EVERY == 0:
                 judged.append(self._consider(strategy.mean))
             self._done += 1
-            progress("Designing", self._done, self._generations, f"best {self.best_cost:.4f}")
+            self._report(progress)
         return min(judged)
+
+    def _report(self, progress: Progress) -> None:
+        progress("Designing", self._done, self._generations, f"best {self.best_cost:.4f}")
 
     def _consider(self, vector: Floats) -> float:
         cost = float(self._costs(self._judge, [vector])[0])

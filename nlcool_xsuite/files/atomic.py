@@ -5,14 +5,14 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import FileError
 
 
-def check_folder(folder: Path, names: Collection[str], overwrite: bool) -> None:
+def check_folder(folder: Path, names: Sequence[str], overwrite: bool) -> None:
     """Refuse now what `staged_folder` would refuse after the work is done."""
     with _explained(folder):
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
@@ -20,6 +20,11 @@ def check_folder(folder: Path, names: Collection[str], overwrite: bool) -> None:
         for name in names:
             if (folder / name).is_dir():
                 raise FileError(f"{folder / name} is a folder; choose another place for the output")
+            if (folder / name).exists() and not (folder / names[-1]).exists():
+                raise FileError(
+                    f"{folder / name} exists and is no part of an earlier output of this kind; "
+                    "choose another place"
+                )
             if (folder / name).exists() and not overwrite:
                 raise FileError(
                     f"{folder / name} exists; choose another place, or ask to overwrite it "
@@ -28,12 +33,12 @@ def check_folder(folder: Path, names: Collection[str], overwrite: bool) -> None:
 
 
 @contextmanager
-def staged_folder(folder: Path, names: Collection[str], overwrite: bool) -> Iterator[Path]:
+def staged_folder(folder: Path, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
     """A scratch folder, whose files move into `folder` if the block ends well.
 
     Args:
-        names: Every file that such an output may have. Those of an earlier output go, and
-            any other file in the folder stays.
+        names: Every file that such an output may have; the last one marks it. Those of an
+            earlier output go, and any other file in the folder stays.
     """
     check_folder(folder, names, overwrite)
     is_new = not folder.exists()

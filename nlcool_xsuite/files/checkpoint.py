@@ -17,10 +17,11 @@ class Checkpoint:
 
     Args:
         interval: Seconds between saves.
+        overwrite: Start afresh if the file belongs to another run, which is otherwise an error.
     """
 
-    def __init__(self, path: str | Path, interval: float = 30.0) -> None:
-        self.path = Path(path)
+    def __init__(self, path: str | Path, interval: float = 30.0, overwrite: bool = False) -> None:
+        self.path, self._overwrite = Path(path), overwrite
         self._interval = limits.non_negative("interval", interval)
         self._last = time.monotonic()
 
@@ -43,8 +44,10 @@ class Checkpoint:
             return None
         with hdf5.reading(self.path, "checkpoint") as file:
             if key not in (None, file.attrs["key"]):
+                if self._overwrite:
+                    return None
                 raise FileError(
-                    f"{self.path} belongs to another run; finish that one, delete the file, "
+                    f"{self.path} belongs to another run; finish that one, ask to overwrite it, "
                     "or choose another place for the output"
                 )
             particles = hdf5.read_particles(file["particles"])

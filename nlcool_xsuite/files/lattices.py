@@ -49,6 +49,13 @@ class LatticeText:
         path, there, here = [piece for piece in self.pieces if piece[2] <= line_number][-1]
         return f"{path}, line {there + line_number - here}"
 
+    def save_in(self, folder: Path) -> str:
+        """Write the text there, and return what a study in that folder gives as its lattice."""
+        if self.format == "map":
+            return "map"
+        (folder / f"lattice.{self.format}").write_text(self.text, encoding="utf-8")
+        return f"lattice.{self.format}"
+
     @property
     def name(self) -> str:
         return ", ".join(dict.fromkeys(str(path) for path, _, _ in self.pieces))

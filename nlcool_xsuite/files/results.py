@@ -29,7 +29,7 @@ FILE_NAMES = (
 )
 
 _PACKAGES = ("nlcool_xsuite", "xsuite", "xtrack", "xpart", "xobjects", "numpy", "scipy", "cma")
-_ARRAYS = ("points_before", "points_after", "true_actions")
+_ARRAYS = ("points_before", "points_after", "theory_actions")
 
 
 def save_result(

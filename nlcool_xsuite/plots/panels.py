@@ -162,7 +162,7 @@ def label_plane(ax: Axes, horizontal: str, vertical: str) -> None:
 
 def _predicted_history(result: Result) -> tuple[Floats, Floats]:
     """The theory's final action for the schedule cut short at each of many turns."""
-    knots, actions = result.schedule.knots.turns, result.true_actions[4::8]
+    knots, actions = result.schedule.knots.turns, result.theory_actions[4::8]
     ends = np.linspace(0, knots[-1], 101)
     paths = (result.schedule(np.append(knots[knots < end], end)) for end in ends[1:])
     means = [theory.final_action(actions, *path).mean() for path in paths]

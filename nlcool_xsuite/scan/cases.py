@@ -152,7 +152,7 @@ def _outcome(simulation: Simulation, schedule: Schedule, before: Floats, after: 
     ring, surviving = simulation.ring, after[np.isfinite(after)]
     figures = (
         cooling_ratio(before, after),
-        predicted_ratio(schedule, simulation.true_actions),
+        predicted_ratio(schedule, simulation.theory_actions),
         simulation.liouville_floor,
         int(np.isfinite(before).sum()) - len(surviving),
         len(before),

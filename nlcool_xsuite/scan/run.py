@@ -12,6 +12,7 @@ from ..beams import KINDS
 from ..errors import BackendError, one_line
 from ..files.atomic import check_folder, staged_folder
 from ..files.lattices import read_lattice
+from ..files.schedules import load_schedule, save_schedule
 from ..files.studies import map_paths, save_study
 from ..files.text import read_bytes
 from ..progress import Progress, silent
@@ -59,10 +60,23 @@ def run_scan(study: Study, *, client: Any = None, progress: Progress = silent) -
         with staged_folder(out, FILE_NAMES, study.overwrite) as stage:
             table.write(stage)
             scan_figure(table, study.title).savefig(stage / "scan.png")
-            unplaced = {"out": None, "overwrite": False, "scheduler": None}
-            save_study(study.updated(unplaced), stage / "study.toml")
+            _save_rerun(study, stage)
         journal.path.unlink(missing_ok=True)
     return table
+
+
+def _save_rerun(study: Study, folder: Path) -> None:
+    """A study.toml with copies of its input files. Files along an axis keep their full paths."""
+    changes: dict[str, Any] = {"out": None, "overwrite": False, "scheduler": None}
+    changes["lattice"] = read_lattice(study.lattice).save_in(folder)
+    if study.schedule:
+        save_schedule(load_schedule(study.schedule), folder / "schedule.json")
+        changes["schedule"] = "schedule.json"
+    if study.beam not in KINDS:
+        name = f"particles{Path(study.beam).suffix.lower()}"
+        changes["beam"] = name if name in FILE_NAMES else "particles.txt"
+        (folder / changes["beam"]).write_bytes(read_bytes(Path(study.beam)))
+    save_study(study.updated(changes), folder / "study.toml")
 
 
 def _fingerprint(study: Study, grid: Grid) -> str:
@@ -70,8 +84,7 @@ def _fingerprint(study: Study, grid: Grid) -> str:
     digest = hashlib.sha256(
         (grid.base.model_dump_json(exclude={"threads"}) + repr(grid.axes)).encode()
     )
-    if "lattice" not in grid.axes:
-        digest.update(read_lattice(study.lattice).text.encode())
+    digest.update(read_lattice(study.lattice).text.encode())
     for name in (study.beam, study.schedule):
         if name and name not in KINDS:
             digest.update(read_bytes(Path(name)))

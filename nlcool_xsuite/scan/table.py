@@ -13,7 +13,11 @@ from ..files.results import package_versions
 from ..files.tables import write_records
 from .cases import FIGURES, QUANTILES, Grid, Outcome
 
-FILE_NAMES = ("study.toml", "scan.png", "scan.h5", "scan.csv")
+FILE_NAMES = (
+    *("study.toml", "lattice.madx", "lattice.json", "schedule.json"),
+    *(f"particles.{suffix}" for suffix in ("txt", "npy", "npz", "h5", "hdf5")),
+    *("scan.png", "scan.h5", "scan.csv"),
+)
 
 
 @dataclass(frozen=True, eq=False)

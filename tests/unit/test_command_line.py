@@ -76,6 +76,28 @@ def test_a_result_holds_all_that_is_needed_to_run_it_again(nlcool, tmp_path, arg
     )
 
 
+def test_a_scan_holds_all_that_is_needed_to_run_it_again(nlcool, tmp_path):
+    (tmp_path / "beam.csv").write_text("x,px\n0.01,0\n0,0.001\n")
+    (tmp_path / "ring.madx").write_text((ROOT / "lattices" / "fodo.madx").read_text())
+    inputs = ("--lattice", "ring.madx", "--thin", "--beam", "beam.csv", "--protocol", "A")
+    nlcool("scan", *inputs, "--vary", "t1=50,100", "--out", "first")
+    for name in ("beam.csv", "ring.madx"):
+        (tmp_path / name).unlink()
+    nlcool("scan", "first/study.toml", "--out", "second")
+    assert (tmp_path / "second/scan.csv").read_text() == (tmp_path / "first/scan.csv").read_text()
+
+
+def test_losing_every_particle_is_an_error_and_the_result_is_kept(nlcool, tmp_path):
+    (tmp_path / "violent.csv").write_text("turn,lambda,mu\n0,0,0\n1000,0,100\n")
+    printed = nlcool("run", "--schedule", "violent.csv", "--out", "out", "--animate", code=1)
+    assert "every particle was lost" in printed.err
+    assert (summary(tmp_path / "out")["cooling_ratio"], summary(tmp_path / "out")["lost"]) == (
+        None,
+        1024,
+    )
+    assert len(nc.load_result(tmp_path / "out").losses.turn) == 1024
+
+
 def test_flags_override_the_study_and_nothing_is_written_unasked(nlcool, tmp_path):
     (tmp_path / "study.toml").write_text(
         "mu_star = 0.01\nt1 = 900\nparticles = 8\n[ring.set]\ntune = 0.31"

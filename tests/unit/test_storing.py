@@ -157,6 +157,13 @@ def test_a_full_disk_or_an_interrupt_leaves_what_was_there(short_result, tmp_pat
     assert contents(tmp_path) == {"summary.json": b"earlier"}
 
 
+def test_overwrite_spares_a_users_file_of_the_same_name(short_result, tmp_path):
+    (tmp_path / "study.toml").write_text("mine")
+    with pytest.raises(nc.FileError, match="no part of an earlier output"):
+        nc.save_result(short_result, tmp_path, overwrite=True)
+    assert contents(tmp_path) == {"study.toml": b"mine"}
+
+
 def test_an_interrupt_waits_until_all_files_have_moved(tmp_path, monkeypatch):
     replace = Path.replace
 

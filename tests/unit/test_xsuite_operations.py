@@ -1,5 +1,7 @@
 """Xsuite keeps working on a line that holds the dipole."""
 
+import pickle
+
 import numpy as np
 import pytest
 import xobjects as xo
@@ -61,6 +63,24 @@ def test_slicing_and_optimising_keep_the_dipole(fodo):
     fodo.optimize_for_tracking(verbose=False)
     assert sliced == pytest.approx(thick, rel=0.05)
     assert kick_effect(fodo) == pytest.approx(sliced, rel=1e-6)
+
+
+def test_pickling_cycling_and_inserting_keep_the_dipole(fodo):
+    expected = kick_effect(fodo)
+    assert kick_effect(pickle.loads(pickle.dumps(fodo))) == expected
+    fodo.insert("probe", xt.Marker(), at=1.5, with_progress=False)
+    assert kick_effect(fodo) == pytest.approx(expected, rel=1e-9)
+    assert fodo.cycle(name_first_element="dipole").twiss4d().qx == pytest.approx(2.42, abs=1e-4)
+
+
+def test_the_map_passes_through_slicing_and_optimising():
+    line, beam = nc.one_turn_map(), xt.Particles(p0c=1e9, x=0.2)
+    nc.install(line, nc.ProtocolC(0.05, t1=10))
+    expected = tracked(line, beam, 20)
+    line.slice_thick_elements([xt.Strategy(None)], with_progress=False)
+    line.build_tracker()
+    line.optimize_for_tracking(verbose=False)
+    assert_same_particles(tracked(line, beam, 20), expected)
 
 
 def test_backtracking(fodo):
