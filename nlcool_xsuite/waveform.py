@@ -94,7 +94,8 @@ class Waveform:
         """`time_s`, `field_Tm` (∫B dl), `amplitude_Tm` and `frequency_Hz`.
 
         The field is By for a horizontal kick and Bx for a vertical one. Time starts as the
-        reference particle passes the dipole on the schedule's first turn.
+        reference particle passes the dipole on the schedule's first turn, and ends half a
+        turn after its last.
 
         Args:
             samples_per_turn: By default at least eight to a cycle.
@@ -106,7 +107,7 @@ class Waveform:
         """`signal`, a piece at a time."""
         rate = self._rate(samples_per_turn, _SIGNAL_SAMPLES_PER_CYCLE)
         field_per_kick = self.scale * self.rigidity * (-1 if self.plane == "x" else 1)
-        for indices in _pieces(self.drive.num_turns * rate):
+        for indices in _pieces(self.drive.num_turns * rate - rate // 2):
             time = indices / rate
             yield {
                 "time_s": time / self.revolution_frequency,
