@@ -155,10 +155,15 @@ def _thinned(line: xt.Line, study: Study) -> tuple[Place, list[str]]:
     if not study.thin:
         return study.at, ["The magnets are thick; --thin would track them 30 to 200 times as fast."]
     locate(line, study.at)  # An unknown element is refused before the slow part.
-    before = Optics(line).tunes
+    before = _working_point(line, study)
     at = make_thin(line, study.at)
-    after = Optics(line).tunes
-    return at, [
-        f"Slicing moved the tunes from {before[0]:.5f}, {before[1]:.5f} to {after[0]:.5f}, "
-        f"{after[1]:.5f}. The drive is made for the sliced ring."
-    ]
+    after = _working_point(line, study)
+    return at, [f"Slicing moved {before} to {after}. The drive is made for the sliced ring."]
+
+
+def _working_point(line: xt.Line, study: Study) -> str:
+    optics = Optics(line, study.plane)
+    text = f"Q{study.plane} = {optics.tunes[0]:.5f}"
+    if study.momentum_spread or study.beam not in KINDS:
+        text += f" and Q′ = {optics.longitudinal.chromaticity:.2f}"
+    return text

@@ -115,6 +115,8 @@ def _add_madx(text: str, path: Path, stretches: list[tuple[Path, int, str]], dep
         raise FileError(f"{path} is called in a circle; remove the call that repeats")
     text = _COMMENT.sub(lambda match: match[1] or blank(match), text)
     text = _TITLE.sub(blank, _HOUSEKEEPING.sub(blank, text))
+    if re.search(r"(^|;)\s*if\s*\(", text, re.IGNORECASE | re.MULTILINE):
+        warnings.warn(f"{path} has an if statement, which xtrack skips", stacklevel=1)
     there = 1
     for index, part in enumerate(_CALL.split(text)):
         if index % 2:

@@ -204,6 +204,11 @@ def test_madx_calls_knobs_and_errors(save):
         nc.load_line(save('call, file="loop.madx";', "loop.madx"))
 
 
+def test_a_skipped_madx_condition_is_a_warning(save):
+    with pytest.warns(UserWarning, match="if statement"):
+        nc.load_line(save(FODO + "if (kqf > 0) { kof = 1; }\n"))
+
+
 def test_environment_json_and_gzip(save):
     stored = json.dumps(nc.load_line("fodo").env.to_dict(), cls=xo.JEncoder)
     line = nc.load_line(save(gzip.compress(stored.encode()), "ring.json.gz"), knobs={"kof": 3})
