@@ -14,7 +14,7 @@ from .designer.defaults import tuned_protocol
 from .designer.design import Design, design_for, turns_for
 from .designer.shape import Budget
 from .errors import InputError, suggest
-from .files.lattices import BUILT_IN_ACTIONS, LatticeText, build_line, read_lattice
+from .files.lattices import BUILT_IN_ACTIONS, LatticeText, build_line, built_in_name, read_lattice
 from .files.particles import load_particles
 from .files.schedules import load_schedule
 from .files.text import check_size
@@ -45,7 +45,7 @@ class Setup:
 
 def resolved(study: Study) -> Study:
     """The study with the defaults that need no ring, once it is checked as far as that allows."""
-    built_in = study.lattice[0].lower() if len(study.lattice) == 1 else ""
+    built_in = built_in_name(study.lattice)
     changes: dict[str, Any] = {}
     schedule = load_schedule(study.schedule) if study.schedule else None
     if study.beam not in KINDS:

@@ -80,6 +80,11 @@ def load_line(
     return build_line(read_lattice(files), name, knobs or {}, particle, p0c)
 
 
+def built_in_name(files: Sequence[str]) -> str:
+    """The built-in ring that these lattice files name, or "" if they name none."""
+    return files[0].lower() if len(files) == 1 and files[0].lower() in BUILT_IN_ACTIONS else ""
+
+
 def read_lattice(files: str | Path | Sequence[str | Path]) -> LatticeText:
     given = [files] if isinstance(files, str | Path) else list(files)
     if [str(each).lower() for each in given] in ([], ["map"]):

@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import Floats
 from ..cloud import linear_action
 from ..errors import InputError, NlcoolError, one_line, suggest
+from ..files.lattices import built_in_name
 from ..preparation import design_in, resolved, schedule_for, set_up, setup_key
 from ..result import cooling_ratio, predicted_ratio
 from ..schedule import Schedule
@@ -65,7 +66,7 @@ class Grid:
     def batch_size(self) -> int:
         """Slow cases go alone, so that each is saved as it ends."""
         base = self.base
-        is_fused = base.lattice == ["map"] or base.model != "line"
+        is_fused = built_in_name(base.lattice) == "map" or base.model != "line"
         if not is_fused or base.turns or self.axes.keys() & {"lattice", "model", "turns"}:
             return 1
         return max(1, min(_CASES_PER_BATCH, _PARTICLES_PER_BATCH // (base.particles or 1024)))

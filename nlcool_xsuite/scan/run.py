@@ -11,7 +11,7 @@ from typing import Any
 from ..beams import KINDS
 from ..errors import BackendError, one_line
 from ..files.atomic import check_folder, staged_folder
-from ..files.lattices import read_lattice
+from ..files.lattices import built_in_name, read_lattice
 from ..files.schedules import load_schedule, save_schedule
 from ..files.studies import map_paths, save_study
 from ..files.text import read_bytes
@@ -68,7 +68,9 @@ def run_scan(study: Study, *, client: Any = None, progress: Progress = silent) -
 def _save_rerun(study: Study, folder: Path) -> None:
     """A study.toml with copies of its input files. Files along an axis keep their full paths."""
     changes: dict[str, Any] = {"out": None, "overwrite": False, "scheduler": None}
-    changes["lattice"] = read_lattice(study.lattice).save_in(folder)
+    # A built-in ring keeps its name, which also stands for its default action and slicing.
+    if not built_in_name(study.lattice):
+        changes["lattice"] = read_lattice(study.lattice).save_in(folder)
     if study.schedule:
         save_schedule(load_schedule(study.schedule), folder / "schedule.json")
         changes["schedule"] = "schedule.json"

@@ -128,6 +128,8 @@ def test_knobs_words_real_rings_and_designs_can_be_varied(tmp_path):
     assert [each["kind"] for each in table.schedules] == ["B", "C"] * 4
     ring = scan(tmp_path / "ring", lattice="fodo", t1=200, particles=4, vary={"plane": ["x", "y"]})
     assert ring.columns["ring_tune"] == pytest.approx([0.42, 0.29], abs=2e-3)
+    again = nc.run_scan(nc.load_study(tmp_path / "ring" / "study.toml"))
+    np.testing.assert_array_equal(again.columns["cooling_ratio"], ring.columns["cooling_ratio"])
     designed = scan(tmp_path / "designs", t1=None, effort=0.02, vary={"turns": [500, 5000]})
     assert list(designed.columns["num_turns"]) == [500, 5000]
     assert designed.schedules[0] == {"kind": "designed"}
