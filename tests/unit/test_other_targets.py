@@ -32,9 +32,13 @@ NVRTC_TYPES = (
     "#include <stdint.h>\n#define uint64_t unsigned long long\n#define int64_t long long\n"
 )
 RUN_MODELS = """
-import nlcool_xsuite as nc
+import os, sys, numpy as np, nlcool_xsuite as nc
 for model in ("line", "fast", "averaged"):
     simulation = nc.Simulation(nc.one_turn_map(), nc.Beam(), model=model)
+    if model == "fast":  # One fit for all builds, since fitting magnifies their rounding.
+        if not os.path.exists(sys.argv[1]):
+            np.save(sys.argv[1], simulation.fused.coefficients)
+        simulation.fused.coefficients = np.load(sys.argv[1])
     print(*simulation.final_actions([nc.ProtocolC(0.05, t1=500)], [simulation.sample(50)])[0])
 """
 # Steps 48 particles of the map, some of them unstable, and prints each one's x and step of loss.
@@ -57,13 +61,12 @@ def needs(*tools):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
-def test_narrower_x86_vectors_agree():
+def test_narrower_x86_vectors_agree(tmp_path):
     native, *narrower = (
-        np.array(python(RUN_MODELS, NLCOOL_CFLAGS=flags).split(), float)
+        np.array(python(RUN_MODELS, tmp_path / "fit.npy", NLCOOL_CFLAGS=flags).split(), float)
         for flags in ("-march=native", "-march=native -mno-avx512f", "-march=x86-64")
     )
-    # The middle third is the fast model, whose fit itself comes out a little different.
-    assert np.all(np.abs(np.subtract(narrower, native)) < np.repeat([1e-9, 1e-7, 1e-9], 50))
+    np.testing.assert_allclose(narrower, [native, native], rtol=0, atol=1e-9)
 
 
 @needs("aarch64-linux-gnu-gcc", "qemu-aarch64")
