@@ -8,31 +8,31 @@ import importlib.metadata
 from typing import Any
 
 from . import theory
-from .beams import Beam, annulus, circle, kicked_gaussian
+from .base.exceptions import BackendError, CoolingError, FileError, InputError, NlcoolError
+from .beams.kinds import Beam, annulus, circle, kicked_gaussian
 from .designer.design import Design, design
+from .designer.tolerance import Errors, tolerances
+from .drive.protocols import ProtocolA, ProtocolB, ProtocolC
+from .drive.schedule import Schedule
 from .elements import CoolingDipole, OneTurnMap, one_turn_map
-from .errors import BackendError, CoolingError, FileError, InputError, NlcoolError
 from .files.checkpoint import Checkpoint
 from .files.lattices import load_line
 from .files.particles import load_particles
 from .files.results import load_result, save_result
 from .files.schedules import load_schedule, save_schedule
-from .files.studies import load_study
-from .installation import install
-from .jobs import run_study
-from .lattice.thin import make_thin
-from .optics import mean_action
-from .protocols import ProtocolA, ProtocolB, ProtocolC
-from .result import Result
-from .ring import Ring, characterize
+from .ring.installing import install
+from .ring.measuring import Ring, characterize
+from .ring.optics import mean_action
+from .ring.thin import make_thin
 from .scan.run import run_scan
 from .scan.table import load_scan
-from .schedule import Schedule
-from .simulation import Simulation
-from .study import Study
-from .tolerance import Errors, tolerances
+from .simulation.result import Result
+from .simulation.simulation import Simulation
+from .simulation.waveform import Waveform
+from .study.file import load_study
+from .study.jobs import run_study
+from .study.keys import Study
 from .tracking.track import track
-from .waveform import Waveform
 
 __version__ = importlib.metadata.version(__name__)
 

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import xobjects as xo
 
-from .. import limits
-from ..errors import BackendError, InputError, one_line, suggest
+from ..base import limits
+from ..base.exceptions import BackendError, InputError, one_line, suggest
 
 Item = TypeVar("Item")
 

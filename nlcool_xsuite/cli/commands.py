@@ -11,16 +11,16 @@ import numpy as np
 import typer
 import xobjects as xo
 
-from ..errors import CoolingError, InputError, NlcoolError
-from ..files.atomic import check_folder, staged_file
+from ..base.atomic import check_folder, staged_file
+from ..base.exceptions import CoolingError, InputError, NlcoolError
+from ..base.progress import progress_bar
+from ..designer.inspection import inspect as inspect_schedule
 from ..files.results import load_result
 from ..files.tables import write_table
-from ..inspection import inspect as inspect_schedule
-from ..jobs import run_study
-from ..preparation import resolved, schedule_for, set_up
-from ..progress import progress_bar
 from ..scan.run import run_scan
-from ..study import Study
+from ..study.jobs import run_study
+from ..study.keys import Study
+from ..study.preparation import resolved, schedule_for, set_up
 from . import report
 from .options import study_command
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
-from ..files.studies import load_study
-from ..study import Study
+from ..study.file import load_study
+from ..study.keys import Study
 
 _STUDY_FILE = Annotated[
     Path | None, typer.Argument(metavar="[STUDY.toml]", help="A study file. Flags override it.")

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..inspection import Inspection
-from ..result import Result
-from ..ring import Ring
+from ..designer.inspection import Inspection
+from ..drive.schedule import Schedule
+from ..ring.measuring import Ring
 from ..scan.table import ScanTable
-from ..schedule import Schedule
-from ..simulation import Simulation
+from ..simulation.result import Result
+from ..simulation.simulation import Simulation
+from ..simulation.waveform import Waveform
 from ..tracking.fast import Fit
-from ..waveform import Waveform
 
 Rows = Iterator[tuple[str, str]]
 

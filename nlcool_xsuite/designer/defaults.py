@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import CoolingError
-from ..protocols import PROTOCOLS, PaperProtocol
-from ..simulation import Simulation
-from ..tolerance import Errors, Trial
+from ..base.exceptions import CoolingError
+from ..drive.protocols import PROTOCOLS, PaperProtocol
+from ..simulation.simulation import Simulation
 from .objective import costs
+from .tolerance import Errors, Trial
 
 _MARGIN = 0.02
 _BREAKDOWN = 0.1

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from .. import limits
-from ..beams import Beam, GivenBeam
-from ..errors import InputError
-from ..lattice.places import Place
-from ..progress import Progress, progress_bar, silent
-from ..protocols import ProtocolC, default_phase_length, is_hopeless, too_little_detuning
-from ..recording import Checkpoint
-from ..result import Result
-from ..schedule import Schedule
-from ..simulation import Simulation
-from ..tolerance import Errors, Trial
+from ..base import limits
+from ..base.exceptions import InputError
+from ..base.progress import Progress, progress_bar, silent
+from ..beams.kinds import Beam, GivenBeam
+from ..drive.protocols import ProtocolC, default_phase_length, is_hopeless, too_little_detuning
+from ..drive.schedule import Schedule
+from ..ring.places import Place
+from ..simulation.recording import Checkpoint
+from ..simulation.result import Result
+from ..simulation.simulation import Simulation
 from .objective import FAILURE
 from .search import Search
 from .shape import Budget
+from .tolerance import Errors, Trial
 
 _FUSED_PARTICLES = 16384
 _FEWEST_GIVEN = 32

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats
-from ..schedule import Schedule
-from ..tolerance import Errors, Trial
+from ..base.arrays import Floats
+from ..drive.schedule import Schedule
+from .tolerance import Errors, Trial
 
 FAILURE = 10.0
 """Added for any loss, so that a schedule that loses a particle is worse than all that do not."""

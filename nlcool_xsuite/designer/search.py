@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..progress import Progress
-from ..protocols import PROTOCOLS
-from ..schedule import Schedule
-from ..simulation import Simulation
-from ..tolerance import Errors, Trial
+from ..base.arrays import Floats
+from ..base.progress import Progress
+from ..drive.protocols import PROTOCOLS
+from ..drive.schedule import Schedule
+from ..simulation.simulation import Simulation
 from .defaults import candidate_shapes
 from .objective import costs
 from .shape import Budget, Shape
+from .tolerance import Errors, Trial
 
 _POPULATION = 32
 _HEAT_SHARE = 0.12

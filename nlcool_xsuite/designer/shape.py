@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from .. import limits
-from ..arrays import Floats
-from ..errors import InputError
-from ..ring import Ring
-from ..schedule import Schedule
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import InputError
+from ..drive.schedule import Schedule
+from ..ring.measuring import Ring
 
 _SPANS = 10
 _KNOTS_PER_SPAN = 24

@@ -8,10 +8,10 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
-from .. import limits
-from ..drive import Drive
-from ..errors import InputError
-from ..schedule import Schedule
+from ..base import limits
+from ..base.exceptions import InputError
+from ..drive.mapping import Drive
+from ..drive.schedule import Schedule
 
 FORMAT_VERSION = 1
 SOURCES = Path(__file__).parent / "elements_src"

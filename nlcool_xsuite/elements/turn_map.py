@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import xobjects as xo
 import xtrack as xt
 
-from .. import limits
-from ..errors import InputError
+from ..base import limits
+from ..base.exceptions import InputError
 from .cooling_dipole import SOURCES, stored_fields
 
 FORMAT_VERSION = 1

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import xtrack as xt
 
-from .. import limits
-from ..errors import FileError
-from ..result import History
+from ..base import limits
+from ..base.atomic import staged_file
+from ..base.exceptions import FileError
+from ..simulation.result import History
 from . import hdf5
-from .atomic import staged_file
 
 
 class Checkpoint:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..errors import FileError, suggest
+from ..base.exceptions import FileError, suggest
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9}
 LENGTH = {f"{prefix}m": factor for prefix, factor in _PREFIXES.items()} | {"cm": 1e-2}

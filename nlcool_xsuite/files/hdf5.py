@@ -8,10 +8,10 @@ from typing import Any
 import h5py
 import xtrack as xt
 
-from .. import limits
 from ..backend import private
-from ..errors import FileError, NlcoolError, one_line
-from ..result import History
+from ..base import limits
+from ..base.exceptions import FileError, NlcoolError, one_line
+from ..simulation.result import History
 
 FORMAT_VERSIONS = {"beam": 1, "checkpoint": 1, "scan": 1}
 

@@ -11,15 +11,15 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
-from .. import limits
+from ..base import limits
+from ..base.exceptions import FileError, InputError, NlcoolError, one_line, suggest
 from ..elements import one_turn_map
-from ..errors import FileError, InputError, NlcoolError, one_line, suggest
 from .text import is_json, parse_json, read_text, refuse_if_large
 
 BUILT_IN_ACTIONS = {"map": 0.05, "fodo": 1e-5}
 """The built-in rings, and the action [m] of a beam that suits each."""
 
-_FODO = Path(__file__).parents[1] / "lattice" / "fodo.madx"
+_FODO = Path(__file__).with_name("fodo.madx")
 _MAP_KNOBS = ("tune", "k3", "k4", "tune_y")
 _COMMENT = re.compile(
     r"""("[^"\n]*")|/\*.*?\*/|(?:!|//|^[ \t]*#)[^\n]*""", re.DOTALL | re.MULTILINE

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import xtrack as xt
 
-from .. import limits
-from ..arrays import Floats
-from ..errors import FileError, NlcoolError, one_line
-from ..optics import check_line
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import FileError, NlcoolError, one_line
+from ..ring.optics import check_line
 from . import hdf5
 from .columns import ANGLE, LENGTH, RATIO, Layout
 from .tables import parse_table, split_headings

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..errors import FileError
-from ..result import Losses, Result
-from ..ring import Ring
-from ..tori import Tori
+from ..base import limits
+from ..base.atomic import staged_folder
+from ..base.exceptions import FileError
+from ..ring.measuring import Ring
+from ..ring.tori import Tori
+from ..simulation.result import Losses, Result
 from . import hdf5
-from .atomic import staged_folder
 from .schedules import load_schedule, save_schedule
 from .tables import write_records, write_table
 from .text import parse_json, read_text

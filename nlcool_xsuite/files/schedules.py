@@ -3,9 +3,9 @@
 import json
 from pathlib import Path
 
-from ..errors import FileError, NlcoolError
-from ..schedule import Schedule, check_schedule
-from .atomic import staged_file
+from ..base.atomic import staged_file
+from ..base.exceptions import FileError, NlcoolError
+from ..drive.schedule import Schedule, check_schedule
 from .columns import LENGTH, MU, TURNS, Layout
 from .tables import parse_table
 from .text import is_json, parse_json, read_text

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import FileError
-from ..numerals import COULD_BE_THOUSANDS, to_number
+from ..base.arrays import Floats
+from ..base.exceptions import FileError
+from ..base.numerals import COULD_BE_THOUSANDS, to_number
 from .columns import Layout, is_unit_row, split_heading, with_units
 
 _DELIMITERS = (";", "\t", ",", "|", " ")

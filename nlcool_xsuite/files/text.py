@@ -8,8 +8,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..errors import FileError, one_line
+from ..base import limits
+from ..base.exceptions import FileError, one_line
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from ..files.atomic import staged_file
-from ..result import Result
+from ..base.atomic import staged_file
+from ..simulation.result import Result
 from . import panels
 
 

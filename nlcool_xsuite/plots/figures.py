@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..result import Result
+from ..simulation.result import Result
 from . import panels
 
 

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .. import theory
-from ..arrays import Complexes, Floats
-from ..optics import surviving_mean
-from ..result import Result
-from ..schedule import Schedule
+from ..base.arrays import Complexes, Floats
+from ..drive.schedule import Schedule
+from ..ring.optics import surviving_mean
+from ..simulation.result import Result
 
 SEPARATRIX_COLOUR = "crimson"
 TOLERANCE_LABELS = {

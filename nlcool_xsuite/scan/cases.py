@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..cloud import linear_action
-from ..errors import InputError, NlcoolError, one_line, suggest
+from ..base.arrays import Floats
+from ..base.exceptions import InputError, NlcoolError, one_line, suggest
+from ..drive.schedule import Schedule
 from ..files.lattices import built_in_name
-from ..preparation import design_in, resolved, schedule_for, set_up, setup_key
-from ..result import cooling_ratio, predicted_ratio
-from ..schedule import Schedule
-from ..simulation import Simulation
-from ..study import Study
+from ..ring.cloud import linear_action
+from ..simulation.result import cooling_ratio, predicted_ratio
+from ..simulation.simulation import Simulation
+from ..study.keys import Study
+from ..study.preparation import design_in, resolved, schedule_for, set_up, setup_key
 from ..tracking.swarm import final_actions
 
 Outcome = dict[str, Any]

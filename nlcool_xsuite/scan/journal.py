@@ -4,9 +4,9 @@ import json
 import os
 from pathlib import Path
 
-from .. import limits
-from ..errors import FileError
-from ..files.atomic import staged_file
+from ..base import limits
+from ..base.atomic import staged_file
+from ..base.exceptions import FileError
 from .cases import Outcome
 
 FORMAT_VERSION = 1

@@ -8,16 +8,16 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ..beams import KINDS
-from ..errors import BackendError, one_line
-from ..files.atomic import check_folder, staged_folder
+from ..base.atomic import check_folder, staged_folder
+from ..base.exceptions import BackendError, one_line
+from ..base.progress import Progress, silent
+from ..beams.kinds import KINDS
 from ..files.lattices import built_in_name, read_lattice
 from ..files.schedules import load_schedule, save_schedule
-from ..files.studies import map_paths, save_study
 from ..files.text import read_bytes
-from ..progress import Progress, silent
-from ..simulation import Simulation
-from ..study import Study
+from ..simulation.simulation import Simulation
+from ..study.file import map_paths, save_study
+from ..study.keys import Study
 from .cases import Grid, Outcome, failure, run_batch
 from .journal import Journal
 from .table import FILE_NAMES, ScanTable

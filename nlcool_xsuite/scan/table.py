@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..base.arrays import Floats
 from ..files import hdf5
 from ..files.results import package_versions
 from ..files.tables import write_records

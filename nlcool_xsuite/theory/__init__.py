@@ -4,11 +4,7 @@ It follows "Nonlinear cooling of an annular beam distribution" by A. Bazzani, F.
 M. Giovannozzi and R. Tomás. Actions and λ are in m, and μ is in m^1.5. Arguments broadcast.
 """
 
-from .crossing import capture_probabilities, cooling_range, final_action
-from .detuning import flow_detuning, map_detuning
-from .liouville import kicked_actions, kicked_floor, liouville_floor
-from .orbits import Region, adiabatic_invariant, hamiltonian, region
-from .protocols import (
+from .closed_forms import (
     capture_lambda,
     protocol_a_action,
     protocol_a_optimum,
@@ -18,6 +14,10 @@ from .protocols import (
     protocol_c_action,
     protocol_c_parameters,
 )
+from .crossing import capture_probabilities, cooling_range, final_action
+from .detuning import flow_detuning, map_detuning
+from .liouville import kicked_actions, kicked_floor, liouville_floor
+from .orbits import Region, adiabatic_invariant, hamiltonian, region
 from .separatrix import area_derivatives, areas, critical_mu, fixed_points, separatrix
 
 __all__ = [

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
+from ..base.arrays import Floats
 from .orbits import Region
 from .separatrix import area_derivatives, areas, critical_mu
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
+from ..base.arrays import Floats
 
 
 def map_detuning(tune: ArrayLike, k3: ArrayLike, k4: ArrayLike = 0.0) -> Floats:

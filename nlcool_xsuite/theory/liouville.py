@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..arrays import Floats
-from ..errors import InputError
+from ..base.arrays import Floats
+from ..base.exceptions import InputError
 
 
 def liouville_floor(actions: ArrayLike, num_shells: int | None = None) -> float:

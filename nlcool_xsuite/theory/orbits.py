@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Integers
+from ..base.arrays import Floats, Integers
 from .separatrix import critical_mu, fixed_points
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Complexes, Floats
-from ..errors import CoolingError
+from ..base.arrays import Complexes, Floats
+from ..base.exceptions import CoolingError
 
 CRITICAL_CHI = (2 / 3) ** 1.5
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats
-from ..cloud import Cloud
-from ..drive import Drive
+from ..base.arrays import Floats
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud
 from .fused import FusedModel, Sampler
 from .kernels import Program
 

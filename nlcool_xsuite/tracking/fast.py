@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Complexes, Floats
-from ..cloud import Cloud, linear_action
-from ..drive import Drive
-from ..errors import CoolingError
-from ..optics import Optics
-from ..ring import Ring
-from ..tori import orbit_tunes
+from ..base.arrays import Complexes, Floats
+from ..base.exceptions import CoolingError
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud, linear_action
+from ..ring.measuring import Ring
+from ..ring.optics import Optics
+from ..ring.tori import orbit_tunes
 from .fused import FusedModel
 from .kernels import Program
 from .kickmap import DEGREE, STAGE_ANGLE, STAGES, KickMap

@@ -5,9 +5,9 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from ..arrays import Floats
-from ..cloud import Cloud
-from ..drive import Drive
+from ..base.arrays import Floats
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud
 from .kernels import Program, sample_kernel
 
 Sampler = Callable[[int, int, Floats], None]

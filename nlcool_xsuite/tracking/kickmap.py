@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import least_squares
 
-from ..arrays import Complexes, Floats
+from ..base.arrays import Complexes, Floats
 
 STAGES = 7
 DEGREE = 5

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from ..cloud import Cloud
-from ..drive import Drive
+from ..base.arrays import Floats
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud
 from .fused import FusedModel
 from .kernels import Program
 

@@ -6,9 +6,9 @@ import numpy as np
 import xtrack as xt
 
 from ..backend import private
-from ..cloud import Cloud
-from ..drive import Drive
-from ..optics import Optics, by_id
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud
+from ..ring.optics import Optics, by_id
 from .fused import FusedModel
 from .kernels import ALIVE
 from .swarm import Swarm, survivors

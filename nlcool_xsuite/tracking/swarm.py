@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xobjects as xo
 
-from ..arrays import Floats, Integers
 from ..backend import private
 from ..backend.contexts import in_threads, thread_count
-from ..cloud import Cloud
-from ..drive import Drive
+from ..base.arrays import Floats, Integers
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud
 from .fused import FusedModel
 from .kernels import ALIVE, GROUP, advance_kernel
 

@@ -6,15 +6,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import xtrack as xt
 
-from .. import limits
-from ..arrays import Floats
 from ..backend import private
 from ..backend.contexts import in_threads, thread_count
-from ..cloud import Cloud
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import BackendError, InputError, NlcoolError, one_line
+from ..base.progress import progress_bar
 from ..elements import CoolingDipole, OneTurnMap
-from ..errors import BackendError, InputError, NlcoolError, one_line
-from ..optics import by_id
-from ..progress import progress_bar
+from ..ring.cloud import Cloud
+from ..ring.optics import by_id
 from .kernels import ALIVE
 from .recurrence import MapModel
 from .swarm import Swarm

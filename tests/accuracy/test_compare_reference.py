@@ -5,7 +5,7 @@ import pytest
 from helpers import ratios
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.tori import survey
+from nlcool_xsuite.ring.tori import survey
 from nlcool_xsuite.tracking.recurrence import FLOW_STEPS, FlowModel
 from nlcool_xsuite.tracking.swarm import final_actions, free_orbits
 

@@ -8,7 +8,7 @@ import nlcool_xsuite as nc
 from nlcool_xsuite.designer.design import design_for
 from nlcool_xsuite.designer.objective import costs
 from nlcool_xsuite.designer.shape import Budget
-from nlcool_xsuite.tolerance import Trial
+from nlcool_xsuite.designer.tolerance import Trial
 
 
 def design(beam=None, **options):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import cumulative_trapezoid
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.drive import Drive
+from nlcool_xsuite.drive.mapping import Drive
 
 lengths = st.integers(100, 5000)
 actions = st.floats(-12, 0).map(lambda power: 10.0**power)

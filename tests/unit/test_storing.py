@@ -17,10 +17,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.files.atomic import staged_folder
-from nlcool_xsuite.files.studies import save_study
+from nlcool_xsuite.base.atomic import staged_folder
 from nlcool_xsuite.files.tables import write_records, write_table
 from nlcool_xsuite.scan.journal import Journal
+from nlcool_xsuite.study.file import save_study
 
 numbers = st.floats(-1, 1)
 rows = st.lists(st.tuples(numbers, numbers), min_size=2, max_size=20)

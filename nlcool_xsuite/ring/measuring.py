@@ -7,12 +7,12 @@ import xobjects as xo
 import xtrack as xt
 from scipy.constants import speed_of_light
 
-from . import limits
-from .backend import private
-from .drive import Drive
-from .lattice.places import Place, locate
+from ..backend import private
+from ..base import limits
+from ..drive.mapping import Drive
+from ..drive.schedule import Schedule
 from .optics import Optics, check_line
-from .schedule import Schedule
+from .places import Place, locate
 from .tori import Tori, survey
 
 

@@ -6,13 +6,14 @@ import numpy as np
 import xtrack as xt
 from scipy.special import ndtri
 
-from . import limits, theory
-from .arrays import Floats, Integers
-from .backend import private
-from .cloud import Cloud, linear_action
-from .errors import InputError, suggest
-from .optics import Optics, by_id, check_at_start
-from .tori import Orbits, Tori, survey
+from .. import theory
+from ..backend import private
+from ..base import limits
+from ..base.arrays import Floats, Integers
+from ..base.exceptions import InputError, suggest
+from ..ring.cloud import Cloud, linear_action
+from ..ring.optics import Optics, by_id, check_at_start
+from ..ring.tori import Orbits, Tori, survey
 
 KINDS = ("annulus", "circle", "kicked")
 

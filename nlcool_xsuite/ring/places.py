@@ -3,8 +3,8 @@
 import numpy as np
 import xtrack as xt
 
-from .. import limits
-from ..errors import InputError, one_line, suggest
+from ..base import limits
+from ..base.exceptions import InputError, one_line, suggest
 
 Place = str | float | None
 """An element's name (for its entry), a position [m], or None for the start of the line."""

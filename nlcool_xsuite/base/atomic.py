@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import FileError
+from .exceptions import FileError
 
 
 def check_folder(folder: Path, names: Sequence[str], overwrite: bool) -> None:

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xtrack as xt
 
-from . import theory
-from .arrays import Complexes, Floats, Integers
-from .backend import private
-from .cloud import linear_action
+from .. import theory
+from ..backend import private
+from ..base.arrays import Complexes, Floats, Integers
+from ..drive.mapping import Drive
+from ..drive.protocols import PROTOCOLS
+from ..drive.schedule import Schedule
+from ..ring.cloud import linear_action
+from ..ring.measuring import Ring
+from ..ring.optics import by_id, surviving_mean
 from .diagnostics import Diagnostics
-from .drive import Drive
-from .optics import by_id, surviving_mean
-from .protocols import PROTOCOLS
-from .ring import Ring
-from .schedule import Schedule
 from .waveform import Waveform
 
 

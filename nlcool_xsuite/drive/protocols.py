@@ -9,9 +9,10 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from . import limits, theory
-from .arrays import Floats
-from .errors import CoolingError, InputError
+from .. import theory
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import CoolingError, InputError
 from .schedule import Knots, Schedule
 
 NATURAL_TIMES_PER_PHASE = 1000

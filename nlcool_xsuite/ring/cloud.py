@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Complexes, Floats
+from ..base.arrays import Complexes, Floats
 
 
 class Cloud(NamedTuple):

@@ -5,7 +5,7 @@ import os
 import resource
 from numbers import Real
 
-from .errors import FileError, InputError
+from .exceptions import FileError, InputError
 
 MAX_PARTICLES = 10_000_000
 MAX_TURNS = 100_000_000

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
-from . import limits
-from .arrays import Floats
-from .drive import Drive
-from .elements import CoolingDipole
-from .ring import Ring, reference_speed, rigidity
-from .schedule import Schedule
+from ..base import limits
+from ..base.arrays import Floats
+from ..drive.mapping import Drive
+from ..drive.schedule import Schedule
+from ..elements import CoolingDipole
+from ..ring.measuring import Ring, reference_speed, rigidity
 
 Columns = dict[str, Floats]
 

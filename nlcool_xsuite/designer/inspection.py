@@ -7,11 +7,11 @@ from itertools import product
 
 import numpy as np
 
-from .cloud import Cloud
-from .errors import CoolingError
-from .result import predicted_ratio
-from .schedule import Schedule
-from .simulation import Simulation
+from ..base.exceptions import CoolingError
+from ..drive.schedule import Schedule
+from ..ring.cloud import Cloud
+from ..simulation.result import predicted_ratio
+from ..simulation.simulation import Simulation
 from .tolerance import Errors, Trial
 
 _APERTURE_TURNS = 1024

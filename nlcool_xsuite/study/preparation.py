@@ -6,27 +6,27 @@ from typing import Any
 
 import xtrack as xt
 
-from . import limits
-from .backend import private
-from .backend.contexts import make_context
-from .beams import KINDS, Beam
-from .designer.defaults import tuned_protocol
-from .designer.design import Design, design_for, turns_for
-from .designer.shape import Budget
-from .errors import InputError, suggest
-from .files.lattices import BUILT_IN_ACTIONS, LatticeText, build_line, built_in_name, read_lattice
-from .files.particles import load_particles
-from .files.schedules import load_schedule
-from .files.text import check_size
-from .lattice.places import Place, locate
-from .lattice.thin import make_thin
-from .optics import Optics
-from .protocols import PROTOCOLS, is_hopeless, too_little_detuning
-from .recording import check_history_size
-from .schedule import Schedule
-from .simulation import KEPT_PARTICLES, Simulation
-from .study import ALL_PROTOCOL_KEYS, PROTOCOL_KEYS, Study
-from .tolerance import Errors
+from ..backend import private
+from ..backend.contexts import make_context
+from ..base import limits
+from ..base.exceptions import InputError, suggest
+from ..beams.kinds import KINDS, Beam
+from ..designer.defaults import tuned_protocol
+from ..designer.design import Design, design_for, turns_for
+from ..designer.shape import Budget
+from ..designer.tolerance import Errors
+from ..drive.protocols import PROTOCOLS, is_hopeless, too_little_detuning
+from ..drive.schedule import Schedule
+from ..files.lattices import BUILT_IN_ACTIONS, LatticeText, build_line, built_in_name, read_lattice
+from ..files.particles import load_particles
+from ..files.schedules import load_schedule
+from ..files.text import check_size
+from ..ring.optics import Optics
+from ..ring.places import Place, locate
+from ..ring.thin import make_thin
+from ..simulation.recording import check_history_size
+from ..simulation.simulation import KEPT_PARTICLES, Simulation
+from .keys import ALL_PROTOCOL_KEYS, PROTOCOL_KEYS, Study
 
 _BEAM_KEYS = ("action", "emittance", "width", "emittance_other", "momentum_spread")
 _SETUP_KEYS = (

@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 import xtrack as xt
 
-from . import limits
-from .backend import private
-from .optics import by_id, surviving_mean
-from .progress import Progress
+from ..backend import private
+from ..base import limits
+from ..base.progress import Progress
+from ..ring.optics import by_id, surviving_mean
+from ..tracking.runs import Run
 from .result import History
-from .tracking.runs import Run
 
 Launch = Callable[[xt.Particles], Run]
 

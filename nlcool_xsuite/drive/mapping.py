@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Floats
+from ..base.arrays import Floats
 from .schedule import Schedule
 
 

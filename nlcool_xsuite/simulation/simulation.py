@@ -11,30 +11,30 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from . import limits
-from .arrays import Floats
-from .backend import private
-from .backend.contexts import make_context, thread_count
-from .beams import Beam, GivenBeam
-from .cloud import Cloud
-from .elements import CoolingDipole
-from .errors import CoolingError, InputError, suggest
-from .lattice.places import Place, locate
-from .optics import Optics, by_id, check_at_start, check_line, dipoles_off
-from .progress import Progress, silent
-from .protocols import PaperProtocol
+from ..backend import private
+from ..backend.contexts import make_context, thread_count
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import CoolingError, InputError, suggest
+from ..base.progress import Progress, silent
+from ..beams.kinds import Beam, GivenBeam
+from ..drive.protocols import PaperProtocol
+from ..drive.schedule import Schedule, check_schedule
+from ..elements import CoolingDipole
+from ..ring.cloud import Cloud
+from ..ring.measuring import measure
+from ..ring.optics import Optics, by_id, check_at_start, check_line, dipoles_off
+from ..ring.places import Place, locate
+from ..ring.tori import Orbits
+from ..tracking.averaged import AveragedModel
+from ..tracking.fast import FastModel
+from ..tracking.fused import FusedModel
+from ..tracking.recurrence import FlowModel, MapModel
+from ..tracking.runs import FusedRun, LineRun
+from ..tracking.swarm import final_actions, free_orbits
+from ..tracking.track import map_parameters
 from .recording import Checkpoint, Launch, empty_history, record
 from .result import History, Result, find_losses
-from .ring import measure
-from .schedule import Schedule, check_schedule
-from .tori import Orbits
-from .tracking.averaged import AveragedModel
-from .tracking.fast import FastModel
-from .tracking.fused import FusedModel
-from .tracking.recurrence import FlowModel, MapModel
-from .tracking.runs import FusedRun, LineRun
-from .tracking.swarm import final_actions, free_orbits
-from .tracking.track import map_parameters
 
 MODELS = ("line", "fast", "flow", "averaged")
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import limits
-from .arrays import Floats
-from .errors import InputError
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import InputError
 
 FORMAT_VERSION = 1
 Curve = Callable[[Any], ArrayLike] | ArrayLike

@@ -10,12 +10,12 @@ import xobjects as xo
 import xpart as xp
 import xtrack as xt
 
-from . import limits
-from .arrays import Floats
-from .backend import private
+from ..backend import private
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import CoolingError, InputError, NlcoolError, one_line
+from ..elements import CoolingDipole
 from .cloud import Cloud
-from .elements import CoolingDipole
-from .errors import CoolingError, InputError, NlcoolError, one_line
 
 _COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
 

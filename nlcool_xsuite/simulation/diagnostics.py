@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from . import theory
-from .arrays import Complexes, Floats, Integers
-from .drive import Drive
-from .tori import Tori
+from .. import theory
+from ..base.arrays import Complexes, Floats, Integers
+from ..drive.mapping import Drive
+from ..ring.tori import Tori
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import limits
-from .arrays import Floats
-from .cloud import Cloud, linear_action
-from .errors import InputError
-from .result import cooling_ratio
-from .schedule import Schedule
-from .simulation import Simulation
+from ..base import limits
+from ..base.arrays import Floats
+from ..base.exceptions import InputError
+from ..drive.schedule import Schedule
+from ..ring.cloud import Cloud, linear_action
+from ..simulation.result import cooling_ratio
+from ..simulation.simulation import Simulation
 
 _POINTS = 21
 _KNOTS_PER_RIPPLE = 16

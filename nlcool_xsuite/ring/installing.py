@@ -4,14 +4,14 @@ import warnings
 
 import xtrack as xt
 
-from . import limits
-from .backend import private
-from .elements import CoolingDipole
-from .errors import InputError
-from .lattice.places import Place, locate
+from ..backend import private
+from ..base import limits
+from ..base.exceptions import InputError
+from ..drive.protocols import PaperProtocol, is_hopeless, too_little_detuning
+from ..drive.schedule import Schedule, check_schedule
+from ..elements import CoolingDipole
 from .optics import Optics, check_line
-from .protocols import PaperProtocol, is_hopeless, too_little_detuning
-from .schedule import Schedule, check_schedule
+from .places import Place, locate
 from .tori import survey
 
 _NO_DETUNING = 1e-10

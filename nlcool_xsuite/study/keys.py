@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from . import limits
-from .beams import KINDS
-from .errors import InputError, NlcoolError, suggest
-from .numerals import COULD_BE_THOUSANDS, to_number
+from ..base import limits
+from ..base.exceptions import InputError, NlcoolError, suggest
+from ..base.numerals import COULD_BE_THOUSANDS, to_number
+from ..beams.kinds import KINDS
 
 FORMAT_VERSION = 1
 PROTOCOL_KEYS = {

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import elementwise, minimize_scalar
 
-from ..arrays import Floats
-from ..errors import CoolingError
+from ..base.arrays import Floats
+from ..base.exceptions import CoolingError
 from .crossing import capture_probabilities
 from .separatrix import CRITICAL_CHI, area_derivatives, areas, critical_mu
 

@@ -6,19 +6,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .beams import KINDS
-from .errors import NlcoolError
-from .files import results
-from .files.atomic import check_folder
-from .files.checkpoint import Checkpoint
-from .files.studies import save_study
-from .files.tables import write_records
-from .inspection import cautions
+from ..base.atomic import check_folder
+from ..base.exceptions import NlcoolError
+from ..base.progress import Progress, silent
+from ..beams.kinds import KINDS
+from ..designer.inspection import cautions
+from ..designer.tolerance import tolerances
+from ..files import results
+from ..files.checkpoint import Checkpoint
+from ..files.tables import write_records
+from ..simulation.result import Result
+from .file import save_study
+from .keys import Study
 from .preparation import Setup, design_in, resolved, schedule_for, set_up
-from .progress import Progress, silent
-from .result import Result
-from .study import Study
-from .tolerance import tolerances
 
 Notify = Callable[[str, str], object]
 """Called with "note" or "warning", and a sentence."""
@@ -75,7 +75,7 @@ def run_study(
 
 
 def _add_files(stage: Path, study: Study, setup: Setup, result: Result) -> None:
-    from . import plots  # Matplotlib is slow to import.
+    from .. import plots  # Matplotlib is slow to import.
 
     _save_rerun(stage, study, setup, result)
     if curves := result.details.get("tolerance"):

@@ -10,14 +10,14 @@ from typing import Any
 
 import tomli_w
 
-from .. import limits
-from ..beams import KINDS
-from ..errors import FileError, InputError, suggest
-from ..numerals import COULD_BE_THOUSANDS, to_number
-from ..study import FORMAT_VERSION, Study
-from .atomic import staged_file
-from .lattices import BUILT_IN_ACTIONS
-from .text import decode, read_bytes
+from ..base import limits
+from ..base.atomic import staged_file
+from ..base.exceptions import FileError, InputError, suggest
+from ..base.numerals import COULD_BE_THOUSANDS, to_number
+from ..beams.kinds import KINDS
+from ..files.lattices import BUILT_IN_ACTIONS
+from ..files.text import decode, read_bytes
+from .keys import FORMAT_VERSION, Study
 
 _STRING = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')""")
 _ASSIGNMENT = re.compile(r"(\s*[\w.-]+\s*=\s*)([-+.\d][\w.,+-]*)\s*;?\s*")

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from .arrays import Complexes, Floats
+from ..base.arrays import Complexes, Floats
+from ..base.exceptions import CoolingError
 from .cloud import Cloud, linear_action
-from .errors import CoolingError
 
 Orbits = Callable[[Cloud, int], Cloud]
 """Free motion from a start for a number of turns, as `Optics.orbits` gives it."""

@@ -1,0 +1,1 @@
+"""What every stage needs: exceptions, checks, numbers, progress and safe writing."""

@@ -1,1 +1,0 @@
-"""Lines: loading them, slicing them, and finding places in them."""

@@ -1,0 +1,1 @@
+"""A user's line: slicing it, measuring it, and putting the dipole in."""

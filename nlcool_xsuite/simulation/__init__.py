@@ -1,0 +1,1 @@
+"""Running a schedule on a beam, and what comes back."""

@@ -1,0 +1,1 @@
+"""From keys and values to finished work."""
