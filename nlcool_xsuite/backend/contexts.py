@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import xobjects as xo
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.exceptions import BackendError, InputError, one_line, suggest
 
 Item = TypeVar("Item")
@@ -44,7 +44,7 @@ def make_context(name: str, threads: int | None = None) -> Any:
 def thread_count(threads: int | None) -> int:
     """`threads`, or every core that this process may use."""
     if threads is not None:
-        return limits.count("threads", threads, limits.MAX_THREADS)
+        return checks.count("threads", threads, limits.MAX_THREADS)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

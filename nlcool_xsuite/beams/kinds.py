@@ -7,8 +7,8 @@ import xtrack as xt
 from scipy.special import ndtri
 
 from .. import theory
-from ..backend import private
-from ..base import limits
+from ..backend import lines, raw
+from ..base import checks, limits
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError, suggest
 from ..ring.cloud import Cloud, linear_action
@@ -48,9 +48,9 @@ class Beam:
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"unknown beam {self.kind!r}; {suggest(str(self.kind), KINDS)}")
-        limits.positive("action", self.action)
+        checks.positive("action", self.action)
         for name in ("emittance", "width", "emittance_other", "momentum_spread"):
-            limits.non_negative(name, getattr(self, name))
+            checks.non_negative(name, getattr(self, name))
         if self.kind == "kicked" and not self.emittance:
             raise InputError("a kicked beam needs its emittance before the kick, above zero")
         for name, owner in (("emittance", "kicked"), ("width", "annulus")):
@@ -88,7 +88,7 @@ class Beam:
     def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Cloud:
         """A sample spread evenly over action and angle, and shifted at random by the seed."""
         size = limits.particles(num_particles)
-        random = np.random.default_rng(limits.seed(seed))
+        random = np.random.default_rng(checks.seed(seed))
         slots = np.arange(size)
         step = 1 / size
         if self.emittance or self.width:  # Shuffled, so that every n-th particle is a fair sample.
@@ -109,7 +109,7 @@ class Beam:
             else:
                 zeta = optics.circumference * (random.random(size) - 0.5)
                 delta = self.momentum_spread * normal[1]
-            cloud = cloud._replace(zeta=zeta, delta=delta)
+            cloud = cloud._replace(zeta=zeta, pzeta=delta)
         return cloud
 
     def particles(
@@ -120,7 +120,7 @@ class Beam:
         optics = Optics(line, plane)
         tori = self.survey(optics.orbits, optics.tune)
         cloud = self.sample(optics, tori, num_particles, seed)
-        return optics.particles(cloud, private.context_of(line))
+        return optics.particles(cloud, lines.context_of(line))
 
 
 class GivenBeam:
@@ -138,7 +138,7 @@ class GivenBeam:
             raise InputError(
                 "the beam has no living particle off the closed orbit; nothing to cool"
             )
-        self.action = limits.positive(
+        self.action = checks.positive(
             "action", self.cloud.actions.mean() if action is None else action
         )
 
@@ -160,20 +160,20 @@ class GivenBeam:
     def particles(self, num_particles: int | None, seed: int) -> xt.Particles:
         """A copy of them all, or of at most so many."""
         if num_particles is None or num_particles >= self.cloud.size:
-            return private.on_host(self.given)
+            return raw.on_host(self.given)
         return self.subset(self._choose(num_particles, seed))
 
     def subset(self, indices: Integers) -> xt.Particles:
         """A copy of these particles of `cloud`."""
         slots = np.sort(self._slots[indices])
-        arrays = {name: a[slots] for name, a in private.particle_arrays(self.given).items()}
-        return private.particles_from_arrays(arrays, private.particle_scalars(self.given))
+        arrays = {name: a[slots] for name, a in raw.particle_arrays(self.given).items()}
+        return raw.particles_from_arrays(arrays, raw.particle_scalars(self.given))
 
     def _choose(self, num_particles: int, seed: int) -> Integers:
         """At most so many, drawn evenly over the actions."""
-        size = min(limits.count("num_particles", num_particles, np.inf), self.cloud.size)
+        size = min(checks.count("num_particles", num_particles, np.inf), self.cloud.size)
         edges = np.arange(size + 1) * self.cloud.size // size
-        ranks = np.random.default_rng(limits.seed(seed)).integers(edges[:-1], edges[1:])
+        ranks = np.random.default_rng(checks.seed(seed)).integers(edges[:-1], edges[1:])
         return np.argsort(self.cloud.actions)[ranks]
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.exceptions import InputError
 from ..base.progress import Progress, progress_bar, silent
 from ..beams.kinds import Beam, GivenBeam
 from ..drive.protocols import ProtocolC, default_phase_length, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..ring.places import Place
-from ..simulation.recording import Checkpoint
+from ..simulation.recording import Store
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .objective import FAILURE
@@ -118,7 +118,7 @@ def turns_for(simulation: Simulation, num_turns: int | None) -> int:
     omega2, action = simulation.ring.omega2, simulation.ring.action
     if num_turns is None:
         return 2 * default_phase_length(omega2, action)
-    if is_hopeless(omega2, action, limits.count("turns", num_turns, limits.MAX_TURNS)):
+    if is_hopeless(omega2, action, checks.count("turns", num_turns, limits.MAX_TURNS)):
         raise too_little_detuning(omega2, action)
     return num_turns
 
@@ -134,19 +134,19 @@ def design_for(
     effort: float,
     stride: int | None = None,
     progress: Progress = silent,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Store | None = None,
 ) -> Design:
     """`design`, for a simulation that is already set up."""
-    random = np.random.default_rng(limits.seed(seed))
+    random = np.random.default_rng(checks.seed(seed))
     modelled = simulation.in_fused_model()
-    checks = verify and simulation.is_element_by_element
-    if num_particles is None and not checks and isinstance(simulation.beam, Beam):
+    tracks = verify and simulation.is_element_by_element
+    if num_particles is None and not tracks and isinstance(simulation.beam, Beam):
         num_particles = _FUSED_PARTICLES if modelled.fused.cost == 1 else _FUSED_PARTICLES // 8
     training, unseen = _split(modelled, random)
     judging = simulation if unseen is None else _with_beam(simulation, unseen)
     fresh = judging.particles(num_particles, seed)
     machines = errors.spanned(3 if errors.omega2 or errors.kick else 5)
-    search = Search(training, budget, machines, random, limits.positive("effort", effort))
+    search = Search(training, budget, machines, random, checks.positive("effort", effort))
     finished = False
     with suppress(KeyboardInterrupt):
         search.run(progress)
@@ -155,7 +155,7 @@ def design_for(
         raise KeyboardInterrupt
 
     result = estimate = modelled.run(schedule, fresh, stride=stride, refuse_unfitted=False)
-    if checks and finished:
+    if tracks and finished:
         with suppress(KeyboardInterrupt):
             result = simulation.run(
                 schedule, fresh, stride=stride, progress=progress, checkpoint=checkpoint
@@ -177,7 +177,7 @@ def design_for(
         "model_ratio": estimate.cooling_ratio,
         "worst_ratio": worst,
         "verified": verified,
-        "interrupted": not finished or (checks and not verified),
+        "interrupted": not finished or (tracks and not verified),
         "messages": messages,
     }
     account = figures | asdict(budget) | {"model": estimate.model, "trials": search.evaluations}

@@ -124,7 +124,7 @@ def _resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:
 
 
 def _chromatic_cautions(simulation: Simulation) -> list[str]:
-    ring, spread = simulation.ring, simulation.sample(1024).delta.std()
+    ring, spread = simulation.ring, simulation.sample(1024).pzeta.std()
     if spread < 1e-9:
         return []
     motion = simulation.optics.longitudinal

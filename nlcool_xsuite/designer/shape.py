@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
 from ..drive.schedule import Schedule
@@ -35,13 +35,13 @@ class Budget:
 
     def __post_init__(self) -> None:
         object.__setattr__(
-            self, "num_turns", limits.count("turns", self.num_turns, limits.MAX_TURNS)
+            self, "num_turns", checks.count("turns", self.num_turns, limits.MAX_TURNS)
         )
         if self.num_turns < _SPANS:
             raise InputError(f"turns must be at least {_SPANS} for a design, not {self.num_turns}")
         for name in ("max_kick", "max_sweep", "max_slew"):
             if getattr(self, name) is not None:
-                limits.positive(name, getattr(self, name))
+                checks.positive(name, getattr(self, name))
 
     def usage(self, ring: Ring, schedule: Schedule) -> dict[str, float]:
         """The share of each limit that was set which a schedule takes up."""

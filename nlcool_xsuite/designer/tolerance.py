@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
 from ..drive.schedule import Schedule
@@ -40,7 +40,7 @@ class Errors:
 
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):
-            if abs(limits.finite(f"the {name} error", getattr(self, name))) >= 0.5:
+            if abs(checks.finite(f"the {name} error", getattr(self, name))) >= 0.5:
                 raise InputError(f"the {name} error must be below 0.5; it is not a percentage")
 
     def spanned(self, tune_points: int) -> list["Errors"]:
@@ -117,8 +117,8 @@ def tolerances(
     """
     ring, trial = simulation.ring, Trial(simulation, num_particles, seed)
     period = ring.revolution_frequency / _MAINS_HZ if ripple_period is None else ripple_period
-    num_knots = _KNOTS_PER_RIPPLE * schedule.num_turns / limits.positive("ripple_period", period)
-    limits.count("the ripple's number of knots", np.ceil(num_knots), limits.MAX_SAMPLES / 100)
+    num_knots = _KNOTS_PER_RIPPLE * schedule.num_turns / checks.positive("ripple_period", period)
+    checks.count("the ripple's number of knots", np.ceil(num_knots), limits.MAX_SAMPLES / 100)
     both_ways, upwards = np.linspace(-1, 1, _POINTS), np.linspace(0, 1, _POINTS)
     span = 0.2 * abs(ring.tune_shift)
 

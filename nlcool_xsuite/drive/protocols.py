@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from .. import theory
-from ..base import limits
+from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError
 from .schedule import Knots, Schedule
@@ -63,7 +63,7 @@ class PaperProtocol(Schedule, ABC):
     ) -> None:
         self.action = action
         self._lengths = {
-            name: limits.count(name, length, limits.MAX_TURNS)
+            name: checks.count(name, length, limits.MAX_TURNS)
             for name, length in lengths.items()
             if length is not None
         }
@@ -93,7 +93,7 @@ class PaperProtocol(Schedule, ABC):
 
     def _lay_out(self) -> None:
         lengths, fractions, lambdas, mus = zip(*self._phases(**self._lengths), strict=True)
-        limits.count("the number of turns", sum(lengths), limits.MAX_TURNS)
+        checks.count("the number of turns", sum(lengths), limits.MAX_TURNS)
         starts = np.cumsum([0, *lengths])
         turns = [starts[i] + lengths[i] * fraction for i, fraction in enumerate(fractions)]
         at, first = np.unique(np.concatenate(turns), return_index=True)
@@ -131,14 +131,14 @@ class ProtocolA(PaperProtocol):
         *,
         ring: Detuned | None = None,
     ) -> None:
-        action = limits.positive("action", action)
+        action = checks.positive("action", action)
         if mu_star is None:
             _, chi = theory.protocol_a_optimum()
             mu_star = chi * float(2 * np.pi * action / theory.areas(1.0, chi).a3) ** 1.5
-        self.mu_star = limits.positive("mu_star", mu_star)
+        self.mu_star = checks.positive("mu_star", mu_star)
         if delta_lambda is None:
             delta_lambda = 1.1 * float(theory.capture_lambda(action, mu_star))
-        self.delta_lambda = limits.positive("delta_lambda", delta_lambda)
+        self.delta_lambda = checks.positive("delta_lambda", delta_lambda)
         if self.mu_star >= (limit := theory.critical_mu(self.delta_lambda)):
             raise CoolingError(
                 f"no separatrix forms with mu_star = {mu_star:g} by delta_lambda = "
@@ -178,10 +178,10 @@ class ProtocolB(PaperProtocol):
         *,
         ring: Detuned | None = None,
     ) -> None:
-        action = limits.positive("action", action)
+        action = checks.positive("action", action)
         lambda_star = 4 * action if lambda_star is None else lambda_star
-        self.lambda_star = limits.positive("lambda_star", lambda_star)
-        self.mu1 = limits.positive("mu1", _PAPER_B_CHI * lambda_star**1.5 if mu1 is None else mu1)
+        self.lambda_star = checks.positive("lambda_star", lambda_star)
+        self.mu1 = checks.positive("mu1", _PAPER_B_CHI * lambda_star**1.5 if mu1 is None else mu1)
         self._transport = theory.protocol_b_transport(self.lambda_star, self.mu1)
         lengths = {"t1": t1, "t2": t2, "t3": t3}
         self._prepare(action, ring, lengths, lambda_star=self.lambda_star, mu1=self.mu1)
@@ -220,8 +220,8 @@ class ProtocolC(PaperProtocol):
         *,
         ring: Detuned | None = None,
     ) -> None:
-        action = limits.positive("action", action)
-        self.mu_star = limits.positive(
+        action = checks.positive("action", action)
+        self.mu_star = checks.positive(
             "mu_star", 1.25 * action**1.5 if mu_star is None else mu_star
         )
         self.lambda_star, self.slope, self.mu_max, self.lambda_max = map(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
 
@@ -53,7 +53,7 @@ class Schedule:
         if action is None:
             peak_lambda, peak_mu = (np.abs(values).max() for values in self._knots[1:])
             action = max(peak_lambda, peak_mu ** (2 / 3)) / 4 or None
-        self.action = None if action is None else limits.positive("action", action)
+        self.action = None if action is None else checks.positive("action", action)
         self._origin = dict(origin or {"kind": "custom"})
 
     @property
@@ -91,7 +91,7 @@ class Schedule:
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "Schedule":
-        limits.check_version("the schedule", stored.get("format_version"), FORMAT_VERSION)
+        checks.check_version("the schedule", stored.get("format_version"), FORMAT_VERSION)
         if missing := [key for key in ("turn", "lambda", "mu") if key not in stored]:
             raise InputError(f"the schedule lacks {missing[0]!r}; it needs turn, lambda and mu")
         if not isinstance(stored.get("origin", {}), Mapping):
@@ -117,9 +117,9 @@ def _knot_turns(curves: tuple[Curve, Curve], num_turns: int | None, turns: Any) 
         at = _numbers("turns", turns)
         if at.ndim != 1 or len(at) < 2 or at[0] != 0 or np.any(np.diff(at) <= 0):
             raise InputError("turns must start at 0 and rise from knot to knot")
-        limits.count("the last turn", at[-1], limits.MAX_TURNS)
+        checks.count("the last turn", at[-1], limits.MAX_TURNS)
         return at
-    length = limits.count("num_turns", num_turns, limits.MAX_TURNS)
+    length = checks.count("num_turns", num_turns, limits.MAX_TURNS)
     functions = [curve for curve in curves if callable(curve)]
     named = zip(("lambda_", "mu"), curves, strict=True)
     sizes = [_numbers(name, curve).size for name, curve in named if not callable(curve)]
@@ -142,7 +142,7 @@ def _refined_turns(functions: list[Any], num_turns: int) -> Floats:
         refined = np.union1d(turns, thirds[:, bent])
         if len(refined) == len(turns):
             return turns
-        limits.count("the number of knots that follow the functions", len(refined), _MOST_KNOTS)
+        checks.count("the number of knots that follow the functions", len(refined), _MOST_KNOTS)
         turns = refined
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks
 from ..base.exceptions import InputError
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
@@ -73,17 +73,17 @@ class CoolingDipole(xt.BeamElement):
     ) -> None:
         drive = Drive(
             schedule,
-            limits.finite("tune", tune),
-            limits.non_zero("omega2", omega2),
-            limits.positive("beta", beta),
+            checks.finite("tune", tune),
+            checks.non_zero("omega2", omega2),
+            checks.positive("beta", beta),
         )
         super().__init__(
-            scale=limits.finite("scale", scale),
+            scale=checks.finite("scale", scale),
             enabled=bool(enabled),
-            start_turn=limits.count("start_turn", start_turn, 2**52, minimum=-(2**52)),
-            sideband=limits.sideband(sideband),
-            circumference=limits.positive("circumference", circumference),
-            _vertical=limits.plane(plane) == "y",
+            start_turn=checks.count("start_turn", start_turn, 2**52, minimum=-(2**52)),
+            sideband=checks.sideband(sideband),
+            circumference=checks.positive("circumference", circumference),
+            _vertical=checks.plane(plane) == "y",
             _segments=np.zeros(max(len(drive.segments), _SPARE_KNOTS) * drive.segments.shape[1]),
             **placement,
         )
@@ -145,5 +145,5 @@ class CoolingDipole(xt.BeamElement):
 
 def stored_fields(stored: dict[str, Any], what: str, version: int) -> dict[str, Any]:
     """An element's constructor arguments, out of its dictionary."""
-    limits.check_version(what, stored.get("format_version"), version)
+    checks.check_version(what, stored.get("format_version"), version)
     return {key: stored[key] for key in stored.keys() - {"__class__", "format_version"}}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import xobjects as xo
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks
 from ..base.exceptions import InputError
 from .cooling_dipole import SOURCES, stored_fields
 
@@ -55,13 +55,13 @@ def one_turn_map(
         k4: The potential k₄x⁴/4 [m⁻³], which is `knl=[0, 0, 0, 6 * k4]`.
     """
     for name, value in (("tune", tune), ("tune_y", tune_y)):
-        if (2 * limits.positive(name, value)).is_integer():
+        if (2 * checks.positive(name, value)).is_integer():
             raise InputError(f"{name} = {value:g} is a linear resonance; move it off 0.5 and 1")
     element = OneTurnMap(
         tune_x=tune,
         tune_y=tune_y,
-        sextupole=limits.finite("k3", k3),
-        octupole=limits.finite("k4", k4),
+        sextupole=checks.finite("k3", k3),
+        octupole=checks.finite("k4", k4),
         length=100.0,
     )
     line = xt.Line(elements={"one_turn_map": element}, particle_ref=xt.Particles("proton", p0c=1e9))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks
 from ..base.atomic import staged_file
 from ..base.exceptions import FileError
 from ..simulation.result import History
@@ -22,7 +22,7 @@ class Checkpoint:
 
     def __init__(self, path: str | Path, interval: float = 30.0, overwrite: bool = False) -> None:
         self.path, self._overwrite = Path(path), overwrite
-        self._interval = limits.non_negative("interval", interval)
+        self._interval = checks.non_negative("interval", interval)
         self._last = time.monotonic()
 
     def is_due(self) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 import xtrack as xt
 
-from ..backend import private
-from ..base import limits
+from ..backend import raw
+from ..base import checks, limits
 from ..base.exceptions import FileError, NlcoolError, one_line
 from ..simulation.result import History
 
@@ -34,7 +34,7 @@ def reading(path: Path, kind: str) -> Iterator[h5py.File]:
         with h5py.File(path, "r") as file:
             if file.attrs.get("format") != f"nlcool {kind}":
                 raise FileError(f"{path} is not a {kind} file of nlcool; check the path")
-            limits.check_version(str(path), file.attrs.get("format_version"), FORMAT_VERSIONS[kind])
+            checks.check_version(str(path), file.attrs.get("format_version"), FORMAT_VERSIONS[kind])
             yield file
     except NlcoolError:
         raise
@@ -53,7 +53,7 @@ def write_group(parent: h5py.Group, name: str, arrays: dict[str, Any]) -> h5py.G
 
 def read_group(group: h5py.Group) -> dict[str, Any]:
     for name, dataset in group.items():
-        limits.count(f"the size in bytes of {name}", dataset.nbytes, _LARGEST_DATASET, minimum=0)
+        checks.count(f"the size in bytes of {name}", dataset.nbytes, _LARGEST_DATASET, minimum=0)
     return {
         name: dataset.asstr()[()].tolist() if dataset.dtype.kind == "O" else dataset[()]
         for name, dataset in group.items()
@@ -61,13 +61,13 @@ def read_group(group: h5py.Group) -> dict[str, Any]:
 
 
 def write_particles(parent: h5py.Group, name: str, particles: xt.Particles) -> None:
-    group = write_group(parent, name, private.particle_arrays(particles))
-    group.attrs.update(private.particle_scalars(particles))
+    group = write_group(parent, name, raw.particle_arrays(particles))
+    group.attrs.update(raw.particle_scalars(particles))
 
 
 def read_particles(group: h5py.Group) -> xt.Particles:
-    limits.count("the number of particles", group["x"].size, limits.MAX_PARTICLES)
-    return private.particles_from_arrays(read_group(group), dict(group.attrs))
+    checks.count("the number of particles", group["x"].size, limits.MAX_PARTICLES)
+    return raw.particles_from_arrays(read_group(group), dict(group.attrs))
 
 
 def read_history(parent: h5py.Group) -> History:

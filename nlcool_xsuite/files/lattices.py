@@ -11,7 +11,7 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks
 from ..base.exceptions import FileError, InputError, NlcoolError, one_line, suggest
 from ..elements import one_turn_map
 from .text import is_json, parse_json, read_text, refuse_if_large
@@ -141,7 +141,7 @@ def build_line(
     particle: str | None,
     p0c: float | None,
 ) -> xt.Line:
-    knobs = {knob: limits.finite(knob, value) for knob, value in knobs.items()}
+    knobs = {knob: checks.finite(knob, value) for knob, value in knobs.items()}
     if lattice.format != "json":
         knobs = {knob.lower(): value for knob, value in knobs.items()}
     if lattice.format == "map":
@@ -235,7 +235,7 @@ def _set_reference(line: xt.Line, particle: str | None, p0c: float | None) -> No
         raise InputError("the lattice has no reference particle; give --particle and --p0c (in eV)")
     if particle is None and p0c is None:
         return
-    p0c = float(stored.p0c[0]) if p0c is None else limits.positive("p0c", p0c)
+    p0c = float(stored.p0c[0]) if p0c is None else checks.positive("p0c", p0c)
     if particle is None and stored is not None:
         line.particle_ref = xt.Particles(mass0=stored.mass0, q0=stored.q0, p0c=p0c)
         return

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import FileError, NlcoolError, one_line
 from ..ring.optics import check_line
@@ -53,7 +53,7 @@ def load_particles(path: str | Path, line: xt.Line, columns: str | None = None) 
     if path.suffix.lower() in (".npy", ".npz"):
         return _from_columns(_read_numpy(path, columns), line, path)
     data = read_bytes(path)
-    limits.count(
+    checks.count(
         f"the number of lines in {path}", data.count(b"\n"), limits.MAX_PARTICLES, minimum=0
     )
     text, _ = decode(data, path)
@@ -75,7 +75,7 @@ def _read_numpy(path: Path, headings: str | None) -> dict[str, Floats]:
             arrays = _name_columns(next(iter(arrays.values())), headings, path)
         values = list(arrays.values())
         columns = _LAYOUT.resolve(list(arrays), str(path))
-        limits.count(
+        checks.count(
             f"the number of particles in {path}",
             values[columns[0].index].size,
             limits.MAX_PARTICLES,
@@ -142,7 +142,7 @@ def _from_json(text: str, path: Path) -> xt.Particles:
     if not stored.keys() & {"x", "y"}:
         raise FileError(f"{path} holds no coordinates; save the beam with Particles.to_dict")
     if "_capacity" in stored:
-        limits.count(f"_capacity in {path}", stored["_capacity"], limits.MAX_PARTICLES)
+        checks.count(f"_capacity in {path}", stored["_capacity"], limits.MAX_PARTICLES)
     try:
         particles = xt.Particles.from_dict(stored)
     except Exception as error:  # xtrack refuses with assertions, key errors and more.

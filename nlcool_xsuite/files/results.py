@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import limits
+from ..base import checks
 from ..base.atomic import staged_folder
 from ..base.exceptions import FileError
 from ..ring.measuring import Ring
@@ -67,7 +67,7 @@ def load_result(folder: str | Path) -> Result:
     """Read back a folder that `save_result` or the command line wrote."""
     folder = Path(folder)
     summary = parse_json(read_text(folder / "summary.json"), folder / "summary.json")
-    limits.check_version(str(folder), summary.get("format_version"), FORMAT_VERSION)
+    checks.check_version(str(folder), summary.get("format_version"), FORMAT_VERSION)
     schedule = load_schedule(folder / "schedule.json")
     with hdf5.reading(folder / "beam.h5", "beam") as file:
         ring = {name: plain(value) for name, value in file["tori"].attrs.items()}

@@ -15,7 +15,7 @@ class Cloud(NamedTuple):
     """The mode that the dipole drives."""
     other: Complexes
     zeta: Floats
-    delta: Floats
+    pzeta: Floats
 
     @staticmethod
     def of(driven: ArrayLike, other: ArrayLike = 0.0) -> "Cloud":

@@ -4,8 +4,8 @@ import warnings
 
 import xtrack as xt
 
-from ..backend import private
-from ..base import limits
+from ..backend import lines
+from ..base import checks
 from ..base.exceptions import InputError
 from ..drive.protocols import PaperProtocol, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule, check_schedule
@@ -42,8 +42,8 @@ def install(
     """
     check_line(line)
     check_schedule(schedule)
-    name = name or f"cooling_dipole_{limits.plane(plane)}"
-    if not isinstance(private.named(line, name), CoolingDipole | None):
+    name = name or f"cooling_dipole_{checks.plane(plane)}"
+    if not isinstance(lines.named(line, name), CoolingDipole | None):
         raise InputError(f"the line already uses the name {name!r}; give the dipole another")
     index = locate(line, at)
     optics = Optics(line, plane)
@@ -57,7 +57,7 @@ def install(
         if abs(omega2) * schedule.action < _NO_DETUNING:
             raise too_little_detuning(omega2, schedule.action)
     if isinstance(schedule, PaperProtocol):
-        schedule.time_for(limits.non_zero("omega2", omega2))
+        schedule.time_for(checks.non_zero("omega2", omega2))
     if measured and schedule.action and is_hopeless(omega2, schedule.action, schedule.num_turns):
         warnings.warn(str(too_little_detuning(omega2, schedule.action)), stacklevel=2)
     dipole = CoolingDipole(
@@ -70,5 +70,5 @@ def install(
         sideband=sideband,
         start_turn=start_turn,
     )
-    private.put_element(line, name, dipole, index)
+    lines.put_element(line, name, dipole, index)
     return dipole

@@ -7,8 +7,8 @@ import xobjects as xo
 import xtrack as xt
 from scipy.constants import speed_of_light
 
-from ..backend import private
-from ..base import limits
+from ..backend import lines
+from ..base import checks
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from .optics import Optics, check_line
@@ -62,10 +62,10 @@ def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str =
         at: The dipole's place: an element's name or a position [m]. By default the start.
         plane: "x" or "y".
     """
-    action = limits.positive("action", action)
+    action = checks.positive("action", action)
     check_line(line)
     if at is not None and not isinstance(at, str):  # A position may have to cut an element.
-        line = private.copy_line(line, xo.context_default)
+        line = lines.copy_line(line, xo.context_default)
     index = locate(line, at)
     optics = Optics(line, plane)
     return measure(optics, index, action, survey(optics.orbits, optics.tune, action))

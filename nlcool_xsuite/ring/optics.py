@@ -10,8 +10,8 @@ import xobjects as xo
 import xpart as xp
 import xtrack as xt
 
-from ..backend import private
-from ..base import limits
+from ..backend import lines, raw
+from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError, NlcoolError, one_line
 from ..elements import CoolingDipole
@@ -39,8 +39,8 @@ class Optics:
 
     def __init__(self, line: xt.Line, plane: str = "x") -> None:
         check_line(line)
-        self.plane = limits.plane(plane)
-        self.line = private.single_particle_line(line)
+        self.plane = checks.plane(plane)
+        self.line = lines.single_particle_line(line)
         with self._undriven():
             self.bunched = _has_rf(self.line)
         self._twiss = self._run_twiss(chrom=False)
@@ -90,8 +90,8 @@ class Optics:
     def normalise(self, particles: xt.Particles, index: int = 0) -> Cloud:
         """Particles at the entry of an element, by rising `particle_id`. Lost ones are NaN."""
         order = by_id(particles)
-        coordinates = np.array([private.read(particles, name)[order] for name in _COORDINATES])
-        coordinates[:, private.read(particles, "state")[order] <= 0] = np.nan
+        coordinates = np.array([raw.read(particles, name)[order] for name in _COORDINATES])
+        coordinates[:, raw.read(particles, "state")[order] <= 0] = np.nan
         return self._cloud(coordinates, index)
 
     def particles(self, cloud: Cloud, context: Any = None) -> xt.Particles:
@@ -107,7 +107,7 @@ class Optics:
             y_norm=vertical.real,
             py_norm=-vertical.imag,
             zeta=orbit.zeta[0] + cloud.zeta,
-            pzeta=orbit.pzeta[0] + cloud.delta,
+            pzeta=orbit.pzeta[0] + cloud.pzeta,
         )
 
     def orbits(self, start: Cloud, num_turns: int) -> Cloud:
@@ -177,8 +177,8 @@ def surviving_mean(values: Floats) -> float:
 
 def by_id(particles: xt.Particles) -> np.ndarray:
     """The slots that hold a particle, alive or lost, by rising `particle_id`."""
-    used = np.flatnonzero(private.read(particles, "state") > xt.particles.LAST_INVALID_STATE)
-    return used[np.argsort(private.read(particles, "particle_id")[used], kind="stable")]
+    used = np.flatnonzero(raw.read(particles, "state") > xt.particles.LAST_INVALID_STATE)
+    return used[np.argsort(raw.read(particles, "particle_id")[used], kind="stable")]
 
 
 def check_line(line: object) -> None:
@@ -195,13 +195,13 @@ def check_line(line: object) -> None:
 def check_at_start(particles: object) -> None:
     if not isinstance(particles, xt.Particles):
         raise InputError(f"particles must be xt.Particles, not {type(particles).__name__}")
-    if private.read(particles, "at_element")[private.read(particles, "state") > 0].any():
+    if raw.read(particles, "at_element")[raw.read(particles, "state") > 0].any():
         raise InputError("the particles are in mid-line; track them to the end of the turn first")
 
 
 @contextmanager
 def dipoles_off(line: xt.Line) -> Iterator[None]:
-    elements = private.elements_of(line).values()
+    elements = lines.elements_of(line).values()
     running = [each for each in elements if isinstance(each, CoolingDipole) and each.enabled]
     for dipole in running:
         dipole.enabled = False

@@ -3,7 +3,7 @@
 import numpy as np
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks
 from ..base.exceptions import InputError, one_line, suggest
 
 Place = str | float | None
@@ -18,7 +18,7 @@ def locate(line: xt.Line, at: Place) -> int:
         return 0
     if isinstance(at, str):
         return _named(list(line.element_names), at)
-    position = limits.non_negative("at", at)
+    position = checks.non_negative("at", at)
     edges = line.get_table().s
     if position > edges[-1] + _S_TOLERANCE:
         raise InputError(f"at = {position:g} m is past the end of the line, at {edges[-1]:g} m")

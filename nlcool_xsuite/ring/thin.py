@@ -6,7 +6,7 @@ from collections import defaultdict
 import xobjects as xo
 import xtrack as xt
 
-from ..backend import private
+from ..backend import lines
 from .places import Place, locate
 
 DIPOLE_MARKER = "cooling_dipole_place"
@@ -22,9 +22,9 @@ def make_thin(line: xt.Line, at: Place = None) -> str:
     Returns:
         The name of a marker left at `at`, since most other names do not survive.
     """
-    private.put_element(line, DIPOLE_MARKER, xt.Marker(), locate(line, at))
+    lines.put_element(line, DIPOLE_MARKER, xt.Marker(), locate(line, at))
     slices: dict[type, int] = defaultdict(lambda: 1)
-    for element in private.elements_of(line).values():
+    for element in lines.elements_of(line).values():
         if isinstance(element, xt.Bend | xt.RBend | xt.Quadrupole):
             focusing = math.hypot(element.k1, getattr(element, "k1s", 0.0)) ** 0.5 * element.length
             needed = max(focusing, abs(getattr(element, "angle", 0.0))) / _PHASE_PER_SLICE
@@ -32,7 +32,7 @@ def make_thin(line: xt.Line, at: Place = None) -> str:
     strategies = [xt.Strategy(xt.Teapot(slices[kind]), element_type=kind) for kind in _THIN_TYPES]
     with xo.settings.override(print_mode="suppress"):
         line.slice_thick_elements([xt.Strategy(None), *strategies], with_progress=False)
-        private.ensure_tracker(line)
+        lines.ensure_tracker(line)
         if not line.iscollective:
             line.optimize_for_tracking(compile=False, verbose=False, keep_markers=[DIPOLE_MARKER])
     return DIPOLE_MARKER

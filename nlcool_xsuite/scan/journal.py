@@ -4,7 +4,7 @@ import json
 import os
 from pathlib import Path
 
-from ..base import limits
+from ..base import checks
 from ..base.atomic import staged_file
 from ..base.exceptions import FileError
 from .cases import Outcome
@@ -25,7 +25,7 @@ class Journal:
             return {}
         with self.path.open("rb") as stream:
             header, *entries = (_parse(line) for line in (stream.readline(), *stream))
-        limits.check_version(str(self.path), header.get("format_version"), FORMAT_VERSION)
+        checks.check_version(str(self.path), header.get("format_version"), FORMAT_VERSION)
         if self._key not in (None, header.get("key")):
             raise FileError(
                 f"{self.path} belongs to another scan, or its input files have changed; "

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 import xtrack as xt
 
-from ..backend import private
-from ..base import limits
+from ..backend import raw
+from ..base import checks, limits
 from ..base.progress import Progress
 from ..ring.optics import by_id, surviving_mean
 from ..tracking.runs import Run
@@ -18,7 +18,7 @@ Launch = Callable[[xt.Particles], Run]
 _SAMPLES = 200
 
 
-class Checkpoint(Protocol):
+class Store(Protocol):
     """Somewhere to keep a run that is under way. `key` tells one run from another."""
 
     def load(self, key: str) -> tuple[int, xt.Particles, History] | None: ...
@@ -32,18 +32,18 @@ def check_history_size(num_turns: int, stride: int | None, num_particles: int) -
     """The stride to use, once the history is known to fit the limit."""
     if stride is None:
         stride = -(-num_turns // _SAMPLES)
-    stride = limits.count("stride", stride, limits.MAX_TURNS)
+    stride = checks.count("stride", stride, limits.MAX_TURNS)
     size = (-(-num_turns // stride) + 1) * num_particles
-    limits.count("the history's size (turns / stride × particles kept)", size, limits.MAX_SAMPLES)
+    checks.count("the history's size (turns / stride × particles kept)", size, limits.MAX_SAMPLES)
     return stride
 
 
 def empty_history(
     particles: xt.Particles, num_turns: int, stride: int | None, kept_particles: int
 ) -> History:
-    ids = private.read(particles, "particle_id")[by_id(particles)]
+    ids = raw.read(particles, "particle_id")[by_id(particles)]
     ids = ids[
-        :: -(-len(ids) // limits.count("kept_particles", kept_particles, limits.MAX_PARTICLES))
+        :: -(-len(ids) // checks.count("kept_particles", kept_particles, limits.MAX_PARTICLES))
     ]
     turns = np.arange(0, num_turns, check_history_size(num_turns, stride, len(ids)))
     turns = np.append(turns, num_turns)
@@ -56,13 +56,13 @@ def record(
     particles: xt.Particles,
     history: History,
     progress: Progress,
-    checkpoint: Checkpoint | None,
+    checkpoint: Store | None,
     key: str,
 ) -> Run:
     """Fill the history in place, and return the run at its end."""
-    ids = private.read(particles, "particle_id")[by_id(particles)]
+    ids = raw.read(particles, "particle_id")[by_id(particles)]
     kept = np.searchsorted(ids, history.particle_id)
-    alive_before = np.count_nonzero(private.read(particles, "state") > 0)
+    alive_before = np.count_nonzero(raw.read(particles, "state") > 0)
     turn, end = 0, int(history.turns[-1])
     if checkpoint and (saved := checkpoint.load(key)):
         turn, particles, so_far = saved

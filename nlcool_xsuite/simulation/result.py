@@ -8,7 +8,7 @@ import numpy as np
 import xtrack as xt
 
 from .. import theory
-from ..backend import private
+from ..backend import raw
 from ..base.arrays import Complexes, Floats, Integers
 from ..drive.mapping import Drive
 from ..drive.protocols import PROTOCOLS
@@ -137,9 +137,9 @@ def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:
 
 def find_losses(before: xt.Particles, after: xt.Particles, names: list[str]) -> Losses:
     """The particles that were alive before and are not after, at these elements."""
-    was_alive = private.read(before, "particle_id")[private.read(before, "state") > 0]
+    was_alive = raw.read(before, "particle_id")[raw.read(before, "state") > 0]
     ids, state, turn, element = (
-        private.read(after, name)[by_id(after)]
+        raw.read(after, name)[by_id(after)]
         for name in ("particle_id", "state", "at_turn", "at_element")
     )
     lost = (state <= 0) & np.isin(ids, was_alive)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..backend import private
+from ..backend import lines, raw
 from ..backend.contexts import make_context, thread_count
-from ..base import limits
+from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError, suggest
 from ..base.progress import Progress, silent
@@ -33,7 +33,7 @@ from ..tracking.recurrence import FlowModel, MapModel
 from ..tracking.runs import FusedRun, LineRun
 from ..tracking.swarm import final_actions, free_orbits
 from ..tracking.track import map_parameters
-from .recording import Checkpoint, Launch, empty_history, record
+from .recording import Launch, Store, empty_history, record
 from .result import History, Result, find_losses
 
 MODELS = ("line", "fast", "flow", "averaged")
@@ -73,7 +73,7 @@ class Simulation:
         check_line(line)
         if model not in MODELS:
             raise InputError(f"unknown model {model!r}; {suggest(str(model), MODELS)}")
-        self.line, self.model, self.sideband = line, model, limits.sideband(sideband)
+        self.line, self.model, self.sideband = line, model, checks.sideband(sideband)
         self.threads, self.context = thread_count(threads), make_context(context, threads)
         self._map = map_parameters(line) if plane == "x" else None
         if model == "flow" and self._map is None:
@@ -84,7 +84,7 @@ class Simulation:
         if action is not None and isinstance(beam, Beam):
             raise InputError("a Beam has an action of its own; drop action=")
         if omega2 is not None:
-            omega2 = limits.non_zero("omega2", omega2)
+            omega2 = checks.non_zero("omega2", omega2)
         self._index = locate(line, at)
         self.optics = Optics(line, plane)
         self.beam = beam if isinstance(beam, Beam) else GivenBeam(self.optics, beam, action)
@@ -174,7 +174,7 @@ class Simulation:
         stride: int | None = None,
         kept_particles: int = KEPT_PARTICLES,
         progress: Progress = silent,
-        checkpoint: Checkpoint | None = None,
+        checkpoint: Store | None = None,
         refuse_unfitted: bool = True,
     ) -> Result:
         """Track a beam through the whole schedule. The line and the particles stay as they were.
@@ -191,7 +191,7 @@ class Simulation:
             schedule.time_for(self.ring.omega2)
         before = self.particles() if particles is None else particles
         check_at_start(before)
-        before = private.on_host(before)
+        before = raw.on_host(before)
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
         checkpoint = checkpoint if self.is_element_by_element else None
@@ -238,11 +238,11 @@ class Simulation:
             yield partial(launch, context=self.context, threads=self.threads), list(names)
             return
         line = self.line
-        if private.context_of(line) is not self.context and not (
-            private.is_serial(private.context_of(line)) and private.is_serial(self.context)
+        if lines.context_of(line) is not self.context and not (
+            lines.is_serial(lines.context_of(line)) and lines.is_serial(self.context)
         ):
-            line = private.copy_line(line, self.context)
-        living = private.read(beam, "state") > 0
+            line = lines.copy_line(line, self.context)
+        living = raw.read(beam, "state") > 0
         dipole = CoolingDipole(
             schedule,
             tune=ring.tune,
@@ -251,17 +251,17 @@ class Simulation:
             circumference=ring.circumference,
             plane=ring.plane,
             sideband=self.sideband,
-            start_turn=private.read(beam, "at_turn")[living].min(),
+            start_turn=raw.read(beam, "at_turn")[living].min(),
         )
         with dipoles_off(line):
-            private.put_element(line, _DIPOLE_NAME, dipole, self._index)
+            lines.put_element(line, _DIPOLE_NAME, dipole, self._index)
             try:
                 yield (
                     lambda p: LineRun(line, self.optics, p, self.threads),
                     list(line.element_names),
                 )
             finally:
-                private.put_element(line, _DIPOLE_NAME, None)
+                lines.put_element(line, _DIPOLE_NAME, None)
 
     @cached_property
     def _is_planar_map(self) -> bool:
@@ -290,4 +290,4 @@ class Simulation:
 
 
 def _is_mixed(particles: xt.Particles) -> bool:
-    return bool(np.any(private.read(particles, "chi")[by_id(particles)] != 1))
+    return bool(np.any(raw.read(particles, "chi")[by_id(particles)] != 1))

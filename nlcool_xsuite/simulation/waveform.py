@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xtrack as xt
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.arrays import Floats
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
@@ -72,7 +72,7 @@ class Waveform:
         """
         window = 1.0
         if bunch_length is not None:
-            window = min(1.0, limits.positive("bunch_length", bunch_length) / self.circumference)
+            window = min(1.0, checks.positive("bunch_length", bunch_length) / self.circumference)
         rate = self._rate(samples_per_turn, _EXCITER_SAMPLES_PER_CYCLE * window)
         samples = np.empty(self.drive.num_turns * rate, np.float32)
         for indices in _pieces(len(samples)):
@@ -132,8 +132,8 @@ class Waveform:
                 self.frequency(self.drive.schedule.knots.turns).max() / self.revolution_frequency
             )
             samples_per_turn = max(2, int(np.ceil(per_cycle * cycles)))
-        rate = limits.count("samples_per_turn", samples_per_turn, limits.MAX_SAMPLES)
-        limits.count("turns × samples_per_turn", rate * self.drive.num_turns, limits.MAX_SAMPLES)
+        rate = checks.count("samples_per_turn", samples_per_turn, limits.MAX_SAMPLES)
+        checks.count("turns × samples_per_turn", rate * self.drive.num_turns, limits.MAX_SAMPLES)
         return rate
 
 

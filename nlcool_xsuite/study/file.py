@@ -10,7 +10,7 @@ from typing import Any
 
 import tomli_w
 
-from ..base import limits
+from ..base import checks
 from ..base.atomic import staged_file
 from ..base.exceptions import FileError, InputError, suggest
 from ..base.numerals import COULD_BE_THOUSANDS, to_number
@@ -34,7 +34,7 @@ def load_study(path: str | Path) -> Study:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise FileError(f"{path}: {error}; write key = value, with text in quotes") from None
     values = _flatten(document, path)
-    limits.check_version(str(path), values.pop("format_version", 1), FORMAT_VERSION)
+    checks.check_version(str(path), values.pop("format_version", 1), FORMAT_VERSION)
     if assumed_code_page and not repr(values).isascii():
         warnings.warn(f"{path} is not UTF-8; its accents were read as Windows-1252", stacklevel=2)
     try:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from ..base import limits
+from ..base import checks, limits
 from ..base.exceptions import InputError, NlcoolError, suggest
 from ..base.numerals import COULD_BE_THOUSANDS, to_number
 from ..beams.kinds import KINDS
@@ -52,8 +52,8 @@ def _axis(given: Any) -> Any:
     if isinstance(given, Mapping):
         if not {"start", "stop", "num"} <= given.keys() <= {"start", "stop", "num", "log"}:
             raise ValueError("a range has start, stop and num, and may have log")
-        start, stop = (limits.finite(key, _number(given[key])) for key in ("start", "stop"))
-        num = limits.count("num", _number(given["num"]), limits.MAX_CASES)
+        start, stop = (checks.finite(key, _number(given[key])) for key in ("start", "stop"))
+        num = checks.count("num", _number(given["num"]), limits.MAX_CASES)
         if given.get("log") and start * stop <= 0:
             raise ValueError("a log range cannot hold zero")
         spaced = (np.geomspace if given.get("log") else np.linspace)(start, stop, num)
@@ -208,8 +208,8 @@ class Study(BaseModel):
             if getattr(self, key) in ("", [], [""]):
                 raise InputError(f"{key} is empty; give it a value, or leave it out")
         if self.omega2 is not None:
-            limits.non_zero("omega2", self.omega2)
-        limits.count(
+            checks.non_zero("omega2", self.omega2)
+        checks.count(
             "the number of cases", math.prod(map(len, self.vary.values())), limits.MAX_CASES
         )
         return self

@@ -6,7 +6,7 @@ from typing import Any
 
 import xtrack as xt
 
-from ..backend import private
+from ..backend import lines
 from ..backend.contexts import make_context
 from ..base import limits
 from ..base.exceptions import InputError, suggest
@@ -149,7 +149,7 @@ def _check_beam_file(study: Study) -> None:
 
 
 def _thinned(line: xt.Line, study: Study) -> tuple[Place, list[str]]:
-    elements = private.elements_of(line).values()
+    elements = lines.elements_of(line).values()
     if not any(isinstance(each, xt.Bend | xt.RBend | xt.Quadrupole) for each in elements):
         return study.at, []
     if not study.thin:

@@ -63,7 +63,7 @@ class FastModel(FusedModel):
         """Fit the line of `optics`, with the dipole at element `index`, for beams like `beam`."""
         self.tune, self._ring = ring.tune, ring
         self._chromatic = (
-            _chromatic_terms(optics, ring, sideband) if beam.delta.any() else [0.0] * 4
+            _chromatic_terms(optics, ring, sideband) if beam.pzeta.any() else [0.0] * 4
         )
         self._cross_detuning = 0.0
         straight = ring.tori.straighten(beam.driven)
@@ -105,7 +105,7 @@ class FastModel(FusedModel):
         half_shift = np.zeros(cloud.size)
         if self._cross_detuning:
             half_shift = self._cross_detuning * self._free_action(cloud) / 2
-        return np.array([at_dipole.real, -at_dipole.imag, cloud.zeta, cloud.delta, half_shift])
+        return np.array([at_dipole.real, -at_dipole.imag, cloud.zeta, cloud.pzeta, half_shift])
 
     def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
         x, p, zeta, delta, _ = state

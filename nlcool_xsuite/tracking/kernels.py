@@ -7,7 +7,7 @@ from typing import Any
 
 import xobjects as xo
 
-from ..backend import private
+from ..backend import compiling
 from ..elements.cooling_dipole import SOURCES as ELEMENT_SOURCES
 
 GROUP = 8
@@ -52,7 +52,7 @@ def advance_kernel(program: Program, context: Any) -> tuple[Any, int]:
         built = context.build_kernels(sources=[program.source], kernel_descriptions=kernels)
         return built["advance"], 1
     kernels["block_size"] = xo.Kernel(args=[], ret=xo.Arg(xo.Int64))
-    built = private.build_cached(context, kernels, sources=[program.source])
+    built = compiling.build_cached(context, kernels, sources=[program.source])
     return built["advance"], built["block_size"]()
 
 
@@ -73,7 +73,7 @@ def sample_kernel() -> Any:
     )
     sources = [ELEMENT_SOURCES / "drive.h", _SOURCES / "sample.h"]
     kernels = {"sample_kicks": xo.Kernel(args=arguments)}
-    return private.build_cached(xo.context_default, kernels, sources=sources)["sample_kicks"]
+    return compiling.build_cached(xo.context_default, kernels, sources=sources)["sample_kicks"]
 
 
 def _arguments(**kinds: str) -> list[xo.Arg]:

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 import xtrack as xt
 
-from ..backend import private
+from ..backend import lines, raw
 from ..drive.mapping import Drive
 from ..ring.cloud import Cloud
 from ..ring.optics import Optics, by_id
@@ -34,7 +34,7 @@ class LineRun:
         self, line: xt.Line, optics: Optics, particles: xt.Particles, threads: int | None
     ) -> None:
         self._line, self._optics, self._threads = line, optics, threads
-        self._particles = particles.copy(_context=private.context_of(line))
+        self._particles = particles.copy(_context=lines.context_of(line))
 
     def advance(self, num_turns: int) -> None:
         track(self._line, self._particles, num_turns, threads=self._threads)
@@ -43,7 +43,7 @@ class LineRun:
         return self._optics.normalise(self._particles)
 
     def particles(self) -> xt.Particles:
-        return private.on_host(self._particles)
+        return raw.on_host(self._particles)
 
 
 class FusedRun:
@@ -74,11 +74,11 @@ class FusedRun:
         state, lost_turn = self._swarm.read()[0]
         tracked = np.isfinite(self._start.driven)
         cloud = self._model.leave(state, self._start, self._drive, self._swarm.turn).take(tracked)
-        moved, after = self._optics.particles(cloud), private.on_host(self._before)
+        moved, after = self._optics.particles(cloud), raw.on_host(self._before)
         slots, alive = by_id(after)[tracked], lost_turn[tracked] == ALIVE
-        arrays = private.particle_arrays(after)
+        arrays = raw.particle_arrays(after)
         for name in ("x", "px", "y", "py", "zeta", "pzeta", "delta", "rpp", "rvv"):
-            arrays[name][slots] = private.read(moved, name)
+            arrays[name][slots] = raw.read(moved, name)
         arrays["at_turn"][slots] += np.where(alive, self._swarm.turn, lost_turn[tracked])
         arrays["state"][slots[~alive]] = _LOST
-        return private.particles_from_arrays(arrays, private.particle_scalars(after))
+        return raw.particles_from_arrays(arrays, raw.particle_scalars(after))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xobjects as xo
 
-from ..backend import private
+from ..backend import lines
 from ..backend.contexts import in_threads, thread_count
 from ..base.arrays import Floats, Integers
 from ..drive.mapping import Drive
@@ -63,7 +63,7 @@ class Swarm:
         cases = np.repeat(np.arange(len(states)), groups)
         cases = np.pad(cases, (0, packed.shape[1] // GROUP - len(cases)), mode="edge")
 
-        num_parts = min(thread_count(threads), num_units) if private.is_serial(context) else 1
+        num_parts = min(thread_count(threads), num_units) if lines.is_serial(context) else 1
         edges = unit * (num_units * np.arange(num_parts + 1) // num_parts)
         self._parts = [
             _Part(model, context, packed[:, a:b], cases[a // GROUP : b // GROUP], drives, scale)

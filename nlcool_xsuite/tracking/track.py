@@ -6,9 +6,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import xtrack as xt
 
-from ..backend import private
+from ..backend import lines, raw
 from ..backend.contexts import in_threads, thread_count
-from ..base import limits
+from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import BackendError, InputError, NlcoolError, one_line
 from ..base.progress import progress_bar
@@ -47,7 +47,7 @@ def track(
     """
     if not (isinstance(line, xt.Line) and isinstance(particles, xt.Particles)):
         raise InputError("track takes an xt.Line and then xt.Particles")
-    num_turns = limits.count("num_turns", num_turns, limits.MAX_TURNS, minimum=0)
+    num_turns = checks.count("num_turns", num_turns, limits.MAX_TURNS, minimum=0)
     threads = thread_count(threads)
     chunk = max(1, num_turns // 100 if with_progress else num_turns)
     with progress_bar(with_progress) as report:
@@ -62,7 +62,7 @@ def map_parameters(line: xt.Line) -> tuple[float, float, float, float] | None:
     """Tune, k₃, k₄ and aperture, if the line is one `OneTurnMap` after any cooling dipoles."""
     if not 0 < len(line.element_names) < 8 or not line.config.XTRACK_GLOBAL_XY_LIMIT:
         return None
-    elements = private.elements_of(line)
+    elements = lines.elements_of(line)
     *dipoles, ring = (elements[name] for name in line.element_names)
     if not isinstance(ring, OneTurnMap) or not all(isinstance(d, CoolingDipole) for d in dipoles):
         return None
@@ -77,21 +77,21 @@ def _track_fused(line: xt.Line, particles: xt.Particles, num_turns: int, threads
     unusual = line.enable_time_dependent_vars or line.skip_end_turn_actions
     if parameters is None or unusual or not line.reset_s_at_end_turn:
         return False
-    elements = private.elements_of(line)
+    elements = lines.elements_of(line)
     *dipoles, ring = (elements[name] for name in line.element_names)
     dipoles = [dipole for dipole in dipoles if dipole.enabled]
     slots = by_id(particles)
-    alive = private.read(particles, "state")[slots] > 0
+    alive = raw.read(particles, "state")[slots] > 0
     living = slots[alive]
     if not living.size or len(dipoles) > 1 or any(dipole.plane != "x" for dipole in dipoles):
         return False
-    turn = int(private.read(particles, "at_turn")[living[0]])
+    turn = int(raw.read(particles, "at_turn")[living[0]])
     expected = {"y": 0, "py": 0, "zeta": 0, "chi": 1, "at_element": 0, "at_turn": max(turn, 0)}
-    if any(np.any(private.read(particles, k)[living] != value) for k, value in expected.items()):
+    if any(np.any(raw.read(particles, k)[living] != value) for k, value in expected.items()):
         return False
 
     model = MapModel(*parameters)
-    arrays = {name: private.read(particles, name) for name in ("x", "px")}
+    arrays = {name: raw.read(particles, name) for name in ("x", "px")}
     cloud = Cloud.of(arrays["x"][living] - 1j * arrays["px"][living])
     if not np.isfinite(cloud.driven).all():
         return False
@@ -103,7 +103,7 @@ def _track_fused(line: xt.Line, particles: xt.Particles, num_turns: int, threads
         model,
         [state],
         [dipole.drive for dipole in dipoles],
-        context=private.context_of(particles),
+        context=lines.context_of(particles),
         threads=threads,
         turn=turn - start_turn,
         scale=scale * (dipoles[0].drive.beta ** -0.5 if dipoles else 0.0),
@@ -117,23 +117,23 @@ def _track_fused(line: xt.Line, particles: xt.Particles, num_turns: int, threads
     updates["at_turn"] = np.where(lost, lost_turn + start_turn, turn + num_turns)
     updates["s"] = np.where(lost, ring.length, 0.0)
     updates["at_element"] = np.where(lost, len(line.element_names) - 1, 0)
-    before = private.read(particles, "state")[living]
+    before = raw.read(particles, "state")[living]
     updates["state"] = np.where(lost, _LOST_ON_GLOBAL_APERTURE, before)
     for name, values in updates.items():
-        array = private.read(particles, name)
+        array = raw.read(particles, name)
         array[living] = values
-        private.write(particles, {name: array})
+        raw.write(particles, {name: array})
     if lost.any():
-        private.recount(particles)
-    private.advance_clock(line, particles, num_turns)
+        raw.recount(particles)
+    lines.advance_clock(line, particles, num_turns)
     _last_states[particles] = state[:, ~lost]
     return True
 
 
 def _track_elements(line: xt.Line, particles: xt.Particles, num_turns: int, threads: int) -> None:
-    context = private.context_of(line)
+    context = lines.context_of(line)
     try:
-        private.ensure_kernel(line)
+        lines.ensure_kernel(line)
     except NlcoolError:
         raise
     except Exception as error:  # Each driver has exception types of its own.
@@ -141,22 +141,22 @@ def _track_elements(line: xt.Line, particles: xt.Particles, num_turns: int, thre
             f"Xsuite cannot build this line's elements for {type(context).__name__} "
             f"({one_line(error)[:80]}); use the cpu context, or the fast model"
         ) from error
-    living = np.flatnonzero(private.read(particles, "state") > 0)
+    living = np.flatnonzero(raw.read(particles, "state") > 0)
     work = len(living) * num_turns * len(line.element_names)
-    splits = private.is_serial(context) and private.is_independent(line) and work > _WORTH_THREADS
+    splits = lines.is_serial(context) and lines.is_independent(line) and work > _WORTH_THREADS
     if not splits or min(threads, len(living)) == 1:
         line.track(particles, num_turns=num_turns)
         return
-    arrays, scalars = private.particle_arrays(particles), private.particle_scalars(particles)
+    arrays, scalars = raw.particle_arrays(particles), raw.particle_scalars(particles)
     shares = np.array_split(living, min(threads, len(living)))
     beams = [
-        private.particles_from_arrays({name: a[share] for name, a in arrays.items()}, scalars)
+        raw.particles_from_arrays({name: a[share] for name, a in arrays.items()}, scalars)
         for share in shares
     ]
     in_threads(lambda beam: line.track(beam, num_turns=num_turns), beams)
     for share, beam in zip(shares, beams, strict=True):
-        for name, values in private.particle_arrays(beam).items():
+        for name, values in raw.particle_arrays(beam).items():
             arrays[name][share] = values
-    private.write(particles, arrays)
-    private.recount(particles)
-    private.advance_clock(line, particles, num_turns)
+    raw.write(particles, arrays)
+    raw.recount(particles)
+    lines.advance_clock(line, particles, num_turns)

@@ -62,7 +62,7 @@ def test_tune_follows_momentum_and_the_other_plane():
         )
     )
     # The fast model's tune is the one seen against the drive, which slips by Q η δ.
-    slip = simulation.ring.tune * simulation.line.twiss4d().slip_factor * sample.delta
+    slip = simulation.ring.tune * simulation.line.twiss4d().slip_factor * sample.pzeta
     assert np.std(real - slip - fast) < 0.02 * np.std(real)
 
 

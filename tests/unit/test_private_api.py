@@ -9,13 +9,13 @@ import xtrack as xt
 from helpers import ROOT, assert_same_particles, thin_fodo, tracked
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.backend import private
+from nlcool_xsuite.backend import compiling, lines, raw
 
 
 def test_xsuite_still_finds_classes_and_builds_kernels_where_we_hook_in():
     assert xt.line.mk_class_namespace(())["CoolingDipole"] is nc.CoolingDipole
     parameters = inspect.signature(xo.ContextCpu.build_kernels).parameters
-    assert {"kernel_descriptions", "extra_classes", "compile", *private._FOREIGN_OPTIONS} <= set(
+    assert {"kernel_descriptions", "extra_classes", "compile", *compiling._FOREIGN_OPTIONS} <= set(
         parameters
     )
 
@@ -24,15 +24,13 @@ def test_particle_arrays_hold_the_whole_state():
     beam = xt.Particles(
         "Pb208", p0c=1e12, x=[1.0, 2.0], delta=[1e-3, 0.1], state=[1, -1], time_s=3.0
     )
-    copy = private.particles_from_arrays(
-        private.particle_arrays(beam), private.particle_scalars(beam)
-    )
+    copy = raw.particles_from_arrays(raw.particle_arrays(beam), raw.particle_scalars(beam))
     np.testing.assert_equal(copy.to_dict(), beam.to_dict())
 
 
 def test_an_optimised_line_can_be_copied():
     line, beam = thin_fodo(), xt.Particles(p0c=1e9, x=1e-3)
-    copy = private.copy_line(line, xo.context_default)
+    copy = lines.copy_line(line, xo.context_default)
     assert_same_particles(tracked(copy, beam, 5), tracked(line, beam, 5))
 
 
@@ -40,8 +38,8 @@ def test_a_monitor_keeps_a_line_on_one_thread():
     monitor = xt.BeamPositionMonitor(stop_at_turn=1, frev=1, sampling_frequency=1)
     for element, expected in ((xt.Marker(), True), (monitor, False)):
         line = xt.Line([xt.Drift(length=1), element])
-        private.ensure_tracker(line)
-        assert private.is_independent(line) is expected
+        lines.ensure_tracker(line)
+        assert lines.is_independent(line) is expected
 
 
 def test_no_other_module_touches_private_attributes_of_other_objects():
@@ -54,6 +52,6 @@ def test_no_other_module_touches_private_attributes_of_other_objects():
         and not node.attr.startswith("__")
         and node.attr not in ("_replace", "_asdict", "_fields", "_make")
         and ast.unparse(node.value) != "self"
-        and path.name != "private.py"
+        and path.parent.name != "backend"
     ]
     assert touched == []

@@ -1,0 +1,89 @@
+"""The two hooks into Xsuite: finding our elements, and building their kernels from the cache."""
+
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import cffi
+import xobjects as xo
+import xtrack as xt
+from xobjects.context_cpu import KernelCpu, cdef_from_kernel
+
+from .cache import shared_library
+
+_stock_build_kernels = xo.ContextCpu.build_kernels
+_FOREIGN_OPTIONS = ("module_name", "extra_source_files", "preload_libraries", "extra_libraries")
+
+
+def register_elements(*classes: type[xt.BeamElement]) -> None:
+    """Let `xt.load` find these elements, and serve every CPU kernel that holds one from the cache.
+
+    Xsuite has a hook for neither. Kernels without these elements are built as before.
+    """
+    xt.line.element_classes += classes
+    structs = {cls._XoStruct for cls in classes}
+
+    @wraps(_stock_build_kernels)
+    def build_kernels(context: xo.ContextCpu, *args: Any, **options: Any) -> dict[str, KernelCpu]:
+        ours = structs.intersection(options.get("extra_classes", ()))
+        plain_c = options.get("compiler_language", "c") == "c"
+        foreign = args or any(options.get(name) for name in _FOREIGN_OPTIONS)
+        if not (ours and plain_c and options.get("compile", True)) or foreign:
+            return _stock_build_kernels(context, *args, **options)
+        kernels = options.pop("kernel_descriptions")
+        if "track_line" in kernels:  # A tracker calls no other, and the rest triple the wait.
+            kernels = {"track_line": kernels["track_line"]}
+        return build_cached(context, kernels, **options)
+
+    xo.ContextCpu.build_kernels = build_kernels
+
+
+def build_cached(
+    context: xo.ContextCpu, kernels: dict[str, xo.Kernel], **options: Any
+) -> dict[str, KernelCpu]:
+    """`ContextCpu.build_kernels`, through the cache.
+
+    xobjects writes the source. It would also compile a Python wrapper for every accessor of
+    every class, in the current folder; a plain library of the kernels alone is far quicker.
+    """
+    built = _stock_build_kernels(context, kernels, **options | {"compile": False})
+    names = [kernel.c_name or name for name, kernel in kernels.items()]
+    mode = "OPENMP" if context.openmp_enabled else "SERIAL"
+    # No multiply-add is fused unless the source asks, so Xsuite's elements keep their last bits.
+    flags = ["-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno", "-fwhole-program"]
+    flags += options.get("extra_compile_args", ())
+    flags += ["-DXO_CONTEXT_CPU", f"-DXO_CONTEXT_CPU_{mode}"]
+    if context.openmp_enabled:
+        names += ["omp_set_num_threads", "omp_get_max_threads"]
+        flags.append("-fopenmp")
+    source = (
+        "#include <math.h>\n#include <stdlib.h>\n" + next(iter(built.values())).specialized_source
+    )
+    source += "\n__attribute__((used, externally_visible)) void* entry_points[] = "
+    source += "{" + ", ".join(f"(void*) {name}" for name in names) + "};\n"
+    folders, libraries, library_folders = context.get_installed_c_source_and_library_paths()
+    flags += [f"-L{path}" for path in sorted(library_folders)]
+    flags += [f"-l{name}" for name in sorted(libraries)]
+    library = shared_library(source, flags, sorted(map(Path, folders)))
+
+    ffi = cffi.FFI()
+    handles = {arg.atype._c_type for k in kernels.values() for arg in k.args if _is_handle(arg)}
+    ffi.cdef("".join(f"typedef struct {name}_s* {name};" for name in sorted(handles)))
+    ffi.cdef(f"extern void* entry_points[{len(names)}];")
+    # The library must outlive every kernel that points into it.
+    addresses = ffi.dlopen(
+        str(library), ffi.RTLD_NOW | getattr(ffi, "RTLD_NODELETE", 0)
+    ).entry_points
+    addresses = list(addresses)
+    for (name, kernel), address in zip(built.items(), addresses, strict=False):
+        declaration = cdef_from_kernel(kernel.description, name)
+        pointer_type = declaration.replace(f" {kernel.description.c_name}(", "(*)(").rstrip(";")
+        kernel.function, kernel.ffi_interface = ffi.cast(pointer_type, address), ffi
+    if context.openmp_enabled:
+        context.omp_set_num_threads = ffi.cast("void(*)(int)", addresses[-2])
+        context.omp_get_max_threads = ffi.cast("int(*)(void)", addresses[-1])
+    return built
+
+
+def _is_handle(arg: xo.Arg) -> bool:
+    return not hasattr(arg.atype, "_dtype")
