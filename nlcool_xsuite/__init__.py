@@ -9,14 +9,20 @@ from typing import Any
 
 from . import theory
 from .base.exceptions import BackendError, CoolingError, FileError, InputError, NlcoolError
+from .beams.fate import Collimation
 from .beams.kinds import Beam, annulus, circle, kicked_gaussian
-from .designer.design import Design, design
-from .designer.tolerance import Errors, tolerances
+from .designer.design import Design
+from .designer.planning import design
+from .designer.tolerance import tolerances
+from .designer.trial import Errors
 from .drive.protocols import ProtocolA, ProtocolB, ProtocolC
 from .drive.schedule import Schedule
-from .elements import CoolingDipole, OneTurnMap, one_turn_map
+from .drive.sweeping import ProtocolH
+from .drive.tune_curve import TuneCurve
+from .elements import CoolingDipole, OneTurnMap, one_turn_map, simple_ring
 from .files.checkpoint import Checkpoint
 from .files.lattices import load_line
+from .files.measurements import load_detuning
 from .files.particles import load_particles
 from .files.results import load_result, save_result
 from .files.schedules import load_schedule, save_schedule
@@ -40,6 +46,7 @@ __all__ = [
     "BackendError",
     "Beam",
     "Checkpoint",
+    "Collimation",
     "CoolingDipole",
     "CoolingError",
     "Design",
@@ -51,11 +58,13 @@ __all__ = [
     "ProtocolA",
     "ProtocolB",
     "ProtocolC",
+    "ProtocolH",
     "Result",
     "Ring",
     "Schedule",
     "Simulation",
     "Study",
+    "TuneCurve",
     "Waveform",
     "annulus",
     "characterize",
@@ -63,6 +72,7 @@ __all__ = [
     "design",
     "install",
     "kicked_gaussian",
+    "load_detuning",
     "load_line",
     "load_particles",
     "load_result",
@@ -76,6 +86,7 @@ __all__ = [
     "run_study",
     "save_result",
     "save_schedule",
+    "simple_ring",
     "theory",
     "tolerances",
     "track",

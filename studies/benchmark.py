@@ -15,7 +15,8 @@ import xtrack as xt
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.contexts import make_context
-from nlcool_xsuite.study.preparation import resolved, set_up
+from nlcool_xsuite.study.preparation import set_up
+from nlcool_xsuite.study.resolving import resolved
 
 from .rings import have_real_rings, ring_study
 

@@ -1,14 +1,18 @@
 """The two hooks into Xsuite: finding our elements, and building their kernels from the cache."""
 
-from functools import wraps
+import warnings
+from contextlib import chdir
+from functools import cache, wraps
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import cffi
 import xobjects as xo
 import xtrack as xt
-from xobjects.context_cpu import KernelCpu, cdef_from_kernel
 
+from ..base.exceptions import BackendError, one_line
+from ..base.progress import stage
 from .cache import shared_library
 
 _stock_build_kernels = xo.ContextCpu.build_kernels
@@ -24,7 +28,7 @@ def register_elements(*classes: type[xt.BeamElement]) -> None:
     structs = {cls._XoStruct for cls in classes}
 
     @wraps(_stock_build_kernels)
-    def build_kernels(context: xo.ContextCpu, *args: Any, **options: Any) -> dict[str, KernelCpu]:
+    def build_kernels(context: xo.ContextCpu, *args: Any, **options: Any) -> dict[str, Any]:
         ours = structs.intersection(options.get("extra_classes", ()))
         plain_c = options.get("compiler_language", "c") == "c"
         foreign = args or any(options.get(name) for name in _FOREIGN_OPTIONS)
@@ -33,14 +37,38 @@ def register_elements(*classes: type[xt.BeamElement]) -> None:
         kernels = options.pop("kernel_descriptions")
         if "track_line" in kernels:  # A tracker calls no other, and the rest triple the wait.
             kernels = {"track_line": kernels["track_line"]}
-        return build_cached(context, kernels, **options)
+        return build(context, kernels, **options)
 
     xo.ContextCpu.build_kernels = build_kernels
 
 
-def build_cached(
+@stage("Compiling")
+def build(context: xo.ContextCpu, kernels: dict[str, xo.Kernel], **options: Any) -> dict[str, Any]:
+    """From the cache, or with Xsuite's own compiler if the internals behind the cache have moved."""
+    try:
+        return _build_cached(context, kernels, **options)
+    except (AttributeError, ImportError, KeyError, TypeError, ValueError, cffi.CDefError) as error:
+        _warn_once()
+        flags = [*options.pop("extra_compile_args", ()), "-ffp-contract=off"]
+        try:
+            with TemporaryDirectory() as scratch, chdir(scratch):  # It builds where it stands.
+                return _stock_build_kernels(context, kernels, extra_compile_args=flags, **options)
+        except Exception as second:
+            raise BackendError(f"Xsuite cannot build the kernel ({one_line(second)})") from error
+
+
+@cache
+def _warn_once() -> None:
+    warnings.warn(
+        f"the kernel cache does not know xobjects {xo.__version__}, so every process compiles "
+        "again; upgrade nlcool_xsuite",
+        stacklevel=1,
+    )
+
+
+def _build_cached(
     context: xo.ContextCpu, kernels: dict[str, xo.Kernel], **options: Any
-) -> dict[str, KernelCpu]:
+) -> dict[str, Any]:
     """`ContextCpu.build_kernels`, through the cache.
 
     xobjects writes the source. It would also compile a Python wrapper for every accessor of
@@ -76,7 +104,7 @@ def build_cached(
     ).entry_points
     addresses = list(addresses)
     for (name, kernel), address in zip(built.items(), addresses, strict=False):
-        declaration = cdef_from_kernel(kernel.description, name)
+        declaration = xo.context_cpu.cdef_from_kernel(kernel.description, name)
         pointer_type = declaration.replace(f" {kernel.description.c_name}(", "(*)(").rstrip(";")
         kernel.function, kernel.ffi_interface = ffi.cast(pointer_type, address), ffi
     if context.openmp_enabled:

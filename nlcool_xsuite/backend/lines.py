@@ -1,7 +1,9 @@
 """What a line knows and does not say in public: its context, its tracker and its clock."""
 
+import hashlib
 from typing import Any
 
+import numpy as np
 import xobjects as xo
 import xtrack as xt
 
@@ -13,53 +15,103 @@ def context_of(holder: xt.Line | xt.Particles) -> Any:
     return holder._context
 
 
-def elements_of(line: xt.Line) -> dict[str, Any]:
-    """The elements in the line by name, themselves and not views of them."""
-    return {name: line._element_dict[name] for name in line.element_names}
-
-
-def named(line: xt.Line, name: str) -> Any:
-    """Whatever has this name in the line's environment: an element, a knob's value, or None."""
-    if line.env._var_management is not None and name in line.vars:
-        return line.vars[name]
-    return line._element_dict.get(name)
-
-
-def put_element(line: xt.Line, name: str, element: xt.BeamElement | None, index: int = 0) -> None:
-    """Put a thin element before the one at `index`, in place of any of that name; None removes it.
-
-    `Line.insert` goes by position, so it cannot choose between elements at the same s.
-    """
-    line.discard_tracker()
-    names = list(line.element_names)
-    before, after = ([n for n in part if n != name] for part in (names[:index], names[index:]))
-    line.element_names = [*before, *([] if element is None else [name]), *after]
-    if element is None:
-        del line._element_dict[name]
-    else:
-        line._element_dict[name] = element
-
-
-def copy_line(line: xt.Line, context: Any) -> xt.Line:
-    """A copy without knobs. Unlike `Line.copy` it works after `optimize_for_tracking`."""
-    elements = {name: each.copy(_context=context) for name, each in line._element_dict.items()}
-    copy = xt.Line(elements=elements, element_names=list(line.element_names))
-    copy.particle_ref = line.particle_ref.copy(_context=xo.context_default)
-    copy.config.update(line.config)
-    copy.env._last_context = context
-    return copy
-
-
-def single_particle_line(line: xt.Line) -> xt.Line:
-    """The line as Twiss sees it, where collective elements are drifts, on a serial CPU."""
-    if not is_serial(context_of(line)):
-        line = copy_line(line, xo.context_default)
-    ensure_tracker(line)
-    return line._get_non_collective_line() if line.iscollective else line
-
-
 def is_serial(context: Any) -> bool:
     return isinstance(context, xo.ContextCpu) and not context.openmp_enabled
+
+
+def elements_of(line: xt.Line) -> dict[str, Any]:
+    """The elements in the line by name: themselves, and neither views nor replicas of them."""
+    return {name: element(line, name) for name in dict.fromkeys(line.element_names)}
+
+
+def element(line: xt.Line, name: str) -> Any:
+    found = line.element_dict[name]
+    return found.resolve(line.element_dict) if isinstance(found, xt.Replica) else found
+
+
+def has_knobs(line: xt.Line) -> bool:
+    """False after `optimize_for_tracking`."""
+    return line.env._var_management is not None
+
+
+def is_taken(line: xt.Line, name: str) -> bool:
+    """Whether the line's environment has an element, a line or a knob of this name."""
+    is_knob = has_knobs(line) and name in line.vars
+    return is_knob or name in line.element_dict or name in line.env.lines
+
+
+def siblings(line: xt.Line) -> list[xt.Line]:
+    """The other lines that share its elements and knobs."""
+    return [other for other in line.env._lines_weakrefs if other is not line]
+
+
+def assemble(
+    like: xt.Line, elements: dict[str, Any], names: list[str], context: Any, with_knobs: bool
+) -> xt.Line:
+    """A line of these elements in an environment of its own, with the settings of `like`."""
+    knobs = like.env._var_management_to_dict() if with_knobs and has_knobs(like) else None
+    particles = {name: each.copy() for name, each in like.env._particles.items()}
+    env = xt.Environment(element_dict=elements, _var_management_dct=knobs, particles=particles)
+    env._last_context = context
+    line = xt.Line(env=env, element_names=names)
+    if like.particle_ref is not None:
+        line.particle_ref = like.particle_ref.copy(_context=xo.context_default)
+    line.config.clear()
+    line.config.update(like.config)
+    line._extra_config.update(like._extra_config, twiss_default=dict(like.twiss_default))
+    line._extra_config["_t_last_update_time_dependent_vars"] = None
+    if line.energy_program is not None:
+        line.energy_program.line = line
+    return line
+
+
+def rename_all(line: xt.Line, names: list[str]) -> None:
+    """Make these the line's elements, in this order."""
+    line.discard_tracker()
+    line.element_names, line.composer = names, None
+    line._element_names_before_slicing = line._line_before_slicing_cache = None
+
+
+def drop_unused(line: xt.Line) -> None:
+    """Empty an environment of its knobs, and of the elements that its one line does not use."""
+    used = {*line.element_names}
+    for name in line.element_names:
+        while name := getattr(line.element_dict[name], "parent_name", None):
+            used.add(name)
+    for name in line.element_dict.keys() - used:
+        del line.element_dict[name]
+    line.env._drift_cache.clear()
+    line.env._init_var_management()
+
+
+def expression_of(line: xt.Line, name: str, field: str) -> Any:
+    """What drives an element's field, or None."""
+    return getattr(line.element_refs[name], field)._expr if has_knobs(line) else None
+
+
+def knob_reaches(line: xt.Line, knob: str) -> bool:
+    """Whether any of the line's elements follows this knob."""
+    targets = {str(each) for each in line.vars[knob]._find_dependant_targets()}
+    return any(f"element_refs[{name!r}]" in targets for name in line.element_names)
+
+
+def radiation_model(line: xt.Line) -> str | None:
+    return line._radiation_model
+
+
+def track_flags(line: xt.Line) -> dict[str, bool]:
+    """Those that are raised."""
+    flags = line.tracker.track_flags.flags if line._has_valid_tracker() else {}
+    return {name: True for name, is_raised in flags.items() if is_raised}
+
+
+def fingerprint(line: xt.Line) -> bytes:
+    """Changes with any value of any element, for as long as the line keeps its tracker."""
+    ensure_tracker(line)
+    buffer = line._buffer
+    digest = hashlib.sha1(buffer.to_bytearray(0, buffer.capacity), usedforsecurity=False)
+    digest.update(repr((sorted(line.config.items()), track_flags(line))).encode())
+    return digest.digest()
 
 
 def ensure_tracker(line: xt.Line) -> None:
@@ -73,19 +125,30 @@ def ensure_kernel(line: xt.Line) -> None:
     line.tracker.get_track_kernel_and_data_for_present_config()
 
 
+def is_monitor(element: Any) -> bool:
+    return any("Monitor" in cls.__name__ for cls in type(element).__mro__)
+
+
+def is_collective(element: Any) -> bool:
+    return getattr(element, "iscollective", True)
+
+
 def is_independent(line: xt.Line) -> bool:
     """Whether particles pass without acting on one another, on a record or on a shared clock."""
-    recording = any(
-        "Monitor" in cls.__name__ or cls.__name__.startswith("SyncTime")
-        for cls in line.tracker.line_element_classes - {xt.MultiElementMonitor._XoStruct}
-    ) or any(getattr(each, "io_buffer", None) is not None for each in line._elements)
-    return not (
-        recording or line.iscollective or line.enable_time_dependent_vars or line._needs_rng
+    shared = any(
+        is_monitor(each)
+        or type(each).__name__.startswith("SyncTime")
+        or getattr(each, "io_buffer", None) is not None
+        for each in elements_of(line).values()
     )
+    return not (shared or line.iscollective or line.enable_time_dependent_vars or line._needs_rng)
 
 
-def advance_clock(line: xt.Line, particles: xt.Particles, num_turns: int) -> None:
-    """Move the beam's shared clock on, as `Line.track` does."""
+def advance_clock(line: xt.Line, particles: xt.Particles, first_turn: int, num_turns: int) -> None:
+    """Move the beam's shared clock on, as `Line.track` does where Xsuite has such a clock."""
     ensure_tracker(line)
-    line.tracker._prepare_particle_time_s_and_reference_turns(particles)
-    line.tracker._advance_particle_time_s_and_reference_turns(particles, num_turns)
+    if hasattr(line.tracker, "_advance_particle_time_s_and_reference_turns"):
+        if np.isnan(particles.reference_turns):
+            particles.reference_turns = first_turn
+        line.tracker._prepare_particle_time_s_and_reference_turns(particles)
+        line.tracker._advance_particle_time_s_and_reference_turns(particles, num_turns)

@@ -6,6 +6,9 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
+STORES_PZETA = any(name == "pzeta" for _, name in xt.Particles.per_particle_vars)
+"""Before xsuite 0.64 particles hold `ptau` in its place. Either name serves here."""
+
 
 def particle_arrays(particles: xt.Particles) -> dict[str, np.ndarray]:
     """A copy on the host of every per-particle array, in the present order."""
@@ -14,23 +17,56 @@ def particle_arrays(particles: xt.Particles) -> dict[str, np.ndarray]:
 
 def read(particles: xt.Particles, name: str) -> np.ndarray:
     """A copy on the host of one per-particle array."""
+    if name == "pzeta" and not STORES_PZETA:
+        return read(particles, "ptau") / read(particles, "beta0")
     stored = getattr(particles._xobject, name).to_nplike()
     return np.array(particles._context.nparray_from_context_array(stored))
 
 
+def by_id(particles: xt.Particles) -> np.ndarray:
+    """The slots that hold a particle, alive or lost, by rising `particle_id`."""
+    used = np.flatnonzero(read(particles, "state") > xt.particles.LAST_INVALID_STATE)
+    return used[np.argsort(read(particles, "particle_id")[used], kind="stable")]
+
+
+def living(particles: xt.Particles, name: str) -> np.ndarray:
+    """One array of the particles that are alive, in the present order."""
+    return read(particles, name)[read(particles, "state") > 0]
+
+
 def write(particles: xt.Particles, arrays: dict[str, np.ndarray]) -> None:
     """Overwrite per-particle arrays as they stand, without xtrack deriving others from them."""
-    for name, values in arrays.items():
+    for name, values in _as_stored(particles, arrays).items():
         stored = getattr(particles._xobject, name).to_nplike()
         host = np.ascontiguousarray(values, stored.dtype)
         stored[:] = particles._context.nparray_to_context_array(host)
 
 
+def update(particles: xt.Particles, slots: np.ndarray, arrays: dict[str, np.ndarray]) -> None:
+    """`write`, for some of the slots."""
+    for name, values in arrays.items():
+        whole = read(particles, name)
+        whole[slots] = values
+        write(particles, {name: whole})
+    if "state" in arrays and np.any(arrays["state"] <= 0):
+        recount(particles)
+
+
+def _as_stored(particles: xt.Particles, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays that this version of Xsuite has, from those of any version."""
+    arrays = dict(arrays)
+    foreign, own, power = ("ptau", "pzeta", -1) if STORES_PZETA else ("pzeta", "ptau", 1)
+    if foreign in arrays:
+        speed = arrays["beta0"] if "beta0" in arrays else read(particles, "beta0")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            arrays[own] = arrays[foreign] * speed**power
+    return {name: arrays[name] for _, name in particles.per_particle_vars if name in arrays}
+
+
 def particles_from_arrays(arrays: dict[str, np.ndarray], scalars: dict[str, Any]) -> xt.Particles:
     """The inverse of `particle_arrays` and `particle_scalars`, bit for bit."""
     particles = xt.Particles(p0c=1.0, _capacity=len(arrays["x"]))
-    for name, value in scalars.items():
-        setattr(particles._xobject, name, value)
+    write_scalars(particles, scalars)
     write(particles, arrays)
     recount(particles)
     return particles
@@ -38,6 +74,11 @@ def particles_from_arrays(arrays: dict[str, np.ndarray], scalars: dict[str, Any]
 
 def particle_scalars(particles: xt.Particles) -> dict[str, Any]:
     return {name: getattr(particles._xobject, name) for _, name in particles.scalar_vars}
+
+
+def write_scalars(particles: xt.Particles, scalars: dict[str, Any]) -> None:
+    for name in scalars.keys() & {name for _, name in particles.scalar_vars}:
+        setattr(particles._xobject, name, scalars[name])
 
 
 def recount(particles: xt.Particles) -> None:
@@ -51,3 +92,9 @@ def on_host(particles: xt.Particles) -> xt.Particles:
     copy = particles.copy(_context=xo.context_default)
     recount(copy)
     return copy
+
+
+def subset(particles: xt.Particles, slots: np.ndarray) -> xt.Particles:
+    """A copy of these slots on the serial CPU."""
+    arrays = {name: values[slots] for name, values in particle_arrays(particles).items()}
+    return particles_from_arrays(arrays, particle_scalars(particles))

@@ -1,4 +1,4 @@
-"""Beams to cool: the annulus, the paper's circle, and a kicked and decohered Gaussian."""
+"""Distributions: the annulus, the paper's circle, a kicked Gaussian, and beams with tails."""
 
 from dataclasses import dataclass
 
@@ -7,18 +7,26 @@ import xtrack as xt
 from scipy.special import ndtri
 
 from .. import theory
-from ..backend import lines, raw
+from ..backend import lines
 from ..base import checks, limits
-from ..base.arrays import Floats, Integers
+from ..base.arrays import Floats
 from ..base.exceptions import InputError, suggest
 from ..ring.cloud import Cloud, linear_action
-from ..ring.optics import Optics, by_id, check_at_start
-from ..ring.tori import Orbits, Tori, survey
+from ..ring.guards import no_length
+from ..ring.measuring import Site
+from ..ring.optics import Optics
+from ..ring.resonances import WorkingPoint
+from ..ring.survey import Orbits, survey
+from ..ring.tori import Tori
+from .tails import Mixture
 
-KINDS = ("annulus", "circle", "kicked")
+TAILED = ("halo", "qgaussian")
+KINDS = ("annulus", "circle", "kicked", *TAILED)
 
 _KEPT = 1 - 1e-4
 """A kicked Gaussian is cut at this quantile of the action, about 3.7 σ past the kick."""
+_LATTICE = np.array([0, 0.7548776662466927, 0.5698402909980532])
+"""Steps that fill the plane evenly: the powers of the inverse plastic number."""
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -29,13 +37,18 @@ class Beam:
     Args:
         kind: "annulus" lies on the invariant tori and is uniform in the true angle. "circle"
             has a constant linear action, as in the paper. "kicked" is a Gaussian that was
-            kicked and has decohered onto the tori.
-        action: J₀ [m]. For a kicked beam, the action of the kick.
-        emittance: Of a kicked beam before the kick [m], geometric.
+            kicked and has decohered onto the tori. "halo" is a double Gaussian and "qgaussian"
+            a q-Gaussian; their samples favour the tail, and carry weights that make up for it.
+        action: J₀ [m]. For a kicked beam, the action of the kick. With tails it is the cut's.
+        emittance: Of a kicked beam before the kick, or of a core [m], geometric.
         width: Of an annulus [m]: actions are uniform from J₀ − width/2 to J₀ + width/2.
         emittance_other: Of a Gaussian in the other plane [m], geometric.
         momentum_spread: The rms δ. The beam is a matched bunch if the ring has RF, and
             coasts all round the ring otherwise.
+        action_other: Of a kick in the other plane [m], which has decohered too.
+        halo_share, halo_size: Of the wider Gaussian: its share, and its width over the core's.
+        q: Of a q-Gaussian, from 1 to 3. The larger, the heavier the tails.
+        cut: Where tails end, in σ of the core, in each plane.
     """
 
     kind: str = "annulus"
@@ -44,29 +57,41 @@ class Beam:
     width: float = 0.0
     emittance_other: float = 0.0
     momentum_spread: float = 0.0
+    action_other: float = 0.0
+    halo_share: float = 0.05
+    halo_size: float = 2.0
+    q: float = 1.2
+    cut: float = 6.0
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise InputError(f"unknown beam {self.kind!r}; {suggest(str(self.kind), KINDS)}")
         checks.positive("action", self.action)
-        for name in ("emittance", "width", "emittance_other", "momentum_spread"):
+        for name in ("emittance", "width", "emittance_other", "momentum_spread", "action_other"):
             checks.non_negative(name, getattr(self, name))
         if self.kind == "kicked" and not self.emittance:
             raise InputError("a kicked beam needs its emittance before the kick, above zero")
-        for name, owner in (("emittance", "kicked"), ("width", "annulus")):
-            if getattr(self, name) and self.kind != owner:
-                raise InputError(f"{name} is for the beam {owner!r}, not {self.kind!r}; drop it")
+        for name, owners in (("emittance", ("kicked", *TAILED)), ("width", ("annulus",))):
+            if getattr(self, name) and self.kind not in owners:
+                raise InputError(
+                    f"{name} is for the beam {owners[0]!r}, not {self.kind!r}; drop it"
+                )
+        if self.kind in TAILED:
+            self._check_tails()
+            object.__setattr__(self, "action", self.cut**2 * self.emittance / 2)
         if self.width > 2 * self.action:
             raise InputError(f"width must be at most twice the action, not {self.width:g}")
         if self.kind == "kicked" and self.emittance < 1e-8 * self.action:
             raise InputError("emittance is below 1e-8 of the action; use a thin annulus")
 
-    def survey(self, orbits: Orbits, tune: float) -> Tori:
+    def survey(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
         """The tori that this beam needs, in a ring with this free motion."""
-        return survey(orbits, tune, self.action, reach=float(self.quantiles(np.ones(1))[0]))
+        return survey(orbits, point, self.action, max(reach, float(self.quantiles(np.ones(1))[0])))
 
     def quantiles(self, levels: Floats) -> Floats:
         """The actions [m] below which these shares of the beam lie."""
+        if self.kind in TAILED:
+            return self._mixture.quantiles(levels) ** 2 * self.emittance / 2
         if self.kind == "kicked":
             return theory.kicked_actions(self.action, self.emittance, _KEPT * levels)
         return self.action + self.width * (levels - 0.5)
@@ -81,6 +106,8 @@ class Beam:
 
     def floor(self, tori: Tori) -> float:
         """The Liouville floor of the cooling ratio, once the beam has decohered."""
+        if self.kind in TAILED:  # Their density already falls with the amplitude.
+            return 1.0
         if self.kind == "kicked":
             return float(theory.kicked_floor(np.sqrt(2 * self.action / self.emittance)))
         return theory.liouville_floor(self.true_actions(tori), num_shells=128)
@@ -89,6 +116,8 @@ class Beam:
         """A sample spread evenly over action and angle, and shifted at random by the seed."""
         size = limits.particles(num_particles)
         random = np.random.default_rng(checks.seed(seed))
+        if self.kind in TAILED:
+            return self._sample_tails(optics, tori, size, random)
         slots = np.arange(size)
         step = 1 / size
         if self.emittance or self.width:  # Shuffled, so that every n-th particle is a fair sample.
@@ -99,82 +128,74 @@ class Beam:
             cloud = Cloud.of(np.sqrt(2 * self.action) * np.exp(1j * angles))
         else:
             cloud = tori.points(self.quantiles(levels), angles)
-        if self.emittance_other:
+        if self.emittance_other or self.action_other:
             free = self.emittance_other**0.5 * np.array([1, 1j]) @ random.normal(size=(2, size))
+            if self.action_other:
+                free += np.sqrt(2 * self.action_other) * np.exp(2j * np.pi * random.random(size))
             cloud = cloud._replace(other=cloud.other + free)
-        if self.momentum_spread:
-            normal = ndtri(np.array([random.permutation(slots + 0.5) / size for _ in range(2)]))
-            if optics.bunched:
-                zeta, delta = optics.matched_bunch(self.momentum_spread, normal)
-            else:
-                zeta = optics.circumference * (random.random(size) - 0.5)
-                delta = self.momentum_spread * normal[1]
-            cloud = cloud._replace(zeta=zeta, pzeta=delta)
-        return cloud
+        return self._with_momenta(cloud, optics, random, slots)
 
     def particles(
         self, line: xt.Line, num_particles: int = 1024, *, plane: str = "x", seed: int = 0
     ) -> xt.Particles:
         """A sample matched to this line, at its start and on its context."""
         limits.particles(num_particles)
-        optics = Optics(line, plane)
-        tori = self.survey(optics.orbits, optics.tune)
-        cloud = self.sample(optics, tori, num_particles, seed)
-        return optics.particles(cloud, lines.context_of(line))
+        site = Site(line, None, plane)
+        tori = self.survey(site.motion.orbits, site.point)
+        cloud = self.sample(site.optics, tori, num_particles, seed)
+        return site.optics.particles(cloud, lines.context_of(line))
 
+    def _with_momenta(
+        self, cloud: Cloud, optics: Optics, random: np.random.Generator, slots: np.ndarray
+    ) -> Cloud:
+        if not self.momentum_spread:
+            return cloud
+        if not optics.has_length:
+            raise no_length()
+        normal = ndtri(np.array([random.permutation(slots + 0.5) / cloud.size for _ in range(2)]))
+        if optics.bunched:
+            zeta, pzeta = optics.matched_bunch(self.momentum_spread, normal)
+        else:
+            zeta = optics.circumference * (random.random(cloud.size) - 0.5)
+            pzeta = self.momentum_spread * normal[1]
+        return cloud._replace(zeta=zeta, pzeta=pzeta)
 
-class GivenBeam:
-    """A user's own particles, with the parts of `Beam`'s interface that make sense for them."""
+    def _sample_tails(
+        self, optics: Optics, tori: Tori, size: int, random: np.random.Generator
+    ) -> Cloud:
+        """The core comes in pairs of opposite angle, in which a drive's first order cancels."""
+        slots = np.arange(size)
+        levels = (slots * _LATTICE[:, None] + random.random((3, 1))) % 1
+        levels[0] = (slots + random.random(size)) / size
+        is_paired = self._mixture.sample(levels)[0][slots & ~1] < self.cut / 2
+        levels[1:, is_paired] = levels[1:, slots[is_paired] // 2]
+        levels[0, is_paired] = (slots[is_paired] // 2 + random.random()) * 2 / size
+        amplitudes, others, weights = self._mixture.sample(levels)
+        angles, phases = np.exp(2j * np.pi * random.random((2, size)))
+        free = others * self.emittance_other**0.5 * phases
+        cloud = Cloud.of(amplitudes * self.emittance**0.5 * angles, free)._replace(weight=weights)
+        cloud = self._with_momenta(cloud, optics, random, slots).take(
+            slots & ~is_paired.astype(int)
+        )
+        return tori.join(cloud.driven * (-1) ** slots, cloud.other, cloud)
 
-    def __init__(
-        self, optics: Optics, particles: xt.Particles, action: float | None = None
-    ) -> None:
-        check_at_start(particles)
-        self.given = particles
-        cloud = optics.normalise(particles)
-        alive = np.isfinite(cloud.driven)
-        self.cloud, self._slots = cloud.take(alive), by_id(particles)[alive]
-        if not self.cloud.size or not self.cloud.actions.any():
+    @property
+    def _mixture(self) -> Mixture:
+        if self.kind == "halo":
+            return Mixture.double(self.halo_share, self.halo_size, self.cut)
+        return Mixture.q_gaussian(self.q, self.cut)
+
+    def _check_tails(self) -> None:
+        if not self.emittance:
+            raise InputError(f"the beam {self.kind!r} needs its core's emittance, above zero")
+        if self.action_other:
             raise InputError(
-                "the beam has no living particle off the closed orbit; nothing to cool"
+                f"action_other is a kick, which the beam {self.kind!r} has not; drop it"
             )
-        self.action = checks.positive(
-            "action", self.cloud.actions.mean() if action is None else action
-        )
-
-    def survey(self, orbits: Orbits, tune: float) -> Tori:
-        return survey(
-            orbits, tune, self.action, tail=min(self.cloud.actions.max(), 8 * self.action)
-        )
-
-    def true_actions(self, tori: Tori, size: int = 16384) -> Floats:
-        some = self.cloud.driven[:: -(-self.cloud.size // size)]
-        return np.sort(linear_action(tori.straighten(some)))
-
-    def floor(self, tori: Tori) -> float:
-        return theory.liouville_floor(self.true_actions(tori))
-
-    def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Cloud:
-        return self.cloud.take(self._choose(num_particles, seed))
-
-    def particles(self, num_particles: int | None, seed: int) -> xt.Particles:
-        """A copy of them all, or of at most so many."""
-        if num_particles is None or num_particles >= self.cloud.size:
-            return raw.on_host(self.given)
-        return self.subset(self._choose(num_particles, seed))
-
-    def subset(self, indices: Integers) -> xt.Particles:
-        """A copy of these particles of `cloud`."""
-        slots = np.sort(self._slots[indices])
-        arrays = {name: a[slots] for name, a in raw.particle_arrays(self.given).items()}
-        return raw.particles_from_arrays(arrays, raw.particle_scalars(self.given))
-
-    def _choose(self, num_particles: int, seed: int) -> Integers:
-        """At most so many, drawn evenly over the actions."""
-        size = min(checks.count("num_particles", num_particles, np.inf), self.cloud.size)
-        edges = np.arange(size + 1) * self.cloud.size // size
-        ranks = np.random.default_rng(checks.seed(seed)).integers(edges[:-1], edges[1:])
-        return np.argsort(self.cloud.actions)[ranks]
+        checks.positive("cut", self.cut)
+        for name, low, high in (("halo_share", 0, 1), ("halo_size", 1, 100), ("q", 1, 3)):
+            if not low < checks.finite(name, value := getattr(self, name)) < high:
+                raise InputError(f"{name} must be between {low} and {high}, not {value:g}")
 
 
 def annulus(

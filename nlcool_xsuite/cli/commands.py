@@ -4,6 +4,8 @@ import gc
 import json
 import sys
 import warnings
+from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,66 +13,86 @@ import numpy as np
 import typer
 import xobjects as xo
 
+from ..base import units
 from ..base.atomic import check_folder, staged_file
 from ..base.exceptions import CoolingError, InputError, NlcoolError
 from ..base.progress import progress_bar
-from ..designer.inspection import inspect as inspect_schedule
 from ..files.results import load_result
 from ..files.tables import write_table
 from ..scan.run import run_scan
+from ..simulation.account import result_rows
+from ..study.inspecting import inspect_study
 from ..study.jobs import run_study
 from ..study.keys import Study
-from ..study.preparation import resolved, schedule_for, set_up
 from . import report
 from .options import study_command
 
-_INTERRUPTED = 130
+_FAILS, _INTERRUPTED = 3, 130
 _INSPECTION = "inspection.txt"
-_COMMON = ("ring", "beam", "tracking")
+_COMMON = ("ring", "beam", "goal", "tracking")
 
 app = typer.Typer(
-    help="Cool an annular beam with a swept AC dipole.",
+    help="Cool a kicked beam, or clean a halo, with a swept AC dipole.",
+    epilog="Example: nlcool design --lattice fodo --kick 10sigma --nemitt 0.2um --turns 20000",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 
-@app.command()
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"nlcool {version('nlcool_xsuite')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show it.")
+    ] = False,
+) -> None:
+    """Only holds the flag."""
+
+
+def _command(example: str) -> Any:
+    return app.command(
+        epilog=f"Example: nlcool {example}", context_settings={"allow_extra_args": True}
+    )
+
+
+@_command("run --lattice fodo --kick 8mm --protocol C --t1 20ms --out first")
 @study_command(*_COMMON, "schedule", "report", "output")
 def run(study: Study) -> None:
     """Track one schedule and report."""
     _carry_out(study, design=False)
 
 
-@app.command()
-@study_command(*_COMMON, "schedule", "output")
+@_command("inspect --lattice ring.seq --lattice optics.str --thin --kick 6sigma --nemitt 2.5um")
+@study_command(*_COMMON, "schedule", "design", "output")
 def inspect(study: Study) -> None:
-    """Tell whether and how a ring can cool a beam, without the long run."""
+    """Tell whether and how a ring can serve a beam, without the long run."""
     if study.out:
         check_folder(Path(study.out), [_INSPECTION], study.overwrite)
-    study = resolved(study)
-    setup = set_up(study)
-    simulation = setup.simulation
-    text = report.show(report.ring_rows(simulation.ring))
-    schedule = schedule_for(study, simulation)
-    inspection = inspect_schedule(simulation, schedule, study.particles)
-    text += report.show(report.inspection_rows(simulation, schedule, inspection))
-    for kind, sentences in (("note", setup.notes), ("warning", inspection.warnings)):
-        text += "".join(report.notify(kind, sentence) for sentence in sentences)
+    said = []
+    with progress_bar():
+        for label, text in inspect_study(study):
+            is_aside = label in ("note", "warning")
+            said.append(report.notify(label, text) if is_aside else report.show([(label, text)]))
     if study.out:
         with staged_file(Path(study.out, _INSPECTION), study.overwrite) as staged:
-            staged.write_text(text, encoding="utf-8")
+            staged.write_text("".join(said), encoding="utf-8")
 
 
-@app.command()
+@_command("design --lattice fodo --kick 10sigma --nemitt 0.2um --max-kick 10urad --out plan")
 @study_command(*_COMMON, "design", "report", "output")
 def design(study: Study) -> None:
     """Find the best schedule, then verify and report as run does."""
     _carry_out(study, design=True)
 
 
-@app.command()
+@_command("scan --lattice fodo --model resonant --vary set.kof=20:80:4 --out grid")
 @study_command(*_COMMON, "schedule", "design", "scan", "output")
 def scan(study: Study) -> None:
     """Run a grid of cases. The same command resumes one that was stopped."""
@@ -81,14 +103,14 @@ def scan(study: Study) -> None:
         raise CoolingError(f"every case failed, the first because {table.columns['error'][0]}")
 
 
-@app.command()
+@app.command(epilog="Example: nlcool export plan --signal signal.csv")
 def export(
     folder: Annotated[Path, typer.Argument(metavar="RESULT", help="What run or design wrote.")],
     exciter: Annotated[Path | None, typer.Option(help="Write a stock xt.Exciter as JSON.")] = None,
     signal: Annotated[Path | None, typer.Option(help="Write a CSV in s, T·m and Hz.")] = None,
     samples_per_turn: Annotated[int | None, typer.Option(help="By default enough.")] = None,
     bunch_length: Annotated[
-        float | None, typer.Option(help="In m, end to end. It makes the Exciter much smaller.")
+        str | None, typer.Option(help="In m, end to end. It makes the Exciter much smaller.")
     ] = None,
     overwrite: Annotated[bool, typer.Option(help="Replace existing files.")] = False,
 ) -> None:
@@ -99,7 +121,7 @@ def export(
         check_folder(path.parent, [path.name], overwrite)
     waveform = load_result(folder).waveform
     if exciter:
-        stored = waveform.exciter(samples_per_turn, bunch_length).to_dict()
+        stored = waveform.exciter(samples_per_turn, _metres(bunch_length)).to_dict()
         with staged_file(exciter, overwrite) as staged:
             staged.write_text(json.dumps(stored, cls=xo.JEncoder))
     if signal:
@@ -108,20 +130,31 @@ def export(
     report.show([("Written", ", ".join(map(str, targets)))])
 
 
+def _metres(text: str | None) -> float | None:
+    if text is None:
+        return None
+    with suppress(ValueError):
+        if (length := units.parse(text)) and length.unit in ("", "m"):
+            return length.value
+    raise InputError(f"bunch_length cannot be {text!r}: it must be a length, such as 0.5 or 50cm")
+
+
 def _carry_out(study: Study, design: bool) -> None:
     with progress_bar() as progress:
         result = run_study(study, design=design, progress=progress, notify=report.notify)
-    report.show(report.result_rows(result, study.out))
+    report.show([*result_rows(result), ("Output", study.out or "none; give --out DIR to keep it")])
     account = result.details.get("design", {})
     for message in account.get("messages", ()):
         report.notify("note", message)
-    if np.isnan(result.cooling_ratio):
+    if np.isnan(result.cooling_ratio) and not study.strict:
         raise CoolingError(
             "every particle was lost, since the drive took the beam beyond the dynamic or "
             "physical aperture; take a smaller action or a weaker drive"
         )
     if account.get("interrupted"):
         raise typer.Exit(_INTERRUPTED)
+    if study.strict and result.verdict == "fails":
+        raise typer.Exit(_FAILS)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

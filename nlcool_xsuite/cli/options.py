@@ -7,9 +7,11 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
+from ..base.exceptions import InputError
 from ..study.file import load_study
 from ..study.keys import Study
 
+_LATTICE_SUFFIXES = (".seq", ".str", ".madx", ".mad", ".beam", ".ele", ".dbx", ".def", ".aper")
 _STUDY_FILE = Annotated[
     Path | None, typer.Argument(metavar="[STUDY.toml]", help="A study file. Flags override it.")
 ]
@@ -19,11 +21,12 @@ def study_command(*groups: str) -> Callable[[Callable[[Study], None]], Callable[
     """Turn a function of a `Study` into a command with a study file and these groups of flags."""
 
     def decorate(action: Callable[[Study], None]) -> Callable[..., None]:
-        def command(study_file: Path | None, **flags: Any) -> None:
+        def command(invocation: typer.Context, study_file: Path | None, **flags: Any) -> None:
+            _check_strays(study_file, invocation.args, flags["lattice"])
             study = load_study(study_file) if study_file else Study.of({})
             action(study.updated({k: v for k, v in flags.items() if v not in (None, [], ())}))
 
-        annotations = {"study_file": _STUDY_FILE}
+        annotations: dict[str, Any] = {"invocation": typer.Context, "study_file": _STUDY_FILE}
         annotations |= {
             key: _flag(key) for key in Study.model_fields if Study.group_of(key) in groups
         }
@@ -39,6 +42,17 @@ def study_command(*groups: str) -> Callable[[Callable[[Study], None]], Callable[
         return command
 
     return decorate
+
+
+def _check_strays(study_file: Path | None, more: list[str], lattice: list[str] | None) -> None:
+    """A second file after one --lattice would be taken for the study file."""
+    strays = [str(study_file), *more]
+    if study_file and lattice and (more or study_file.suffix.lower() in _LATTICE_SUFFIXES):
+        files = [*lattice, *(each for each in strays if not each.endswith(".toml"))]
+        flags = " ".join(f"--lattice {each}" for each in files)
+        raise InputError(f"each lattice file needs a flag of its own; write {flags}")
+    if more:
+        raise typer.BadParameter(f"got an unexpected extra argument ({more[0]})")
 
 
 def _flag(key: str) -> Any:

@@ -1,4 +1,4 @@
-"""`design`: the best schedule for a ring, a beam and a budget, with honest figures."""
+"""The best schedule for a simulation and a budget, with honest figures."""
 
 from contextlib import suppress
 from copy import copy
@@ -10,22 +10,26 @@ import xtrack as xt
 
 from ..base import checks, limits
 from ..base.exceptions import InputError
-from ..base.progress import Progress, progress_bar, silent
-from ..beams.kinds import Beam, GivenBeam
-from ..drive.protocols import ProtocolC, default_phase_length, is_hopeless, too_little_detuning
+from ..base.progress import Progress, silent
+from ..beams.given import GivenBeam
+from ..drive.protocols import default_phase_length, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
-from ..ring.places import Place
+from ..simulation.account import html_table, result_rows
 from ..simulation.recording import Store
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
-from .objective import FAILURE
+from .choosing import Range
+from .goals import goal_of
+from .hindrances import Task, hindrances
 from .search import Search
 from .shape import Budget
-from .tolerance import Errors, Trial
+from .trial import Errors, Trial
 
-_FUSED_PARTICLES = 16384
+_MODEL_PARTICLES = 16384
 _FEWEST_GIVEN = 32
-_AMPLE_NATURAL_TIMES = 4000
+_SAFETY = 0.95
+"""A second design stays within this share of the action at which a probe met harm."""
+_MOST_DESIGNS = 3
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,12 @@ class Design:
     model_ratio: float
     """The ratio of that sample in the model that the optimiser used."""
     worst_ratio: float | None
-    """In that model, over the stated errors. None if none were stated."""
+    """That model's worst ratio, or halo left, over the stated errors. None if none were stated."""
     verified: bool
-    """False if the line was real and `result` comes from the fast model alone."""
+    """Whether `result` comes from the line itself. `verdict` says whether to believe it."""
     interrupted: bool
     messages: list[str]
-    """The limits that bind, and whatever else the figures need beside them."""
+    """What holds the design back, and whatever else the figures need beside them."""
 
     @property
     def schedule(self) -> Schedule:
@@ -54,63 +58,12 @@ class Design:
     def standard_error(self) -> float:
         return self.result.standard_error
 
+    @property
+    def verdict(self) -> str:
+        return self.result.verdict
 
-def design(
-    line: xt.Line,
-    beam: Beam | xt.Particles | None = None,
-    *,
-    action: float | None = None,
-    num_turns: int | None = None,
-    max_kick: float | None = None,
-    max_sweep: float | None = None,
-    max_slew: float | None = None,
-    errors: Errors | None = None,
-    at: Place = None,
-    plane: str = "x",
-    omega2: float | None = None,
-    sideband: int = 0,
-    verify: bool = True,
-    num_particles: int | None = None,
-    seed: int = 0,
-    effort: float = 1.0,
-    threads: int | None = None,
-    with_progress: bool = False,
-) -> Design:
-    """Find the schedule that cools a beam furthest in this line, which is left as it was.
-
-    Ctrl-C ends the search and returns the best schedule so far.
-
-    Args:
-        beam: A `Beam`, or particles. Half of those train, and the other half give the ratio.
-        action: In place of `beam`, the action [m] of a thin annulus.
-        num_turns: The schedule's length. By default 2,000 natural times.
-        max_kick: The peak kick [rad].
-        max_sweep: The furthest that the drive's tune may go from the ring's.
-        max_slew: The fastest that the drive's tune may change, per turn.
-        errors: Design for the worst case within ± these errors.
-        at, plane, omega2, sideband: As for `install`.
-        verify: Check the schedule element by element.
-        num_particles: In the fresh sample.
-        effort: A factor on the length of the search.
-    """
-    if (beam is None) == (action is None):
-        raise InputError("design needs either a beam or the action of a thin annulus")
-    beam = Beam(action=action) if action is not None else beam
-    simulation = Simulation(
-        line, beam, at=at, plane=plane, omega2=omega2, sideband=sideband, threads=threads
-    )
-    budget = Budget(turns_for(simulation, num_turns), max_kick, max_sweep, max_slew)
-    with progress_bar(with_progress) as progress:
-        return design_for(
-            simulation,
-            budget,
-            errors=errors or Errors(),
-            verify=verify,
-            num_particles=num_particles,
-            seed=seed,
-            effort=effort,
-            progress=progress,
-        )
+    def _repr_html_(self) -> str:
+        return html_table([*result_rows(self.result), *(("Note", m) for m in self.messages)])
 
 
 def turns_for(simulation: Simulation, num_turns: int | None) -> int:
@@ -135,59 +88,94 @@ def design_for(
     stride: int | None = None,
     progress: Progress = silent,
     checkpoint: Store | None = None,
+    band: Range | None = None,
+    explain: bool = True,
 ) -> Design:
-    """`design`, for a simulation that is already set up."""
-    random = np.random.default_rng(checks.seed(seed))
-    modelled = simulation.in_fused_model()
+    """`design`, for a simulation that is already set up. `explain` asks for its hindrances."""
+    random, effort = np.random.default_rng(checks.seed(seed)), checks.positive("effort", effort)
+    goal_of(simulation).check()
+    if simulation.ring.tune_curve:
+        simulation.ring.tune_curve.check_covers(budget.num_turns)
     tracks = verify and simulation.is_element_by_element
-    if num_particles is None and not tracks and isinstance(simulation.beam, Beam):
-        num_particles = _FUSED_PARTICLES if modelled.fused.cost == 1 else _FUSED_PARTICLES // 8
-    training, unseen = _split(modelled, random)
-    judging = simulation if unseen is None else _with_beam(simulation, unseen)
-    fresh = judging.particles(num_particles, seed)
-    machines = errors.spanned(3 if errors.omega2 or errors.kick else 5)
-    search = Search(training, budget, machines, random, checks.positive("effort", effort))
-    finished = False
+    training, unseen = _split(simulation, random)
+    if num_particles is None and unseen is None:
+        is_cheap = simulation.fused.cost < 10
+        num_particles = _MODEL_PARTICLES if is_cheap else _MODEL_PARTICLES // 8
+        num_particles = simulation.affordable(budget.num_turns) if tracks else num_particles
+    fresh = (simulation if unseen is None else unseen).particles(num_particles, seed)
+
+    task = Task(training.modelled(), budget, errors)
+    task, search, estimate, messages = _within_safe_actions(
+        task, fresh, random, effort, stride, progress
+    )
+    finished = not messages or not messages[0].startswith("The search was interrupted")
+    result = estimate
     with suppress(KeyboardInterrupt):
-        search.run(progress)
-        finished = True
-    if (schedule := search.best) is None:
-        raise KeyboardInterrupt
-
-    result = estimate = modelled.run(schedule, fresh, stride=stride, refuse_unfitted=False)
-    if tracks and finished:
-        with suppress(KeyboardInterrupt):
+        if finished and explain:
+            messages += hindrances(task, search, effort, band)
+        if finished and tracks:
             result = simulation.run(
-                schedule, fresh, stride=stride, progress=progress, checkpoint=checkpoint
+                estimate.schedule, fresh, stride=stride, progress=progress, checkpoint=checkpoint
             )
-    verified = result.model == "line"
-
-    messages = [] if finished else ["The search was interrupted; this is its best so far."]
+    verified = bool(result.details["sees_losses"])
+    messages += _limits_in_use(budget, estimate, messages)
     if not verified:
-        messages.append(f"Not checked element by element: the ratio is the {result.model} model's.")
-    if result.lost or search.best_cost >= FAILURE:
-        messages.append("The design fails: it loses particles. Try a smaller max_kick or action.")
-    if finished:
-        messages += _binding_limits(budget, estimate, errors)
-    worst = None
-    if len(machines) > 1:
-        trial = Trial(_with_beam(modelled, fresh), 1024, seed)
-        worst = float(trial.score([(schedule, each) for each in errors.spanned(25)])[0].max())
+        left_out = "; ".join([task.simulation.fused.leaves_out, *simulation.left_out])
+        messages.append(
+            f"Not checked element by element: the {result.model} model leaves out {left_out}."
+        )
+    worst = _worst_case(task, unseen, estimate.schedule, seed) if errors != Errors() else {}
     figures: dict[str, Any] = {
         "model_ratio": estimate.cooling_ratio,
-        "worst_ratio": worst,
+        "worst_ratio": worst.pop("figure", None),
         "verified": verified,
         "interrupted": not finished or (tracks and not verified),
         "messages": messages,
     }
-    account = figures | asdict(budget) | {"model": estimate.model, "trials": search.evaluations}
-    return Design(replace(result, details=estimate.details | {"design": account}), **figures)
+    account = (
+        figures | worst | asdict(budget) | {"model": estimate.model, "trials": search.evaluations}
+    )
+    return Design(replace(result, details=result.details | {"design": account}), **figures)
+
+
+def _within_safe_actions(
+    task: Task,
+    fresh: xt.Particles,
+    random: np.random.Generator,
+    effort: float,
+    stride: int | None,
+    progress: Progress,
+) -> tuple[Task, Search, Result, list[str]]:
+    """Search, and search again below the action at which a probe of the line meets harm."""
+    messages: list[str] = []
+    for left in reversed(range(_MOST_DESIGNS)):
+        search = task.search(random, effort)
+        try:
+            search.run(progress)
+        except KeyboardInterrupt:
+            if search.best is None:
+                raise
+            messages, left = ["The search was interrupted; this is its best so far."], 0
+        assert search.best
+        estimate = task.simulation.run(search.best, fresh, stride=stride, refuse_unfitted=False)
+        harm = estimate.details.get("probe")
+        if not (harm and left) or harm["undriven"] or not task.simulation.fused.takes_ceiling:
+            break
+        ceiling = _SAFETY * harm["action"]
+        if ceiling < 1.05 * task.simulation.true_actions[-1] or task.simulation.collimation:
+            break
+        messages = [
+            f"An earlier design was dropped, since {estimate.details['verdict_reason'].split(';')[0]}. "
+            f"This one stays below the action {ceiling:.3g} m."
+        ]
+        task = replace(task, simulation=task.simulation.varied(ceiling=ceiling))
+    return task, search, estimate, messages
 
 
 def _split(
     simulation: Simulation, random: np.random.Generator
-) -> tuple[Simulation, xt.Particles | None]:
-    """What the optimiser may see, and those of a user's particles that it may not.
+) -> tuple[Simulation, Simulation | None]:
+    """With the user's particles that the optimiser may see, and with those that it may not.
 
     A `Beam` needs no split, since the optimiser draws its samples with seeds of its own.
     """
@@ -196,33 +184,32 @@ def _split(
         return simulation, None
     if beam.cloud.size < _FEWEST_GIVEN:
         raise InputError(f"a design needs {_FEWEST_GIVEN} particles or more, not {beam.cloud.size}")
-    seen, unseen = map(beam.subset, np.array_split(random.permutation(beam.cloud.size), 2))
-    return _with_beam(simulation, seen), unseen
-
-
-def _with_beam(simulation: Simulation, particles: xt.Particles) -> Simulation:
-    twin = copy(simulation)
-    twin.beam = GivenBeam(simulation.optics, particles, simulation.ring.action)
-    return twin
-
-
-def _binding_limits(budget: Budget, result: Result, errors: Errors) -> list[str]:
-    ring, floor = result.ring, result.liouville_floor
-    is_short = result.cooling_ratio - result.standard_error > 1.02 * floor + 0.003
-    used = budget.usage(ring, result.schedule)
-    usual = budget.usage(ring, ProtocolC(ring.action, t1=budget.num_turns // 2))
-    messages = [
-        f"The limit {name} = {getattr(budget, name):g} binds: Protocol C would use "
-        f"{usual[name] * getattr(budget, name):.2g}, and this is the best found within it."
-        for name in used
-        if used[name] > 0.97 or (is_short and usual[name] > 1)
-    ]
-    natural_times = budget.num_turns / ring.natural_time
-    if is_short and errors != Errors():
-        messages.append("The stated errors keep the ratio above the floor.")
-    elif is_short and (messages or natural_times < _AMPLE_NATURAL_TIMES):
-        messages.append(
-            f"The limit turns = {budget.num_turns:,} binds: it is {natural_times:,.0f} natural "
-            "times, and more would bring the ratio nearer the floor."
+    _ = simulation.fused, simulation.liouville_floor  # Both halves share those of the whole.
+    halves = copy(simulation), copy(simulation)
+    for half, indices in zip(
+        halves, np.array_split(random.permutation(beam.cloud.size), 2), strict=True
+    ):
+        half.beam = GivenBeam(
+            simulation.optics, beam.subset(indices), beam.action, beam.favours_tail
         )
-    return messages
+    return halves
+
+
+def _worst_case(
+    task: Task, unseen: Simulation | None, schedule: Schedule, seed: int
+) -> dict[str, float]:
+    simulation, limits = unseen or task.simulation, task.simulation.collimation
+    trial = Trial(simulation, _MODEL_PARTICLES if limits else 1024, seed, task.simulation.fused)
+    fates = trial.fates([(schedule, machine) for machine in task.errors.spanned(25)])
+    worst = {"figure": max(map(goal_of(simulation).figure, fates))}
+    for name in ("core_lost", "core_growth") if limits else ():
+        worst[f"worst_{name}"] = max(limits.figures(fate)[name].value for fate in fates)  # type: ignore[union-attr]
+    return worst
+
+
+def _limits_in_use(budget: Budget, result: Result, said: list[str]) -> list[str]:
+    return [
+        f"The limit {name} = {getattr(budget, name):g} binds: the design takes all of it."
+        for name, share in budget.usage(result.ring, result.schedule).items()
+        if share > 0.97 and not any(name in message for message in said)
+    ]

@@ -1,20 +1,25 @@
 """Smooth schedules from a short vector of numbers, always within the hardware's limits."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
+from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
 
 _SPANS = 10
-_KNOTS_PER_SPAN = 24
-_STEPS = np.concatenate([np.full(_SPANS, 0.4), np.full(_SPANS + 1, 0.15), np.full(_SPANS - 1, 0.1)])
-"""A typical first step of the optimiser in each log duration, λ/J₀ and μ/J₀^1.5."""
+_ALONG = np.arange(24) / 24
+"""The knots within a span."""
+_HERMITE = (
+    np.array([[1, 0, -3, 2], [0, 0, 3, -2], [0, 1, -2, 1], [0, 0, -1, 1]]) @ _ALONG ** np.c_[0:4]
+)
+_TIME_STEP, _LAMBDA_STEP, _MU_STEP = 0.4, 0.15, 0.1
+"""A typical first step of the optimiser in each log duration, λ/J₀, and μ over its unit."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,8 @@ class Budget:
 
     def usage(self, ring: Ring, schedule: Schedule) -> dict[str, float]:
         """The share of each limit that was set which a schedule takes up."""
-        drive, turns = ring.drive(schedule), schedule.knots.turns
+        drive = ring.drive(schedule)
+        turns = drive.schedule.knots.turns
         offsets = drive.drive_tune(turns) - ring.tune
         used = {
             "max_kick": drive.peak_kick,
@@ -61,42 +67,96 @@ class Shape:
     """Monotone cubics through control points (t, λ, μ), with μ = 0 at both ends.
 
     Such cubics never overshoot their control points, so clipping those enforces the limits.
+
+    Args:
+        passes: How often the curve is played.
+        mu_unit: A typical μ. By default J₀^1.5.
     """
 
-    def __init__(self, ring: Ring, budget: Budget) -> None:
+    def __init__(
+        self,
+        ring: Ring,
+        budget: Budget,
+        passes: int = 1,
+        mu_unit: float | None = None,
+        lambda_step: float = _LAMBDA_STEP,
+    ) -> None:
         self._action, self._num_turns = ring.action, budget.num_turns
-        unit = ring.drive(Schedule(0.0, 0.0, 1))
+        self._passes, self._options = passes, (passes, mu_unit, lambda_step)
+        self._steps = np.repeat(
+            [_TIME_STEP, lambda_step, _MU_STEP], [_SPANS, _SPANS + 1, _SPANS - 1]
+        )
+        unit = Drive(Schedule(0.0, 0.0, 1), ring.tune, ring.omega2, ring.beta)
+        sweep, slew = _left_by_tune_curve(ring, budget)
         # A hair inside, so that rounding cannot put a result past a limit.
         per_mu, per_lambda = (abs(x) * (1 + 1e-9) for x in (unit.kick_per_mu, unit.tune_per_lambda))
         self._max_mu = (budget.max_kick or np.inf) / per_mu
-        self._max_lambda = (budget.max_sweep or np.inf) / per_lambda
-        self._max_rate = (budget.max_slew or np.inf) / per_lambda
-        self._mu_unit = min(self._action**1.5, self._max_mu)
+        self._max_lambda, self._max_rate = sweep / per_lambda, slew / per_lambda
+        self._mu_unit = min(mu_unit or self._action**1.5, self._max_mu)
+
+    def within(self, ring: Ring, budget: Budget) -> "Shape":
+        return Shape(ring, budget, *self._options)
 
     def schedule(self, vector: Floats) -> Schedule:
-        durations, lambdas, mus = np.split(vector * _STEPS, [_SPANS, 2 * _SPANS + 1])
-        spans = np.exp(np.clip(durations, -6, 6))
-        times = np.append(0, np.cumsum(spans)) * (self._num_turns / spans.sum())
+        durations, lambdas, mus = np.split(vector * self._steps, [_SPANS, 2 * _SPANS + 1])
         lambdas = np.clip(lambdas * self._action, -self._max_lambda, self._max_lambda)
-        mus = np.pad(np.minimum(np.abs(mus) * self._mu_unit, self._max_mu), 1)
-        along = np.arange(_SPANS * _KNOTS_PER_SPAN + 1) / _KNOTS_PER_SPAN
-        turns = np.interp(along, np.arange(_SPANS + 1), times)
-        lambdas, mus = PchipInterpolator(times, np.column_stack([lambdas, mus]))(turns).T
-        turns[-1], mus[-1] = self._num_turns, 0.0
+        mus = np.concatenate([[0], np.minimum(np.abs(mus) * self._mu_unit, self._max_mu), [0]])
+        # Between passes λ goes back with the dipole off: in a turn, or as fast as it may.
+        period = self._num_turns / self._passes
+        pause = max(min(1.0, period / 4), min(period / 2, np.ptp(lambdas) / self._max_rate))
+        length = period - pause if self._passes > 1 else period
+        spans = np.exp(np.clip(durations, -6, 6))
+        times = np.append(0, np.cumsum(spans)) * (length / spans.sum())
+        turns = np.append(times[:-1, None] + np.diff(times)[:, None] * _ALONG, length)
+        lambdas, mus = monotone_cubics(np.diff(times), np.array([lambdas, mus]))
         if np.isfinite(self._max_rate):
             room = self._max_rate * np.diff(turns)
             lambdas = lambdas[0] + np.append(0, np.cumsum(np.clip(np.diff(lambdas), -room, room)))
+            reach = self._max_rate * pause if self._passes > 1 else np.inf
+            lambdas = np.clip(lambdas, lambdas[0] - reach, lambdas[0] + reach)
             lambdas = np.clip(lambdas, -self._max_lambda, self._max_lambda)
-        return Schedule(lambdas, mus, turns=turns, action=self._action, origin={"kind": "designed"})
+        origin: dict[str, Any] = {"kind": "designed"}
+        if self._passes > 1:
+            turns = np.append(period * np.arange(self._passes)[:, None] + turns, self._num_turns)
+            lambdas, mus = (np.append(np.tile(a, self._passes), a[-1]) for a in (lambdas, mus))
+            origin["passes"] = self._passes
+        return Schedule(lambdas, mus, turns=turns, action=self._action, origin=origin)
 
-    def vector(self, schedule: Schedule) -> Floats:
-        """Control points that follow a protocol, with one at each end of its phases."""
-        lengths = [turns for name, turns in schedule.origin.items() if name[0] == "t"]
-        ends = np.cumsum([0, *lengths])
-        shares = {2: (0, 2, _SPANS), 3: (0, 4, 6, _SPANS)}[len(lengths)]
-        times = np.interp(np.arange(_SPANS + 1), shares, ends)
+    def vector(self, schedule: Schedule, times: Floats) -> Floats:
+        """Control points that follow a schedule, at these turns of it."""
         lambdas, mus = schedule(times)
         spans = np.diff(times)
         mus = mus[1:-1] * min(1.0, self._max_mu / mus.max())
         parts = [np.log(spans / spans.mean()), lambdas / self._action, mus / self._mu_unit]
-        return np.concatenate(parts) / _STEPS
+        return np.concatenate(parts) / self._steps
+
+
+def monotone_cubics(spans: Floats, points: Floats) -> Floats:
+    """Rows of control points, at every knot. SciPy's PCHIP gives the same in six times as long."""
+    chords = np.diff(points) / spans
+    before, after = chords[:, :-1], chords[:, 1:]
+    near, far = 2 * spans[1:] + spans[:-1], spans[1:] + 2 * spans[:-1]
+    agree = before * after > 0
+    slopes = np.empty_like(points)
+    slopes[:, 1:-1] = (
+        agree * (near + far) * before * after / np.where(agree, near * after + far * before, 1)
+    )
+    end, inner = [0, -1], [1, -2]
+    own = chords[:, end]
+    outer = own + (own - chords[:, inner]) * spans[end] / (spans[end] + spans[inner])
+    slopes[:, end] = np.clip(outer, np.minimum(0, 3 * own), np.maximum(0, 3 * own))
+    parts = points[:, :-1], points[:, 1:], slopes[:, :-1] * spans, slopes[:, 1:] * spans
+    inside = (np.stack(parts, axis=-1) @ _HERMITE).reshape(len(points), -1)
+    return np.column_stack([inside, points[:, -1]])
+
+
+def _left_by_tune_curve(ring: Ring, budget: Budget) -> tuple[float, float]:
+    """`max_sweep` and `max_slew`, less what following the ring's tune takes of them."""
+    left = {"max_sweep": budget.max_sweep or np.inf, "max_slew": budget.max_slew or np.inf}
+    if (curve := ring.tune_curve) and curve.follow:
+        slopes = np.diff(curve.shifts) / np.diff(curve.turns)
+        for name, taken in zip(list(left), (curve.shifts, slopes), strict=True):
+            left[name] -= np.abs(taken).max()
+            if left[name] <= 0:
+                raise InputError(f"following the tune curve takes all of {name}; raise that limit")
+    return left["max_sweep"], left["max_slew"]

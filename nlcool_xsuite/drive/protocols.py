@@ -31,11 +31,13 @@ class Detuned(Protocol):
     def omega2(self) -> float: ...
 
 
-def default_phase_length(omega2: float, action: float) -> int:
+def default_phase_length(
+    omega2: float, action: float, natural_times: float = NATURAL_TIMES_PER_PHASE
+) -> int:
     """Turns, to two digits."""
     if is_hopeless(omega2, action, num_turns=0):
         raise too_little_detuning(omega2, action)
-    return int(float(f"{NATURAL_TIMES_PER_PHASE / abs(omega2 * action):.2g}"))
+    return int(float(f"{natural_times / abs(omega2 * action):.2g}"))
 
 
 def is_hopeless(omega2: float, action: float, num_turns: int) -> bool:
@@ -56,6 +58,8 @@ class PaperProtocol(Schedule, ABC):
     """Phases laid end to end, once their lengths are known."""
 
     kind: ClassVar[str]
+    natural_times: float = NATURAL_TIMES_PER_PHASE
+    """In `t1`, by default."""
     action: float
 
     def _prepare(
@@ -79,7 +83,7 @@ class PaperProtocol(Schedule, ABC):
     def time_for(self, omega2: float) -> None:
         """Take the lengths that were left out from a ring of this Ω₂. Those that are set stay."""
         if "t1" not in self._lengths:
-            t1 = default_phase_length(omega2, self.action)
+            t1 = default_phase_length(omega2, self.action, self.natural_times)
             self._lengths = {"t1": t1, "t2": t1} | self._lengths
             self._lay_out()
 
@@ -102,8 +106,11 @@ class PaperProtocol(Schedule, ABC):
             np.concatenate(mus)[first],
             turns=at,
             action=self.action,
-            origin=self._origin | {f"t{i}": length for i, length in enumerate(lengths, 1)},
+            origin=self._origin | self._lengths_to_report(lengths),
         )
+
+    def _lengths_to_report(self, lengths: tuple[int, ...]) -> dict[str, int]:
+        return {f"t{number}": length for number, length in enumerate(lengths, 1)}
 
 
 class ProtocolA(PaperProtocol):

@@ -63,7 +63,7 @@ class Schedule:
 
     @property
     def origin(self) -> dict[str, Any]:
-        """`kind` (A, B, C, designed or custom) and the parameters that made the schedule."""
+        """`kind` (A, B, C, H, designed or custom) and the parameters that made the schedule."""
         return dict(self._origin)
 
     @property

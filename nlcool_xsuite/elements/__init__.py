@@ -2,8 +2,17 @@
 
 from ..backend import compiling
 from .cooling_dipole import CoolingDipole
+from .simple_ring import SimpleRing, simple_ring
+from .tune_modulator import TuneModulator
 from .turn_map import OneTurnMap, one_turn_map
 
-compiling.register_elements(CoolingDipole, OneTurnMap)
+compiling.register_elements(CoolingDipole, OneTurnMap, SimpleRing, TuneModulator)
 
-__all__ = ["CoolingDipole", "OneTurnMap", "one_turn_map"]
+__all__ = [
+    "CoolingDipole",
+    "OneTurnMap",
+    "SimpleRing",
+    "TuneModulator",
+    "one_turn_map",
+    "simple_ring",
+]

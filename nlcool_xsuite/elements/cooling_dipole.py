@@ -1,7 +1,6 @@
 """The swept AC dipole."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,9 +11,9 @@ from ..base import checks
 from ..base.exceptions import InputError
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
+from .storing import SOURCES, stored_fields
 
 FORMAT_VERSION = 1
-SOURCES = Path(__file__).parent / "elements_src"
 
 # An xobject cannot grow, so every dipole has room for the longest usual schedule.
 _SPARE_KNOTS = 8192
@@ -139,11 +138,12 @@ class CoolingDipole(xt.BeamElement):
         fields = stored_fields(dct, "the CoolingDipole", FORMAT_VERSION)
         return cls(Schedule.from_dict(fields.pop("schedule")), **fields, **placement)
 
+    def __getstate__(self) -> Any:
+        return super().__getstate__(), self._drive
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state[0])
+        self._drive = state[1]
+
     def __repr__(self) -> str:
         return f"CoolingDipole({self.schedule!r}, plane={self.plane!r}, scale={self.scale:g})"
-
-
-def stored_fields(stored: dict[str, Any], what: str, version: int) -> dict[str, Any]:
-    """An element's constructor arguments, out of its dictionary."""
-    checks.check_version(what, stored.get("format_version"), version)
-    return {key: stored[key] for key in stored.keys() - {"__class__", "format_version"}}

@@ -1,21 +1,19 @@
 """The simplest ring with amplitude detuning: a thin nonlinear kick and a rotation."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import xobjects as xo
 import xtrack as xt
 
 from ..base import checks
 from ..base.exceptions import InputError
-from .cooling_dipole import SOURCES, stored_fields
-
-FORMAT_VERSION = 1
+from .storing import SOURCES, StoredFields
 
 # With β = 1 m the paper's beam is 0.3 m wide, too close to Xsuite's usual limit of 1 m.
 _APERTURE = 10.0
 
 
-class OneTurnMap(xt.BeamElement):
+class OneTurnMap(StoredFields, xt.BeamElement):
     """The kick −`sextupole`·x² − `octupole`·x³, then a rotation with β = 1 m in both planes.
 
     It stands for a `Multipole` and a `LineSegmentMap`, but survives JSON and compiles on PoCL.
@@ -34,14 +32,6 @@ class OneTurnMap(xt.BeamElement):
     has_backtrack = True
     allow_rot_and_shift = False
     allow_kernel_compilation = True
-
-    def to_dict(self, copy_to_cpu: bool = True) -> dict[str, Any]:
-        fields = {name: float(getattr(self, name)) for name in self._xofields}
-        return {"__class__": type(self).__name__, "format_version": FORMAT_VERSION, **fields}
-
-    @classmethod
-    def from_dict(cls, dct: dict[str, Any], **placement: Any) -> "OneTurnMap":
-        return cls(**stored_fields(dct, "the OneTurnMap", FORMAT_VERSION), **placement)
 
 
 def one_turn_map(

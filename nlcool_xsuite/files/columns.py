@@ -15,7 +15,14 @@ RATIO = {"1": 1.0, "-": 1.0, "%": 1e-2, "permille": 1e-3}
 TURNS = {"turn": 1.0, "turns": 1.0, "1": 1.0, "-": 1.0}
 MU = {"m^1.5": 1.0, "m^3/2": 1.0, "m1.5": 1.0}
 
-_ALL_UNITS = {*LENGTH, *ANGLE, *RATIO, *TURNS, *MU}
+TIME = {f"{prefix}s": factor for prefix, factor in _PREFIXES.items()}
+ENERGY = {
+    prefix + unit: factor
+    for prefix, factor in {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}.items()
+    for unit in ("ev", "ev/c")
+}
+
+_ALL_UNITS = {*TIME, *ENERGY, *LENGTH, *ANGLE, *RATIO, *TURNS, *MU}
 _HEADING = re.compile(r"(.+?)\s*(?:[\[(]\s*(.*?)\s*[\])]|(?:\s*/\s*|\s+in\s+|[_\s])([^\s_/]+))")
 
 

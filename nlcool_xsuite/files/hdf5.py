@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..base import checks, limits
 from ..base.exceptions import FileError, NlcoolError, one_line
 from ..simulation.result import History
 
-FORMAT_VERSIONS = {"beam": 1, "checkpoint": 1, "scan": 1}
+FORMAT_VERSIONS = {"beam": 2, "checkpoint": 1, "scan": 2}
 
 TEXT = h5py.string_dtype()
 
@@ -29,9 +30,10 @@ def writing(path: Path, kind: str) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+def reading(path: Path, kind: str, data: bytes | None = None) -> Iterator[h5py.File]:
+    """`data` is the file's contents, if they have been read already."""
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path if data is None else BytesIO(data), "r") as file:
             if file.attrs.get("format") != f"nlcool {kind}":
                 raise FileError(f"{path} is not a {kind} file of nlcool; check the path")
             checks.check_version(str(path), file.attrs.get("format_version"), FORMAT_VERSIONS[kind])

@@ -13,6 +13,9 @@ import numpy as np
 from ..base import checks
 from ..base.atomic import staged_folder
 from ..base.exceptions import FileError
+from ..beams.fate import Collimation
+from ..designer.goals import goal_type
+from ..drive.tune_curve import TuneCurve
 from ..ring.measuring import Ring
 from ..ring.tori import Tori
 from ..simulation.result import Losses, Result
@@ -21,10 +24,11 @@ from .schedules import load_schedule, save_schedule
 from .tables import write_records, write_table
 from .text import parse_json, read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAMES = (
     *("schedule.json", "waveform.csv", "beam.h5", "losses.csv", "overview.png", "study.toml"),
     *("lattice.madx", "lattice.json", "tolerance.csv", "tolerance.png", "animation.gif"),
+    *("report.html", "settings.png", "tune_curve.csv"),
     "summary.json",  # Last, so that a folder that has it is whole.
 )
 
@@ -39,12 +43,13 @@ def save_result(
     overwrite: bool = False,
     add_files: Callable[[Path], None] | None = None,
 ) -> None:
-    """Write summary.json, waveform.csv, schedule.json, beam.h5, losses.csv and overview.png.
+    """Write summary.json, waveform.csv, schedule.json, beam.h5, losses.csv, plots and a report.
 
     Args:
         add_files: Called with the scratch folder, to write the study's files beside these.
     """
     from .. import plots  # Matplotlib is slow to import.
+    from .report import write_report
 
     with staged_folder(Path(folder), FILE_NAMES, overwrite) as stage:
         summary = {
@@ -58,7 +63,13 @@ def save_result(
         write_table(stage / "waveform.csv", result.waveform.turn_pieces())
         write_records(stage / "losses.csv", Losses._fields, zip(*result.losses, strict=True))
         _write_beam(result, stage / "beam.h5")
-        plots.overview(result).savefig(stage / "overview.png")
+        goal_type(result).plot(result).savefig(stage / "overview.png")
+        if curves := result.details.get("tolerance"):
+            label = plots.figures.merit_label(result)
+            plots.tolerance_figure(curves, label).savefig(stage / "tolerance.png")
+        if result.details.get("tried"):
+            plots.settings_figure(result).savefig(stage / "settings.png")
+        write_report(result, stage / "report.html", package_versions())
         if add_files:
             add_files(stage)
 
@@ -71,6 +82,12 @@ def load_result(folder: str | Path) -> Result:
     schedule = load_schedule(folder / "schedule.json")
     with hdf5.reading(folder / "beam.h5", "beam") as file:
         ring = {name: plain(value) for name, value in file["tori"].attrs.items()}
+        # Version 1 has neither of these groups, and its ring lacks what now has a default.
+        if curve := file.get("tune_curve"):
+            ring["tune_curve"] = TuneCurve(
+                **hdf5.read_group(curve), follow=bool(curve.attrs["follow"])
+            )
+        limits = file.get("collimation")
         result = Result(
             model=file.attrs["model"],
             ring=Ring(**ring, tori=Tori(**hdf5.read_group(file["tori"]))),
@@ -81,13 +98,21 @@ def load_result(folder: str | Path) -> Result:
             history=hdf5.read_history(file),
             losses=Losses(**hdf5.read_group(file["losses"])),
             liouville_floor=float(file.attrs["liouville_floor"]),
+            collimation=None if limits is None else Collimation(**plain(dict(limits.attrs))),
             **hdf5.read_group(file["normalised"]),
         )
     if summary.get("turns") != schedule.num_turns:
         raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
-    derived = {"format_version", *result.summary()}
+    derived = {"format_version", *result.summary()} - {"verdict", "verdict_reason", "settings"}
+    result.details["sees_losses"] = result.model == "line"
     result.details.update({key: value for key, value in summary.items() if key not in derived})
     return result
+
+
+def stored_emittance(folder: Path, plane: str) -> float | None:
+    """What σ meant in a result's study, in either plane."""
+    summary = parse_json(read_text(folder / "summary.json"), folder / "summary.json")
+    return (summary.get("emittances") or {}).get(plane)
 
 
 def package_versions() -> dict[str, str]:
@@ -106,7 +131,7 @@ def plain(value: Any) -> Any:
 
 def _write_beam(result: Result, path: Path) -> None:
     ring = {each.name: getattr(result.ring, each.name) for each in fields(Ring)}
-    tori = ring.pop("tori")
+    tori, curve = ring.pop("tori"), ring.pop("tune_curve")
     losses = result.losses._asdict() | {"element": np.array(result.losses.element, hdf5.TEXT)}
     with hdf5.writing(path, "beam") as file:
         file.attrs.update(
@@ -117,5 +142,14 @@ def _write_beam(result: Result, path: Path) -> None:
         hdf5.write_group(file, "normalised", {name: getattr(result, name) for name in _ARRAYS})
         hdf5.write_group(file, "history", result.history._asdict())
         hdf5.write_group(file, "losses", losses)
-        arrays = {each.name: getattr(tori, each.name) for each in fields(Tori)}
-        hdf5.write_group(file, "tori", arrays).attrs.update(ring)
+        arrays = {name: getattr(tori, name) for name in ("actions", "tunes", "harmonics")}
+        hdf5.write_group(file, "tori", arrays).attrs.update(_stated(ring))
+        if curve:
+            points = {"turns": curve.turns, "shifts": curve.shifts}
+            hdf5.write_group(file, "tune_curve", points).attrs["follow"] = curve.follow
+        if result.collimation:
+            file.create_group("collimation").attrs.update(_stated(vars(result.collimation)))
+
+
+def _stated(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}

@@ -25,6 +25,10 @@ _WORD = re.compile(r"""("[^"]*"|[^\s\[(]+)(\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\
 _STRAY_UNIT = re.compile(
     r"(?<![\w.])([mcuµμ]m|[muµμ]rad|millimet\w+|milliradians?)\b", re.IGNORECASE
 )
+_SUMMARY = re.compile(
+    r"((grand |sub)?totals?|sum(me)?|mean|average|avg|median|rms|std(ev)?|min|max|gesamt):?",
+    re.IGNORECASE,
+)
 _LONGEST_PREAMBLE = 5000
 
 
@@ -154,6 +158,10 @@ def _parse_rows(
             raise FileError(
                 f"{path}, line {number}: {len(cells)} cells under {len(names)} headings; "
                 "give each heading a value, and with decimal commas separate cells by semicolons"
+            )
+        if label := next((cell for cell in cells if _SUMMARY.fullmatch(cell)), None):
+            raise FileError(
+                f"{path}, line {number}: the row {label!r} sums up the others; remove it"
             )
         for index, name in wanted.items():
             cell = cells[index]

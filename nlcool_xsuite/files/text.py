@@ -3,8 +3,12 @@
 import codecs
 import gzip
 import json
+import os
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +33,38 @@ _TYPESET = {
 _COMMENT_LINE = re.compile(r"^[ \t]*(#|//).*$", re.MULTILINE)
 
 
-def check_size(path: Path) -> None:
+Snapshot = dict[str, bytes]
+"""The contents of files, by their absolute paths."""
+_snapshot: ContextVar[Snapshot | None] = ContextVar("snapshot", default=None)
+
+
+@contextmanager
+def read_once(snapshot: Snapshot) -> Iterator[None]:
+    """Within the block a file is read into the snapshot, and ever after from there."""
+    token = _snapshot.set(snapshot)
     try:
-        size, is_file = path.stat().st_size, path.is_file()
+        yield
+    finally:
+        _snapshot.reset(token)
+
+
+def is_file(path: Path) -> bool:
+    return _key(path) in (_snapshot.get() or ()) or os.path.isfile(path)  # noqa: PTH113
+
+
+def _key(path: Path) -> str:
+    return os.path.normpath(path.absolute())
+
+
+def check_size(path: Path) -> None:
+    if _key(path) in (_snapshot.get() or ()):
+        return
+    try:
+        size, is_regular = path.stat().st_size, path.is_file()
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise FileError(f"cannot read {path}: {cause}; check the path") from None
-    if not is_file:
+    if not is_regular:
         raise FileError(f"cannot read {path}: it is not a regular file; check the path")
     refuse_if_large(path, size)
 
@@ -50,6 +79,14 @@ def refuse_if_large(path: Path, size: int) -> None:
 
 def read_bytes(path: Path) -> bytes:
     """A file's contents, unpacked if its name ends in .gz."""
+    if (snapshot := _snapshot.get()) is None:
+        return _read_bytes(path)
+    if _key(path) not in snapshot:
+        snapshot[_key(path)] = _read_bytes(path)
+    return snapshot[_key(path)]
+
+
+def _read_bytes(path: Path) -> bytes:
     check_size(path)
     try:
         if path.suffix.lower() != ".gz":

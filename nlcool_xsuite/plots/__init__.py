@@ -1,24 +1,27 @@
 """Plots. Those of one panel take Matplotlib axes, or make their own, and return them."""
 
 from .animation import animate
-from .figures import overview, tolerance_figure
-from .panels import (
-    action_history,
-    cooling_well,
-    phase_portrait,
-    schedule,
-    snapshot,
-    tolerance,
-)
+from .figures import cleaning_overview, overview, settings_figure, tolerance_figure
+from .halo import loss_rate, removed_share, tail_population
+from .instruments import centroid, profile, waveform
+from .panels import action_history, cooling_well, phase_portrait, schedule, snapshot, tolerance
 
 __all__ = [
     "action_history",
     "animate",
+    "centroid",
+    "cleaning_overview",
     "cooling_well",
+    "loss_rate",
     "overview",
     "phase_portrait",
+    "profile",
+    "removed_share",
     "schedule",
+    "settings_figure",
     "snapshot",
+    "tail_population",
     "tolerance",
     "tolerance_figure",
+    "waveform",
 ]

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from ..base.atomic import staged_file
 from ..simulation.result import Result
 from . import panels
+from .axes import label_plane
 
 
 def animate(
@@ -22,7 +23,7 @@ def animate(
     (line,) = ax.plot([], [], color=panels.SEPARATRIX_COLOUR, linewidth=1)
     reach = 1.15 * np.nanmax(np.abs(shown.rotating))
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), title="turn")
-    panels.label_plane(ax, "X", "Y")
+    label_plane(ax, "X", "Y")
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     writer = PillowWriter(fps=10)

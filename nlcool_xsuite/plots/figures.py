@@ -3,27 +3,36 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from ..simulation.result import Result
-from . import panels
+from . import halo, instruments, panels
 
 
 def overview(result: Result) -> Figure:
-    """Phase space before and after, the schedule, and mean action against the turn."""
-    figure = Figure(figsize=(10, 8), dpi=100, layout="constrained")
-    (before, schedule), (after, history) = figure.subplots(2, 2, width_ratios=(1, 1.35))
+    """Phase space before and after, the waveform, and mean action against the turn."""
+    figure = Figure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
+    (before, wave), (after, history) = figure.subplots(2, 2, width_ratios=(1, 1.35))
     panels.snapshot(result, 0, before).set_title("before, coloured by angle")
     panels.snapshot(result, result.schedule.num_turns, after).set_title("after")
-    panels.schedule(result.schedule, schedule).set_title("schedule")
+    instruments.waveform(result, wave).set_title("waveform")
     panels.action_history(result, history).set_title("mean action")
-    heading = f"cooling ratio {result.cooling_ratio:.3g}, {result.lost} lost"
-    title = result.details.get("title")
-    figure.suptitle(f"{title}: {heading}" if title else heading, parse_math=False, usetex=False)
-    return figure
+    return _titled(figure, result, f"cooling ratio {result.cooling_ratio:.3g}")
 
 
-def tolerance_figure(curves: Mapping[str, Any]) -> Figure:
+def cleaning_overview(result: Result) -> Figure:
+    """The tail before and after, what was removed, the waveform, and the loss rate."""
+    figure = Figure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
+    (tail, wave), (removed, rate) = figure.subplots(2, 2)
+    halo.tail_population(result, tail).set_title("tail")
+    halo.removed_share(result, removed).set_title("what the collimator took")
+    instruments.waveform(result, wave).set_title("waveform")
+    halo.loss_rate(result, rate).set_title("loss rate")
+    return _titled(figure, result, f"halo left {result.summary()['halo_left']:.3g}")
+
+
+def tolerance_figure(curves: Mapping[str, Any], label: str = panels.RATIO_LABEL) -> Figure:
     """Every curve of `tolerances`, side by side."""
     figure = Figure(figsize=(2.9 * len(curves), 3.4), dpi=100, layout="constrained")
     for ax, (name, curve) in zip(
@@ -31,5 +40,38 @@ def tolerance_figure(curves: Mapping[str, Any]) -> Figure:
     ):
         error, ratio, lost = curve.values() if isinstance(curve, Mapping) else curve
         panels.tolerance(name, error, ratio, lost, ax).label_outer()
-    figure.axes[0].set_ylim(bottom=0)
+    figure.axes[0].set(ylabel=label, ylim=(0, None))
+    return figure
+
+
+def settings_figure(result: Result) -> Figure:
+    """What short designs reached at each value of each free knob."""
+    tried = result.details["tried"]
+    figure = Figure(figsize=(1 + 4.2 * len(tried), 3.6), dpi=100, layout="constrained")
+    for ax, (knob, curve) in zip(
+        figure.subplots(1, len(tried), squeeze=False)[0], tried.items(), strict=True
+    ):
+        values, costs = np.array([curve["value"], curve["cost"]], float)[
+            :, np.argsort(curve["value"])
+        ]
+        works = costs < 2
+        ax.plot(values[works], costs[works], "o-" if len(tried) == 1 else "o", markersize=4)
+        if not works.all():
+            top = np.full((~works).sum(), 0.95)
+            ax.plot(values[~works], top, "rx", transform=ax.get_xaxis_transform(), label="fails")
+        ax.axvline(result.details["settings"][f"set.{knob}"], color="C1", label="chosen")
+        ax.set_xlabel(knob, parse_math=False)
+        ax.set_ylabel(merit_label(result))
+        ax.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def merit_label(result: Result) -> str:
+    return "halo left" if result.collimation else panels.RATIO_LABEL
+
+
+def _titled(figure: Figure, result: Result, heading: str) -> Figure:
+    heading += f", {result.lost} lost" * bool(result.lost) + f" ({result.verdict})"
+    title = result.details.get("title")
+    figure.suptitle(f"{title}: {heading}" if title else heading, parse_math=False, usetex=False)
     return figure

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from .. import theory
 from ..base.arrays import Complexes, Floats
 from ..drive.schedule import Schedule
-from ..ring.optics import surviving_mean
+from ..ring.cloud import surviving_mean
 from ..simulation.result import Result
+from .axes import axes, label_plane, label_turns, second_scale
 
 SEPARATRIX_COLOUR = "crimson"
 TOLERANCE_LABELS = {
@@ -72,7 +73,11 @@ def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: boo
         label_plane(ax, "X", "Y")
         points = np.append(points, curve)
     else:
-        label_plane(ax, f"normalised {result.ring.plane}", f"normalised p{result.ring.plane}")
+        plane = result.ring.plane
+        label_plane(ax, f"normalised {plane}", f"normalised p{plane}")
+        second_scale(ax, "top", 1e3 * result.ring.beta**0.5, f"{plane} at the dipole's β [mm]")
+        if emittance := result.details.get("emittance"):
+            second_scale(ax, "right", emittance**-0.5, f"p{plane} [σ]")
     reach = 1.1 * np.nanmax(np.abs(np.append(history.points[0], points)))
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), title=f"turn {history.turns[sample]:,}")
     return ax
@@ -89,13 +94,16 @@ def action_history(result: Result, ax: Axes | None = None) -> Axes:
     ax.plot(turns, result.history.mean_action / first, linewidth=0.7, label="linear action")
     step = -(-len(turns) // 101)
     shown = result.diagnostics(max_particles=256, step=step)
-    means = np.array([surviving_mean(row) for row in shown.invariant])
-    ax.plot(shown.turns, means / means[0], label="adiabatic invariant")
+    if np.ptp(result.fate.weights) == 0:
+        means = np.array([surviving_mean(row) for row in shown.invariant])
+        ax.plot(shown.turns, means / means[0], label="adiabatic invariant")
     if result.predicted_ratio is not None:
         ax.plot(*_predicted_history(result), "k--", linewidth=1, label="theory")
     ax.axhline(result.liouville_floor, color="C2", linestyle=":", label="Liouville floor")
-    ax.set(xlabel="turn", ylabel="⟨J⟩/⟨J⟩₀")
-    ax.ticklabel_format(scilimits=(-3, 4))
+    ax.set_ylabel("⟨J⟩/⟨J⟩₀")
+    label_turns(ax, result.ring)
+    if result.ring.beta_gamma:
+        second_scale(ax, "right", 1e6 * first * result.ring.beta_gamma, "normalised emittance [µm]")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -134,14 +142,6 @@ def tolerance(
     return ax
 
 
-def axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot  # Importing it chooses a backend, which files do not need.
-
-    return pyplot.subplots(layout="constrained")[1]
-
-
 def scatter(ax: Axes, points: Complexes, angles: Floats) -> Any:
     return ax.scatter(
         points.real, points.imag, s=4, c=angles, cmap="hsv", vmin=-np.pi, vmax=np.pi, linewidths=0
@@ -153,11 +153,6 @@ def separatrix_curve(lambda_: float, mu: float) -> Complexes:
     if abs(mu) >= theory.critical_mu(lambda_):
         return np.zeros(0, complex)
     return np.copysign(1, mu) * theory.separatrix(lambda_, abs(mu))
-
-
-def label_plane(ax: Axes, horizontal: str, vertical: str) -> None:
-    ax.set(xlabel=f"{horizontal} [√m]", ylabel=f"{vertical} [√m]", aspect="equal")
-    ax.ticklabel_format(scilimits=(-2, 3))
 
 
 def _predicted_history(result: Result) -> tuple[Floats, Floats]:

@@ -16,12 +16,15 @@ class Cloud(NamedTuple):
     other: Complexes
     zeta: Floats
     pzeta: Floats
+    """It equals δ to first order."""
+    weight: Floats
 
     @staticmethod
     def of(driven: ArrayLike, other: ArrayLike = 0.0) -> "Cloud":
-        """On-momentum particles that arrive with the reference."""
+        """On-momentum particles that arrive with the reference, and count equally."""
         first, second = np.broadcast_arrays(np.asarray(driven, complex), np.asarray(other, complex))
-        return Cloud(first, second, np.zeros(first.shape), np.zeros(first.shape))
+        shape = first.shape
+        return Cloud(first, second, np.zeros(shape), np.zeros(shape), np.ones(shape))
 
     @property
     def size(self) -> int:
@@ -39,3 +42,11 @@ class Cloud(NamedTuple):
 
 def linear_action(mode: Complexes) -> Floats:
     return (mode.real**2 + mode.imag**2) / 2
+
+
+def surviving_mean(values: Floats, weights: Floats | None = None) -> float:
+    """Of the values that are not NaN. NaN if there are none."""
+    alive = np.isfinite(values)
+    weights = np.ones(values.shape) if weights is None else weights
+    total = weights[alive].sum()
+    return float((values[alive] * weights[alive]).sum() / total) if total else np.nan

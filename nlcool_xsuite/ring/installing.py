@@ -1,6 +1,8 @@
 """Putting a dipole into a line."""
 
+import re
 import warnings
+from itertools import chain, count
 
 import xtrack as xt
 
@@ -10,9 +12,10 @@ from ..base.exceptions import InputError
 from ..drive.protocols import PaperProtocol, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule, check_schedule
 from ..elements import CoolingDipole
-from .optics import Optics, check_line
+from .guards import check_clock, check_line
+from .measuring import Site
 from .places import Place, locate
-from .tori import survey
+from .survey import survey
 
 _NO_DETUNING = 1e-10
 """An |Ω₂|J below this [rad/turn] is rounding noise, or as good as."""
@@ -35,25 +38,27 @@ def install(
         at: An element's name (the dipole goes at its entry) or a position [m]. By default
             the start of the line.
         plane: "x" or "y".
-        name: By default "cooling_dipole_x" or "cooling_dipole_y". A cooling dipole that
-            already has this name is replaced.
+        name: By default "cooling_dipole_x" or "cooling_dipole_y". The line's cooling dipole of
+            this name is replaced, and a knob on its `scale` is kept. If another line of the
+            environment has a dipole of this name, this one's gets a suffix, such as "__2".
         omega2: Ω₂ [rad/turn/m], in place of the one measured at the schedule's action.
-        sideband, start_turn: As for `CoolingDipole`.
+        sideband: As for `CoolingDipole`.
+        start_turn: The turn on which the schedule begins. For a beam that has been tracked
+            before, give its `at_turn`.
     """
     check_line(line)
+    check_clock(line)
     check_schedule(schedule)
     name = name or f"cooling_dipole_{checks.plane(plane)}"
-    if not isinstance(lines.named(line, name), CoolingDipole | None):
+    if lines.is_taken(line, name) and not _is_dipole(line, name):
         raise InputError(f"the line already uses the name {name!r}; give the dipole another")
-    index = locate(line, at)
-    optics = Optics(line, plane)
+    site = Site(line, at, plane)
     measured = omega2 is None
     if omega2 is None:
         if schedule.action is None:
             raise InputError("the schedule is zero throughout, so sets no action; give omega2=")
-        omega2 = survey(optics.orbits, optics.tune, schedule.action).secant_detuning(
-            schedule.action
-        )
+        tori = survey(site.motion.orbits, site.point, schedule.action)
+        omega2 = tori.secant_detuning(schedule.action)
         if abs(omega2) * schedule.action < _NO_DETUNING:
             raise too_little_detuning(omega2, schedule.action)
     if isinstance(schedule, PaperProtocol):
@@ -62,13 +67,38 @@ def install(
         warnings.warn(str(too_little_detuning(omega2, schedule.action)), stacklevel=2)
     dipole = CoolingDipole(
         schedule,
-        tune=optics.tune,
+        tune=site.optics.tune,
         omega2=omega2,
-        beta=optics.beta(index),
-        circumference=optics.circumference,
+        beta=site.optics.beta(site.index),
+        circumference=site.optics.circumference,
         plane=plane,
         sideband=sideband,
         start_turn=start_turn,
     )
-    lines.put_element(line, name, dipole, index)
+    _put(line, name, dipole, locate(line, at))
     return dipole
+
+
+def _is_dipole(line: xt.Line, name: str) -> bool:
+    return name in line.element_dict and isinstance(lines.element(line, name), CoolingDipole)
+
+
+def _put(line: xt.Line, stem: str, dipole: CoolingDipole, index: int) -> None:
+    """`Line.insert` goes by position, so it cannot choose between elements at the same s."""
+    pattern = re.compile(re.escape(stem) + r"(__\d+)?")
+    earlier = [n for n in line.element_names if pattern.fullmatch(n) and _is_dipole(line, n)]
+    knob = lines.expression_of(line, earlier[0], "scale") if earlier else None
+    shared = {name for other in lines.siblings(line) for name in other.element_names}
+    name = next(
+        name
+        for name in chain(earlier, [stem], (f"{stem}__{number}" for number in count(2)))
+        if name not in shared and (name in earlier or not lines.is_taken(line, name))
+    )
+    names = list(line.element_names)
+    before, after = (
+        [n for n in part if n not in earlier] for part in (names[:index], names[index:])
+    )
+    line.element_dict[name] = dipole
+    lines.rename_all(line, [*before, name, *after])
+    if knob is not None:
+        line[name].scale = knob

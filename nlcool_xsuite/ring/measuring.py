@@ -3,17 +3,21 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import xobjects as xo
 import xtrack as xt
 from scipy.constants import speed_of_light
 
-from ..backend import lines
+from ..backend.copies import copy_line
 from ..base import checks
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
-from .optics import Optics, check_line
+from ..drive.tune_curve import TuneCurve
+from .guards import check_line
+from .motion import Motion
+from .optics import Optics
 from .places import Place, locate
-from .tori import Tori, survey
+from .resonances import WorkingPoint
+from .survey import survey
+from .tori import Tori
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,11 @@ class Ring:
     """p/q [T·m], which is negative for a negative charge."""
     tori: Tori = field(repr=False, compare=False)
     """At the start of the line."""
+    beta_gamma: float | None = None
+    """Relativistic: the normalised emittance over the geometric one."""
+    dispersion: float = 0.0
+    """[m]"""
+    tune_curve: TuneCurve | None = field(default=None, repr=False, compare=False)
 
     @property
     def tune_shift(self) -> float:
@@ -51,11 +60,50 @@ class Ring:
         return 1 / abs(self.omega2 * self.action) if self.omega2 else np.inf
 
     def drive(self, schedule: Schedule) -> Drive:
-        return Drive(schedule, self.tune, self.omega2, self.beta)
+        """What the dipole plays, which includes a tune curve that it follows."""
+        drive, curve = Drive(schedule, self.tune, self.omega2, self.beta), self.tune_curve
+        return curve.added_to(drive) if curve and curve.follow else drive
+
+    def felt_drive(self, schedule: Schedule) -> Drive:
+        """The drive that does the same to a ring whose tune stands still."""
+        drive, curve = Drive(schedule, self.tune, self.omega2, self.beta), self.tune_curve
+        return curve.added_to(drive, -1) if curve and not curve.follow else drive
+
+
+class Site:
+    """A place in a user's line, as seen on the quiet copy."""
+
+    def __init__(self, line: xt.Line, at: Place, plane: str, threads: int | None = None) -> None:
+        check_line(line)
+        self.line = line
+        """The user's own, or a copy with the cut that a position needs."""
+        if at is not None and not isinstance(at, str):
+            self.line = copy_line(line, with_knobs=line.enable_time_dependent_vars)
+        self.index = locate(self.line, at)
+        self.optics = Optics.of(self.line, plane)
+        self.motion = Motion(self.optics, threads)
+        self.point = WorkingPoint(self.optics.tunes, plane)
+
+    def ring(self, action: float, tori: Tori) -> Ring:
+        optics, particle = self.optics, self.optics.line.particle_ref
+        return Ring(
+            tune=optics.tune,
+            omega2=tori.secant_detuning(action),
+            beta=optics.beta(self.index),
+            action=action,
+            plane=optics.plane,
+            phase_advance=optics.phase_advance(self.index),
+            circumference=optics.circumference,
+            revolution_frequency=reference_speed(optics.line) / optics.circumference,
+            rigidity=rigidity(optics.line),
+            tori=tori,
+            dispersion=optics.dispersion(self.index),
+            beta_gamma=float(particle.beta0[0] * particle.gamma0[0]),
+        )
 
 
 def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str = "x") -> Ring:
-    """Measure the tune, Ω₂ and β by tracking this very line, which is left as it was.
+    """Measure the tune, Ω₂ and β by tracking a quiet copy of this very line.
 
     Args:
         action: The beam's action [m], at which Ω₂ is taken.
@@ -63,28 +111,8 @@ def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str =
         plane: "x" or "y".
     """
     action = checks.positive("action", action)
-    check_line(line)
-    if at is not None and not isinstance(at, str):  # A position may have to cut an element.
-        line = lines.copy_line(line, xo.context_default)
-    index = locate(line, at)
-    optics = Optics(line, plane)
-    return measure(optics, index, action, survey(optics.orbits, optics.tune, action))
-
-
-def measure(optics: Optics, index: int, action: float, tori: Tori) -> Ring:
-    """The ring at the entry of an element."""
-    return Ring(
-        tune=optics.tune,
-        omega2=tori.secant_detuning(action),
-        beta=optics.beta(index),
-        action=action,
-        plane=optics.plane,
-        phase_advance=optics.phase_advance(index),
-        circumference=optics.circumference,
-        revolution_frequency=reference_speed(optics.line) / optics.circumference,
-        rigidity=rigidity(optics.line),
-        tori=tori,
-    )
+    site = Site(line, at, plane)
+    return site.ring(action, survey(site.motion.orbits, site.point, action))
 
 
 def reference_speed(line: xt.Line) -> float:

@@ -1,7 +1,5 @@
-"""The linear optics of a line, and its free motion, in Xsuite's normalised coordinates."""
+"""The linear optics of a line, and Xsuite's normalised coordinates."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,18 +8,20 @@ import xobjects as xo
 import xpart as xp
 import xtrack as xt
 
-from ..backend import lines, raw
+from ..backend import raw
 from ..base import checks
 from ..base.arrays import Floats
-from ..base.exceptions import CoolingError, InputError, NlcoolError, one_line
-from ..elements import CoolingDipole
-from .cloud import Cloud
+from ..base.exceptions import CoolingError, NlcoolError, one_line
+from ..base.progress import stage
+from .cloud import Cloud, surviving_mean
+from .guards import check_at_start
+from .quiet import quiet_copy
 
-_COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
+COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
 
 
 class Longitudinal(NamedTuple):
-    """How a particle off momentum moves, to the order that the fast model keeps."""
+    """How a particle off momentum moves, to the order that the reduced models keep."""
 
     chromaticity: float
     second_chromaticity: float
@@ -35,21 +35,24 @@ class Longitudinal(NamedTuple):
 
 
 class Optics:
-    """One Twiss of a line, with its cooling dipoles off. It is 6D if the line has RF."""
+    """One Twiss of a quiet line. It is 6D if the line has RF."""
 
-    def __init__(self, line: xt.Line, plane: str = "x") -> None:
-        check_line(line)
-        self.plane = checks.plane(plane)
-        self.line = lines.single_particle_line(line)
-        with self._undriven():
-            self.bunched = _has_rf(self.line)
-        self._twiss = self._run_twiss(chrom=False)
+    @stage("Finding the optics")
+    def __init__(self, quiet: xt.Line, plane: str = "x", *, chromatic: bool = False) -> None:
+        self.line, self.plane = quiet, checks.plane(plane)
+        self.bunched = _has_rf(quiet)
+        self.twiss = self._run_twiss(chrom=chromatic)
         self._mode = "xy".index(plane)
+
+    @staticmethod
+    def of(line: xt.Line, plane: str = "x") -> "Optics":
+        """Of a user's line, which it copies."""
+        return Optics(quiet_copy(line), checks.plane(plane))
 
     @property
     def tunes(self) -> tuple[float, float]:
         """The full tunes of the driven mode and of the other."""
-        both = float(self._twiss.qx), float(self._twiss.qy)
+        both = float(self.twiss.qx), float(self.twiss.qy)
         return both[self._mode], both[1 - self._mode]
 
     @property
@@ -58,22 +61,40 @@ class Optics:
         return self.tunes[0] % 1
 
     @property
+    def has_length(self) -> bool:
+        return bool(self.twiss.s[-1])
+
+    @property
     def circumference(self) -> float:
         """[m]. A line of maps may have no length, and then counts as 1 m."""
-        return float(self._twiss.s[-1]) or 1.0
+        return float(self.twiss.s[-1]) or 1.0
 
-    def beta(self, index: int) -> float:
-        """The driven mode's β [m] in the kicked plane, at the entry of this element."""
-        row = 2 * self._mode
-        return float(np.sum(self._twiss.W_matrix[index, row, row : row + 2] ** 2))
+    def beta(self, index: int, plane: str | None = None) -> float:
+        """A mode's β [m] in its own plane, by default the driven one, at an element's entry."""
+        row = 2 * "xy".index(plane or self.plane)
+        return float(np.sum(self.twiss.W_matrix[index, row, row : row + 2] ** 2))
+
+    def orbit(self, index: int) -> float:
+        """The closed orbit [m] in the kicked plane."""
+        return float(self.twiss[self.plane][index])
+
+    def excursion(self, cloud: Cloud, index: int) -> Floats:
+        """What betatron motion adds to the orbit [m], for a cloud at the entry of this element."""
+        x, y = (cloud.driven, cloud.other)[:: 1 - 2 * self._mode]
+        row = self.twiss.W_matrix[index, 2 * self._mode]
+        return row[0] * x.real - row[1] * x.imag + row[2] * y.real - row[3] * y.imag
+
+    def dispersion(self, index: int) -> float:
+        """[m], in the kicked plane."""
+        return float(self.twiss[f"d{self.plane}"][index])
 
     def phase_advance(self, index: int) -> float:
         """From the start of the line to the entry of this element [rad]."""
-        return 2 * np.pi * float(self._twiss[f"mu{self.plane}"][index])
+        return 2 * np.pi * float(self.twiss[f"mu{self.plane}"][index])
 
     @cached_property
     def longitudinal(self) -> Longitudinal:
-        twiss = self._run_twiss(chrom=True)
+        twiss = self.chromatic_twiss
         return Longitudinal(
             float(twiss[f"dq{self.plane}"]),
             float(twiss[f"ddq{self.plane}"]),
@@ -81,27 +102,40 @@ class Optics:
             abs(float(twiss.qs)) if self.bunched else 0.0,
         )
 
+    @cached_property
+    def chromatic_twiss(self) -> xt.TwissTable:
+        return self.twiss if "ddqx" in self.twiss.keys() else self._run_twiss(chrom=True)  # noqa: SIM118
+
     def matched_bunch(self, momentum_spread: float, normal: Floats) -> tuple[Floats, Floats]:
-        """ζ and δ, linearly matched to the bucket, from two rows of normal deviates."""
-        block = self._twiss.W_matrix[0, 4:, 4:]
-        zeta, delta = block @ normal * momentum_spread / np.linalg.norm(block[1])
-        return zeta, delta
+        """ζ and pζ, linearly matched to the bucket, from two rows of normal deviates."""
+        block = self.twiss.W_matrix[0, 4:, 4:]
+        zeta, pzeta = block @ normal * momentum_spread / np.linalg.norm(block[1])
+        return zeta, pzeta
 
     def normalise(self, particles: xt.Particles, index: int = 0) -> Cloud:
         """Particles at the entry of an element, by rising `particle_id`. Lost ones are NaN."""
-        order = by_id(particles)
-        coordinates = np.array([raw.read(particles, name)[order] for name in _COORDINATES])
+        order = raw.by_id(particles)
+        coordinates = np.array([raw.read(particles, name)[order] for name in COORDINATES])
         coordinates[:, raw.read(particles, "state")[order] <= 0] = np.nan
-        return self._cloud(coordinates, index)
+        return self.cloud(coordinates, index)._replace(weight=raw.read(particles, "weight")[order])
+
+    def cloud(self, coordinates: Floats, index: int = 0) -> Cloud:
+        """From an array whose first axis runs over `COORDINATES`."""
+        orbit = [self.twiss[name][index] for name in COORDINATES[:-1]]
+        orbit.append(self.twiss.ptau[index] / self.twiss.beta0)
+        offsets = coordinates.T - orbit
+        normal = (offsets @ np.linalg.inv(self.twiss.W_matrix[index]).T).T
+        modes = normal[0:4:2] - 1j * normal[1:4:2]
+        zeta, pzeta = offsets.T[4:]
+        return Cloud(modes[self._mode], modes[1 - self._mode], zeta, pzeta, np.ones(zeta.shape))
 
     def particles(self, cloud: Cloud, context: Any = None) -> xt.Particles:
         """The inverse of `normalise`, at the start of the line."""
         horizontal, vertical = (cloud.driven, cloud.other)[:: 1 - 2 * self._mode]
-        orbit = self._twiss.particle_on_co
-        return xp.build_particles(
-            _context=context,
+        orbit = self.twiss.particle_on_co
+        particles = xp.build_particles(
             particle_on_co=orbit,
-            W_matrix=self._twiss.W_matrix[0],
+            W_matrix=self.twiss.W_matrix[0],
             x_norm=horizontal.real,
             px_norm=-horizontal.imag,
             y_norm=vertical.real,
@@ -109,39 +143,13 @@ class Optics:
             zeta=orbit.zeta[0] + cloud.zeta,
             pzeta=orbit.pzeta[0] + cloud.pzeta,
         )
-
-    def orbits(self, start: Cloud, num_turns: int) -> Cloud:
-        """Free motion, as arrays of turns by particles that begin with `start`. NaN once lost."""
-        with self._undriven():
-            self.line.track(self.particles(start), num_turns=num_turns, turn_by_turn_monitor=True)
-        record = self.line.record_last_track
-        coordinates = np.array([getattr(record, name).T for name in _COORDINATES])
-        coordinates[:, record.state.T <= 0] = np.nan
-        return self._cloud(coordinates, 0)
-
-    def carry(self, start: Cloud, num_turns: int, index: int = 0) -> Cloud:
-        """`start` after whole turns of free motion, and on to the entry of an element."""
-        particles = self.particles(start)
-        with self._undriven():
-            if num_turns:
-                self.line.track(particles, num_turns=num_turns)
-            if index:
-                self.line.track(particles, ele_start=0, num_elements=index)
-        return self.normalise(particles, index)
-
-    def _cloud(self, coordinates: Floats, index: int) -> Cloud:
-        orbit = [self._twiss[name][index] for name in _COORDINATES[:-1]]
-        orbit.append(self._twiss.ptau[index] / self._twiss.beta0)
-        offsets = coordinates.T - orbit
-        normal = (offsets @ np.linalg.inv(self._twiss.W_matrix[index]).T).T
-        modes = normal[0:4:2] - 1j * normal[1:4:2]
-        # pζ stands for δ, which it equals to first order.
-        return Cloud(modes[self._mode], modes[1 - self._mode], *offsets.T[4:])
+        raw.write(particles, {"weight": cloud.weight})
+        return particles if context is None else particles.copy(_context=context)
 
     def _run_twiss(self, chrom: bool) -> xt.TwissTable:
         method = "6d" if self.bunched else "4d"
         try:
-            with self._undriven(), xo.settings.override(print_mode="suppress"):
+            with xo.settings.override(print_mode="suppress"):
                 return self.line.twiss(method=method, chrom=chrom, strengths=False, reverse=False)
         except NlcoolError:
             raise
@@ -151,65 +159,16 @@ class Optics:
                 "check that its strengths are loaded and that line.twiss() works"
             ) from error
 
-    @contextmanager
-    def _undriven(self) -> Iterator[None]:
-        ramping, self.line.enable_time_dependent_vars = self.line.enable_time_dependent_vars, False
-        try:
-            with dipoles_off(self.line):
-                yield
-        finally:
-            self.line.enable_time_dependent_vars = ramping
-
 
 def mean_action(line: xt.Line, particles: xt.Particles, plane: str = "x") -> float:
     """The mean linear action [m] of the surviving particles: their geometric emittance.
 
-    It is taken about the closed orbit, with dispersion and coupling removed. NaN if all are lost.
+    It is taken about the closed orbit, with dispersion and coupling removed, and it honours
+    the particles' weights. NaN if all are lost.
     """
     check_at_start(particles)
-    return surviving_mean(Optics(line, plane).normalise(particles).actions)
-
-
-def surviving_mean(values: Floats) -> float:
-    surviving = values[np.isfinite(values)]
-    return float(surviving.mean()) if surviving.size else np.nan
-
-
-def by_id(particles: xt.Particles) -> np.ndarray:
-    """The slots that hold a particle, alive or lost, by rising `particle_id`."""
-    used = np.flatnonzero(raw.read(particles, "state") > xt.particles.LAST_INVALID_STATE)
-    return used[np.argsort(raw.read(particles, "particle_id")[used], kind="stable")]
-
-
-def check_line(line: object) -> None:
-    if not isinstance(line, xt.Line):
-        raise InputError(f"line must be an xt.Line, not {type(line).__name__}")
-    if line.mode == "compose":
-        raise InputError("the line is still being composed; call line.end_compose() first")
-    if not line.element_names:
-        raise InputError("the line has no elements; load a ring")
-    if line.particle_ref is None:
-        raise InputError("the line has no reference particle; call line.set_particle_ref(...)")
-
-
-def check_at_start(particles: object) -> None:
-    if not isinstance(particles, xt.Particles):
-        raise InputError(f"particles must be xt.Particles, not {type(particles).__name__}")
-    if raw.read(particles, "at_element")[raw.read(particles, "state") > 0].any():
-        raise InputError("the particles are in mid-line; track them to the end of the turn first")
-
-
-@contextmanager
-def dipoles_off(line: xt.Line) -> Iterator[None]:
-    elements = lines.elements_of(line).values()
-    running = [each for each in elements if isinstance(each, CoolingDipole) and each.enabled]
-    for dipole in running:
-        dipole.enabled = False
-    try:
-        yield
-    finally:
-        for dipole in running:
-            dipole.enabled = True
+    cloud = Optics.of(line, plane).normalise(particles)
+    return surviving_mean(cloud.actions, cloud.weight)
 
 
 def _has_rf(line: xt.Line) -> bool:

@@ -13,7 +13,7 @@ _S_TOLERANCE = 1e-9
 
 
 def locate(line: xt.Line, at: Place) -> int:
-    """The index of the element that follows the place. A thick element across it is cut."""
+    """The index of the element that follows the place. A position cuts the element across it."""
     if at is None:
         return 0
     if isinstance(at, str):

@@ -1,38 +1,156 @@
-"""Thin slices, which track up to a few hundred times as fast as thick magnets."""
+"""Thin slices that keep the ring, and track hundreds of times as fast as thick magnets."""
 
-import math
-from collections import defaultdict
+import warnings
+from dataclasses import dataclass
+from functools import partial
 
-import xobjects as xo
+import numpy as np
 import xtrack as xt
 
 from ..backend import lines
+from ..backend.copies import copy_line
+from ..base import checks
+from ..base.exceptions import CoolingError, InputError
+from ..base.progress import stage
+from .guards import check_line
+from .optics import Optics
 from .places import Place, locate
+from .quiet import quiet_copy
+from .slices import Slicer, Slices
+from .trims import BETA_BOUND, Character, trim
 
 DIPOLE_MARKER = "cooling_dipole_place"
 
-_PHASE_PER_SLICE = 0.14
-"""The largest √|k|·L or bending angle of one slice. It keeps tunes to a few 1e-3."""
-_THIN_TYPES = (xt.Bend, xt.RBend, xt.Quadrupole, xt.Sextupole, xt.Octupole, xt.Multipole, xt.Cavity)
+_PHASES_PER_SLICE = (0.15, 0.08, 0.04, 0.02, 0.01)
+"""The largest √|k|·L or bending angle of one slice, from the first try to the last."""
 
 
-def make_thin(line: xt.Line, at: Place = None) -> str:
-    """Slice and optimise a line in place, which drops its knobs. Solenoids stay thick.
+@dataclass(frozen=True)
+class Slicing:
+    slices: Slices
+    marker: str
+    misses: dict[str, tuple[float, float]]
+    """By name, how far the thin ring is off, and the bound on that."""
+
+    @property
+    def broken(self) -> list[str]:
+        return [name for name, (miss, bound) in self.misses.items() if not abs(miss) <= bound]
+
+    def __str__(self) -> str:
+        worst = {
+            stem: max(abs(self.misses[stem + plane][0]) for plane in "xy")
+            for stem in ("Q", "Q′", "β", "Ω₂")
+            if stem + "x" in self.misses
+        }
+        detuning = f"Ω₂ by {worst['Ω₂']:.1%}" if "Ω₂" in worst else "Ω₂ could not be compared"
+        return (
+            f"Slicing moved the tunes by {worst['Q']:.0e}, the chromaticities by "
+            f"{worst['Q′']:.3f}, β at the dipole by {worst['β']:.2%}, and {detuning}."
+        )
+
+
+def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -> str:
+    """Slice a line in place, and trim it back to its tunes, chromaticities and detuning.
+
+    Its knobs no longer reach its magnets. Lines that share its environment stay as they are.
+    What cannot be kept is named in a warning.
+
+    Args:
+        action: The beam's [m], at which Ω₂ is kept. By default that of a 5 mm amplitude.
 
     Returns:
         The name of a marker left at `at`, since most other names do not survive.
     """
-    lines.put_element(line, DIPOLE_MARKER, xt.Marker(), locate(line, at))
-    slices: dict[type, int] = defaultdict(lambda: 1)
-    for element in lines.elements_of(line).values():
-        if isinstance(element, xt.Bend | xt.RBend | xt.Quadrupole):
-            focusing = math.hypot(element.k1, getattr(element, "k1s", 0.0)) ** 0.5 * element.length
-            needed = max(focusing, abs(getattr(element, "angle", 0.0))) / _PHASE_PER_SLICE
-            slices[type(element)] = max(slices[type(element)], math.ceil(needed))
-    strategies = [xt.Strategy(xt.Teapot(slices[kind]), element_type=kind) for kind in _THIN_TYPES]
-    with xo.settings.override(print_mode="suppress"):
-        line.slice_thick_elements([xt.Strategy(None), *strategies], with_progress=False)
-        lines.ensure_tracker(line)
-        if not line.iscollective:
-            line.optimize_for_tracking(compile=False, verbose=False, keep_markers=[DIPOLE_MARKER])
-    return DIPOLE_MARKER
+    check_line(line, needs_particle=False)
+    slicing = slice_ring(line, at, action, must_be_ring=False)
+    line.element_dict.update(slicing.slices.elements)
+    lines.rename_all(line, slicing.slices.names)
+    if not lines.siblings(line):
+        lines.drop_unused(line)
+    return slicing.marker
+
+
+def thin_copy(line: xt.Line, slices: Slices) -> xt.Line:
+    """The thin line, which borrows the elements that were not sliced. It is only for copying."""
+    elements = dict(line.element_dict) | slices.elements
+    return lines.assemble(line, elements, slices.names, None, with_knobs=False)
+
+
+@stage("Slicing")
+def slice_ring(
+    line: xt.Line, at: Place, action: float | None, must_be_ring: bool = True
+) -> Slicing:
+    """The slices of a line, which is left as it was."""
+    if line.enable_time_dependent_vars:
+        raise InputError("slicing would freeze the line's time-dependent knobs; track it thick")
+    action = action and checks.positive("action", action)
+    source = copy_line(line)
+    cut = copy_line(source) if isinstance(at, int | float) else source
+    index = locate(cut, at)
+    marker = DIPOLE_MARKER
+    while lines.is_taken(line, marker) and not isinstance(line.element_dict.get(marker), xt.Marker):
+        marker += "_"
+    place = float(at) if isinstance(at, int | float) and index else index
+    slicer = Slicer(source, marker, place, partial(lines.is_taken, line))
+    try:
+        thick = Character.of(Optics(quiet_copy(cut, static=True), chromatic=True), index, action)
+    except (CoolingError, InputError) as error:
+        if must_be_ring:
+            raise
+        warnings.warn(f"The slices are not checked or trimmed, since {error}", stacklevel=4)
+        return Slicing(slicer.slices(_PHASES_PER_SLICE[1]), marker, {})
+    best = _best_of(slicer, source, marker, thick)
+    if best.broken:
+        failures = (_failure(name, *best.misses[name]) for name in best.broken)
+        warnings.warn(
+            f"Slicing could not keep {', '.join(failures)}. A drive made for the slices may miss "
+            "the thick ring; track it thick to be sure.",
+            stacklevel=4,
+        )
+    return best
+
+
+def _best_of(slicer: Slicer, source: xt.Line, marker: str, thick: Character) -> Slicing:
+    """Cut ever finer until the bounds hold, or finer cuts no longer help."""
+    best, best_excess = None, np.inf
+    for phase in _PHASES_PER_SLICE:
+        slices = slicer.slices(phase)
+        quiet = quiet_copy(thin_copy(source, slices), static=True)
+        try:
+            thin = trim(quiet, slices.trims, slices.names.index(marker), thick)
+        except CoolingError:  # Coarse slices can make a ring unstable.
+            continue
+        _keep_trims(slices, quiet)
+        slicing = Slicing(slices, marker, thick.misses(thin))
+        # β has no trim, and should hold elsewhere too, so it gets half its bound.
+        shares = [abs(m) / (b / 2 if b == BETA_BOUND else b) for m, b in slicing.misses.values()]
+        excess = float(np.nan_to_num(shares, nan=1e6).max())
+        if best and excess > 0.7 * best_excess:
+            break
+        best, best_excess = slicing, excess
+        if excess <= 1:
+            break
+    if best is None:
+        raise CoolingError("the ring is stable, and no slicing of it is; track it thick")
+    return best
+
+
+def _keep_trims(slices: Slices, trimmed: xt.Line) -> None:
+    """Take over the strengths, each in the cheapest element that can hold it."""
+    idle = set()
+    for name in slices.trims:
+        strengths = np.trim_zeros(np.array(trimmed.element_dict[name].knl), "b")
+        if len(strengths):
+            kind = xt.SimpleThinQuadrupole if len(strengths) == 2 else xt.Multipole
+            slices.elements[name] = kind(knl=strengths)
+        else:
+            idle.add(name)
+            del slices.elements[name]
+    slices.names = [name for name in slices.names if name not in idle]
+
+
+def _failure(name: str, miss: float, bound: float) -> str:
+    if np.isnan(miss):
+        return f"{name} (the sliced ring loses the particles that measure it)"
+    form = ".2g" if name.startswith("Q") else ".1%"
+    return f"{name} (off by {miss:+{form}}, against a bound of {bound:{form}})"

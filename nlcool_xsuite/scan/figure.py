@@ -14,8 +14,9 @@ def scan_figure(table: ScanTable, title: str | None = None) -> Figure:
     """The ratio over the two longest axes. Over any others, the best is shown."""
     ratios, theory = (
         table.columns[name].reshape([len(axis) for axis in table.axes.values()])
-        for name in ("cooling_ratio", "predicted_ratio")
+        for name in (table.figure_name, "predicted_ratio")
     )
+    merit = RATIO_LABEL if table.figure_name == "cooling_ratio" else "halo left"
     order = np.argsort([-size for size in ratios.shape], kind="stable")
     names = [list(table.axes)[index] for index in order]
     sizes = [*np.take(ratios.shape, order), 1][:2]
@@ -30,7 +31,7 @@ def scan_figure(table: ScanTable, title: str | None = None) -> Figure:
         mesh = ax.pcolormesh(
             along[columns], across[rows], ratios[np.ix_(columns, rows)].T, shading="nearest"
         )
-        figure.colorbar(mesh, label=RATIO_LABEL)
+        figure.colorbar(mesh, label=merit)
         _label(ax.yaxis, names[1], table.axes[names[1]])
     else:
         rising = np.argsort(along)
@@ -47,7 +48,7 @@ def scan_figure(table: ScanTable, title: str | None = None) -> Figure:
             ax.plot(along[rising], theory[rising, index], "--", color=f"C{index}", linewidth=1)
         if np.isfinite(theory).any():
             ax.plot([], [], "k--", linewidth=1, label="theory")
-        ax.set_ylabel(RATIO_LABEL)
+        ax.set_ylabel(merit)
         for text in ax.legend(frameon=False).get_texts():
             text.set_parse_math(False)
     _label(ax.xaxis, names[0], table.axes[names[0]])

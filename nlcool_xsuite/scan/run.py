@@ -1,9 +1,11 @@
 """`run_scan`: hand out the batches, keep what comes back, and write the table."""
 
-import hashlib
+import pickle
 import socket
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -11,14 +13,14 @@ from typing import Any
 from ..base.atomic import check_folder, staged_folder
 from ..base.exceptions import BackendError, one_line
 from ..base.progress import Progress, silent
-from ..beams.kinds import KINDS
 from ..files.lattices import built_in_name, read_lattice
 from ..files.schedules import load_schedule, save_schedule
-from ..files.text import read_bytes
-from ..simulation.simulation import Simulation
-from ..study.file import map_paths, save_study
+from ..files.text import is_file, read_bytes, read_once
+from ..study.file import is_path, map_paths, save_study
 from ..study.keys import Study
-from .cases import Grid, Outcome, failure, run_batch
+from .batches import Setups, failure, is_final, run_batch
+from .cases import Grid, Outcome
+from .inputs import Inputs
 from .journal import Journal
 from .table import FILE_NAMES, ScanTable
 
@@ -40,28 +42,34 @@ def run_scan(study: Study, *, client: Any = None, progress: Progress = silent) -
     grid, out = Grid(study), Path(study.out) if study.out else None
     if out:
         check_folder(out, FILE_NAMES, study.overwrite)
-    key = _fingerprint(study, grid)
-    journal = Journal(out, key) if out else None
+    inputs = Inputs.of(study, grid)
+    journal = Journal(out, inputs.key) if out else None
     outcomes = journal.load() if journal else {}
     batches = _batches(grid, (case for case in range(grid.size) if case not in outcomes))
     with ExitStack() as stack:
         if client is None and study.scheduler:
             client = stack.enter_context(_connect(study.scheduler))
         progress("Scanning", len(outcomes), grid.size, "")
-        for finished in _on_dask(client, grid, batches) if client else _locally(grid, batches):
+        for finished in _on_dask(client, inputs, batches) if client else _locally(inputs, batches):
             if journal:
-                journal.add(finished)
+                journal.add({case: each for case, each in finished.items() if is_final(each)})
             outcomes |= finished
             progress("Scanning", len(outcomes), grid.size, "")
     table = ScanTable.of(grid, outcomes)
     if out and journal:
         from .figure import scan_figure  # Matplotlib is slow to import.
 
-        with staged_folder(out, FILE_NAMES, study.overwrite) as stage:
+        with staged_folder(out, FILE_NAMES, study.overwrite) as stage, read_once(inputs.files):
             table.write(stage)
             scan_figure(table, study.title).savefig(stage / "scan.png")
             _save_rerun(study, stage)
-        journal.path.unlink(missing_ok=True)
+        if pending := sum(not is_final(each) for each in outcomes.values()):
+            message = f"{pending} cases failed for want of something on this machine; once that is "
+            warnings.warn(
+                message + "mended, the same scan with --overwrite runs only those", stacklevel=2
+            )
+        else:
+            journal.path.unlink(missing_ok=True)
     return table
 
 
@@ -70,27 +78,17 @@ def _save_rerun(study: Study, folder: Path) -> None:
     changes: dict[str, Any] = {"out": None, "overwrite": False, "scheduler": None}
     # A built-in ring keeps its name, which also stands for its default action and slicing.
     if not built_in_name(study.lattice):
-        changes["lattice"] = read_lattice(study.lattice).save_in(folder)
+        changes["lattice"] = read_lattice(study.lattice).save_in(folder) or study.lattice
     if study.schedule:
         save_schedule(load_schedule(study.schedule), folder / "schedule.json")
         changes["schedule"] = "schedule.json"
-    if study.beam not in KINDS:
-        name = f"particles{Path(study.beam).suffix.lower()}"
-        changes["beam"] = name if name in FILE_NAMES else "particles.txt"
-        (folder / changes["beam"]).write_bytes(read_bytes(Path(study.beam)))
-    save_study(study.updated(changes), folder / "study.toml")
-
-
-def _fingerprint(study: Study, grid: Grid) -> str:
-    """A digest of all that decides the table, with the contents of the input files."""
-    digest = hashlib.sha256(
-        (grid.base.model_dump_json(exclude={"threads"}) + repr(grid.axes)).encode()
-    )
-    digest.update(read_lattice(study.lattice).text.encode())
-    for name in (study.beam, study.schedule):
-        if name and name not in KINDS:
-            digest.update(read_bytes(Path(name)))
-    return digest.hexdigest()
+    particles = f"particles{Path(study.beam).suffix.lower()}"
+    names = {"beam": particles if particles in FILE_NAMES else "particles.txt"}
+    for key, name in (names | {"detuning": "detuning.tfs", "tune_curve": "tune_curve.txt"}).items():
+        if is_path(key, path := getattr(study, key)) and is_file(Path(path)):
+            (folder / name).write_bytes(read_bytes(Path(path)))
+            changes[key] = name
+    save_study(Study.of(study.given() | changes), folder / "study.toml")
 
 
 def _batches(grid: Grid, cases: Iterator[int]) -> Iterator[Batch]:
@@ -98,21 +96,23 @@ def _batches(grid: Grid, cases: Iterator[int]) -> Iterator[Batch]:
         yield batch
 
 
-def _locally(grid: Grid, batches: Iterator[Batch]) -> Iterator[dict[int, Outcome]]:
-    setups: dict[str, Simulation] = {}
-    return (run_batch(grid.base, batch, setups) for batch in batches)
+def _locally(inputs: Inputs, batches: Iterator[Batch]) -> Iterator[dict[int, Outcome]]:
+    setups: Setups = {}
+    return (run_batch(inputs, batch, setups) for batch in batches)
 
 
-def _on_dask(client: Any, grid: Grid, batches: Iterator[Batch]) -> Iterator[dict[int, Outcome]]:
+def _on_dask(client: Any, inputs: Inputs, batches: Iterator[Batch]) -> Iterator[dict[int, Outcome]]:
     """Dask itself gives the batch of a lost worker to another."""
     from distributed import KilledWorker, as_completed
 
-    base = grid.base.updated({"threads": grid.base.threads or 1})
+    # As a task, the files go to each worker once, and come again if a worker is lost.
+    base = inputs.base.updated({"threads": inputs.base.threads or 1})
+    shared = client.submit(pickle.loads, pickle.dumps(replace(inputs, base=base)), pure=False)
     running, queue = {}, as_completed(loop=client.loop)
 
     def submit(some: Iterator[Batch] | list[Batch]) -> None:
         for batch in some:
-            future = client.submit(run_batch, base, batch, pure=False)
+            future = client.submit(run_batch, shared, batch, pure=False)
             running[future] = batch
             queue.add(future)
 
@@ -124,7 +124,7 @@ def _on_dask(client: Any, grid: Grid, batches: Iterator[Batch]) -> Iterator[dict
                 yield future.result()
             except KilledWorker as error:  # One of the cases takes every worker down with it.
                 if len(batch) == 1:
-                    yield dict.fromkeys(batch, failure(error))
+                    yield dict.fromkeys(batch, failure(BackendError(one_line(error))))
                 else:
                     submit([{case: changes} for case, changes in batch.items()])
             except Exception as error:

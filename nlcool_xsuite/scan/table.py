@@ -16,6 +16,7 @@ from .cases import FIGURES, QUANTILES, Grid, Outcome
 FILE_NAMES = (
     *("study.toml", "lattice.madx", "lattice.json", "schedule.json"),
     *(f"particles.{suffix}" for suffix in ("txt", "npy", "npz", "h5", "hdf5")),
+    *("detuning.tfs", "tune_curve.txt"),
     *("scan.png", "scan.h5", "scan.csv"),
 )
 
@@ -26,17 +27,28 @@ class ScanTable:
 
     axes: dict[str, list[Any]]
     columns: dict[str, Any]
-    """The axes, the figures (NaN where there is none), and `error` ("" if the case ran)."""
+    """The axes, the figures (NaN where there is none), `verdict`, and `error` ("" if the case ran)."""
     schedules: list[dict[str, Any]]
     """The parameters of each case's schedule."""
     final_action_quantiles: Floats
     """By case, and in 21 even steps from the least action to the greatest [m]."""
 
+    @property
+    def figure_name(self) -> str:
+        """The column of the figure of merit."""
+        is_cleaning = np.isfinite(self.columns.get("halo_left", np.nan)).any()
+        return "halo_left" if is_cleaning else "cooling_ratio"
+
     @staticmethod
     def of(grid: Grid, outcomes: dict[int, Outcome]) -> "ScanTable":
         rows = [outcomes[case] | grid.changes(case) for case in range(grid.size)]
         columns = {key: _column([row[key] for row in rows]) for key in grid.axes}
-        columns |= {name: np.array([row.get(name) for row in rows], float) for name in FIGURES}
+        columns |= {
+            name: np.array([row.get(name) for row in rows], float)
+            for name in FIGURES
+            if name not in columns
+        }
+        columns["verdict"] = [row.get("verdict", "") for row in rows]
         columns["error"] = [row.get("error", "") for row in rows]
         quantiles = [row.get("quantiles") or np.nan * QUANTILES for row in rows]
         schedules = [outcomes[case].get("schedule", {}) for case in range(grid.size)]

@@ -8,6 +8,7 @@ import numpy as np
 from .. import theory
 from ..base.arrays import Complexes, Floats, Integers
 from ..drive.mapping import Drive
+from ..drive.schedule import Schedule
 from ..ring.tori import Tori
 
 
@@ -22,6 +23,8 @@ class Diagnostics:
     tori: Tori
     phase_advance: float = 0.0
     """From where the points are taken to the dipole [rad]."""
+    felt: Schedule | None = None
+    """The schedule against the ring's tune, if that moves."""
 
     @cached_property
     def rotating(self) -> Complexes:
@@ -59,4 +62,4 @@ class Diagnostics:
 
     @property
     def _parameters(self) -> tuple[Floats, Floats]:
-        return self.drive.schedule(self.turns[:, None])
+        return (self.felt or self.drive.schedule)(self.turns[:, None])

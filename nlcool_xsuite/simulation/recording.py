@@ -9,8 +9,8 @@ import xtrack as xt
 from ..backend import raw
 from ..base import checks, limits
 from ..base.progress import Progress
-from ..ring.optics import by_id, surviving_mean
-from ..tracking.runs import Run
+from ..ring.cloud import surviving_mean
+from ..tracking.model import Run
 from .result import History
 
 Launch = Callable[[xt.Particles], Run]
@@ -41,7 +41,7 @@ def check_history_size(num_turns: int, stride: int | None, num_particles: int) -
 def empty_history(
     particles: xt.Particles, num_turns: int, stride: int | None, kept_particles: int
 ) -> History:
-    ids = raw.read(particles, "particle_id")[by_id(particles)]
+    ids = raw.read(particles, "particle_id")[raw.by_id(particles)]
     ids = ids[
         :: -(-len(ids) // checks.count("kept_particles", kept_particles, limits.MAX_PARTICLES))
     ]
@@ -60,7 +60,7 @@ def record(
     key: str,
 ) -> Run:
     """Fill the history in place, and return the run at its end."""
-    ids = raw.read(particles, "particle_id")[by_id(particles)]
+    ids = raw.read(particles, "particle_id")[raw.by_id(particles)]
     kept = np.searchsorted(ids, history.particle_id)
     alive_before = np.count_nonzero(raw.read(particles, "state") > 0)
     turn, end = 0, int(history.turns[-1])
@@ -78,7 +78,7 @@ def record(
         if history.turns[sample] == turn:
             cloud = run.cloud()
             history.points[sample] = cloud.driven[kept]
-            history.mean_action[sample] = surviving_mean(cloud.actions)
+            history.mean_action[sample] = surviving_mean(cloud.actions, cloud.weight)
             history.lost[sample] = alive_before - np.count_nonzero(np.isfinite(cloud.driven))
         progress("Tracking", turn, end, "")
         if checkpoint and checkpoint.is_due():

@@ -10,12 +10,14 @@ import xtrack as xt
 from .. import theory
 from ..backend import raw
 from ..base.arrays import Complexes, Floats, Integers
+from ..beams.fate import Collimation, Fate, loss_rates
 from ..drive.mapping import Drive
 from ..drive.protocols import PROTOCOLS
 from ..drive.schedule import Schedule
 from ..ring.cloud import linear_action
 from ..ring.measuring import Ring
-from ..ring.optics import by_id, surviving_mean
+from ..tracking.model import COLLIMATOR
+from .account import html_table, result_rows
 from .diagnostics import Diagnostics
 from .waveform import Waveform
 
@@ -57,6 +59,35 @@ class Result:
     liouville_floor: float
     details: dict[str, Any] = field(default_factory=dict)
     """Whatever else the summary holds: the inputs, the fit, the design, warnings."""
+    collimation: Collimation | None = None
+
+    @property
+    def verdict(self) -> str:
+        """ "verified", "unverified" or "fails". `details["verdict_reason"]` says why."""
+        return self.details.get("verdict", "unverified")
+
+    @cached_property
+    def fate(self) -> Fate:
+        slots = raw.by_id(self.before)
+        ids, weights, turns = (
+            raw.read(self.before, name)[slots] for name in ("particle_id", "weight", "at_turn")
+        )
+        lost = np.searchsorted(ids, self.losses.particle_id)
+        lost_at, is_collimated = np.full(len(ids), np.nan), np.zeros(len(ids), bool)
+        lost_at[lost] = (self.losses.turn - turns[lost]) / self.schedule.num_turns
+        is_collimated[lost] = [name == COLLIMATOR for name in self.losses.element]
+        before, after = linear_action(self.points_before), linear_action(self.points_after)
+        return Fate(before, after, weights, lost_at, is_collimated)
+
+    @property
+    def seconds(self) -> float:
+        """The schedule's length."""
+        return self.schedule.num_turns / self.ring.revolution_frequency
+
+    @property
+    def peak_loss_rate(self) -> float:
+        """The share of the beam a second that the collimator gets, in the worst fortieth."""
+        return float(loss_rates(self.fate, self.seconds).max())
 
     @property
     def drive(self) -> Drive:
@@ -69,25 +100,33 @@ class Result:
     @property
     def cooling_ratio(self) -> float:
         """The survivors' mean linear action over the whole beam's before. NaN if all are lost."""
-        return cooling_ratio(linear_action(self.points_before), linear_action(self.points_after))
+        return self.fate.cooling_ratio
 
     @property
     def standard_error(self) -> float:
         """Of the ratio, as for independent particles. An even sample does better than this."""
-        before, after = linear_action(self.points_before), linear_action(self.points_after)
-        residuals = (after - self.cooling_ratio * before)[np.isfinite(after)]
-        if len(residuals) < 2:
-            return np.nan
-        return float(residuals.std(ddof=1) / len(residuals) ** 0.5 / surviving_mean(before))
+        return self.fate.standard_error
 
     @property
     def lost(self) -> int:
-        return len(self.losses.particle_id)
+        """Particles, anywhere but at the collimator."""
+        return sum(name != COLLIMATOR for name in self.losses.element)
 
     @cached_property
     def predicted_ratio(self) -> float | None:
         """From adiabatic theory. None unless the schedule is one of the paper's protocols."""
         return predicted_ratio(self.schedule, self.theory_actions)
+
+    @property
+    def predicted_halo_left(self) -> float | None:
+        """From the areas that the island displaces. None unless the schedule is Protocol H."""
+        origin, limits = self.schedule.origin, self.collimation
+        if origin.get("kind") != "H" or not limits:
+            return None
+        shape = (origin[name] for name in ("inner", "outer", "displacement", "passes"))
+        after = theory.displaced_action(self.fate.before, *shape)
+        after[after >= limits.action(limits.collimator)] = np.nan
+        return limits.figures(self.fate._replace(after=after))["halo_left"].value
 
     def diagnostics(self, max_particles: int | None = None, step: int = 1) -> Diagnostics:
         """The history in the rotating frame.
@@ -99,13 +138,17 @@ class Result:
         turns, points = self.history.turns, self.history.points
         samples = np.union1d(np.arange(0, len(turns), step), len(turns) - 1)
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
+        felt = self.ring.felt_drive(self.schedule)
+        frame = self.drive if self.details.get("sees_losses", True) else felt
         return Diagnostics(
-            turns[samples], points, self.drive, self.ring.tori, self.ring.phase_advance
+            turns[samples], points, frame, self.ring.tori, self.ring.phase_advance, felt.schedule
         )
 
     def summary(self) -> dict[str, Any]:
         """The figures of summary.json."""
         return {
+            "verdict": self.verdict,
+            "verdict_reason": self.details.get("verdict_reason", "it was stored without one"),
             "cooling_ratio": self.cooling_ratio,
             "standard_error": self.standard_error,
             "predicted_ratio": self.predicted_ratio,
@@ -120,12 +163,24 @@ class Result:
             "action": self.ring.action,
             "peak_kick_rad": self.drive.peak_kick,
             "schedule": self.schedule.origin,
+            "sideband": self.sideband,
+            "settings": {},
+            "lost_share": self.fate.lost_share,
+            **self._halo_figures(),
             **self.details,
         }
 
+    def _halo_figures(self) -> dict[str, Any]:
+        if not self.collimation:
+            return dict.fromkeys(("halo_left", "core_lost", "core_growth"))
+        figures: dict[str, Any] = {}
+        for name, (value, error) in self.collimation.figures(self.fate).items():
+            figures |= {name: value, f"{name}_error": error}
+        collimated = float(loss_rates(self.fate, 1.0).mean())
+        return figures | {"collimated_share": collimated, "peak_loss_rate": self.peak_loss_rate}
 
-def cooling_ratio(actions_before: Floats, actions_after: Floats) -> float:
-    return surviving_mean(actions_after) / surviving_mean(actions_before)
+    def _repr_html_(self) -> str:
+        return html_table(result_rows(self))
 
 
 def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:
@@ -139,7 +194,7 @@ def find_losses(before: xt.Particles, after: xt.Particles, names: list[str]) -> 
     """The particles that were alive before and are not after, at these elements."""
     was_alive = raw.read(before, "particle_id")[raw.read(before, "state") > 0]
     ids, state, turn, element = (
-        raw.read(after, name)[by_id(after)]
+        raw.read(after, name)[raw.by_id(after)]
         for name in ("particle_id", "state", "at_turn", "at_element")
     )
     lost = (state <= 0) & np.isin(ids, was_alive)

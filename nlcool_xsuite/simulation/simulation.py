@@ -1,59 +1,69 @@
 """A ring, a beam and a model, ready to run schedules."""
 
-import hashlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Sequence
 from copy import copy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import xtrack as xt
 
-from ..backend import lines, raw
+from ..backend import raw
 from ..backend.contexts import make_context, thread_count
+from ..backend.copies import copy_line
 from ..base import checks
 from ..base.arrays import Floats
-from ..base.exceptions import CoolingError, InputError, suggest
+from ..base.exceptions import CoolingError, InputError, NlcoolError
 from ..base.progress import Progress, silent
-from ..beams.kinds import Beam, GivenBeam
+from ..beams.fate import Collimation
+from ..beams.given import GivenBeam
+from ..beams.kinds import Beam
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
-from ..elements import CoolingDipole
+from ..drive.tune_curve import TuneCurve
 from ..ring.cloud import Cloud
-from ..ring.measuring import measure
-from ..ring.optics import Optics, by_id, check_at_start, check_line, dipoles_off
-from ..ring.places import Place, locate
-from ..ring.tori import Orbits
-from ..tracking.averaged import AveragedModel
-from ..tracking.fast import FastModel
+from ..ring.guards import check_at_start, no_length
+from ..ring.measuring import Site
+from ..ring.places import Place
+from ..ring.quiet import dynamics, is_idle
 from ..tracking.fused import FusedModel
-from ..tracking.recurrence import FlowModel, MapModel
-from ..tracking.runs import FusedRun, LineRun
-from ..tracking.swarm import final_actions, free_orbits
-from ..tracking.track import map_parameters
-from .recording import Launch, Store, empty_history, record
-from .result import History, Result, find_losses
+from ..tracking.line import LineModel
+from ..tracking.model import Model, Setting
+from ..tracking.models import model_named
+from ..tracking.resonant import ResonantModel
+from ..tracking.trials import ends
+from .confirming import confirmed, model_fate
+from .probe import probe
+from .recording import Store, empty_history, record
+from .result import Result, find_losses
+from .run_key import run_key
+from .verdict import judge
 
-MODELS = ("line", "fast", "flow", "averaged")
-
-_DIPOLE_NAME = "nlcool_simulation_dipole"
 KEPT_PARTICLES = 1024
+
+_SAMPLE = 4096
+_WORK = 1.5e12
+"""Passes of a particle through a record of the fused lattice: a few minutes on two cores."""
+_USUAL_NATURAL_TIMES = 2000
 
 
 class Simulation:
-    """Measures the ring once for a beam, and then runs any number of schedules.
+    """Measures a copy of the ring once for a beam, and then runs any number of schedules.
 
     Args:
         beam: A `Beam`, or the user's own particles at the start of the line.
         action: For particles, the J₀ [m] that Ω₂ and protocols are for. By default their mean.
-        model: "line" tracks element by element (fused, for the one-turn map). "fast" is a map
-            fitted to the line. "flow" is the paper's continuous Hamiltonian with the map's tune
-            and strengths. "averaged" is the reduced Hamiltonian with the ring's Ω₂.
+        model: "line" tracks element by element. "resonant" takes steps of many turns in the true
+            action and angle. "fast" is a map fitted to the line. "flow" is the paper's continuous
+            Hamiltonian with the map's tune and strengths. "averaged" is the reduced Hamiltonian
+            with the ring's Ω₂.
         at, plane, omega2, sideband: As for `install`.
         context: "cpu", "openmp", "opencl" or "cuda".
         threads: By default all cores.
+        collimation: Puts a collimator at the dipole's place, and makes cleaning the goal.
+        tune_curve: A drift or ripple that the ring's tune has.
     """
 
     def __init__(
@@ -69,52 +79,67 @@ class Simulation:
         sideband: int = 0,
         context: str = "cpu",
         threads: int | None = None,
+        collimation: Collimation | None = None,
+        tune_curve: TuneCurve | None = None,
     ) -> None:
-        check_line(line)
-        if model not in MODELS:
-            raise InputError(f"unknown model {model!r}; {suggest(str(model), MODELS)}")
+        kind = model_named(model)
         self.line, self.model, self.sideband = line, model, checks.sideband(sideband)
         self.threads, self.context = thread_count(threads), make_context(context, threads)
-        self._map = map_parameters(line) if plane == "x" else None
-        if model == "flow" and self._map is None:
-            raise InputError(
-                "the flow is defined for the horizontal plane of the one-turn map only; "
-                "use the model 'fast' or 'averaged'"
-            )
         if action is not None and isinstance(beam, Beam):
             raise InputError("a Beam has an action of its own; drop action=")
         if omega2 is not None:
             omega2 = checks.non_zero("omega2", omega2)
-        self._index = locate(line, at)
-        self.optics = Optics(line, plane)
-        self.beam = beam if isinstance(beam, Beam) else GivenBeam(self.optics, beam, action)
-        tune, action = self.optics.tune, self.beam.action
-        tori = self.beam.survey(
-            self._free_motion() if model == "flow" else self.optics.orbits, tune
+        self.collimation = collimation and collimation.with_emittance(getattr(beam, "emittance", 0))
+        edge = self.collimation.action(self.collimation.collimator) if self.collimation else None
+        site = Site(line, at, plane, self.threads)
+        self.optics = site.optics
+        self.beam = self._own(beam, action or edge)
+        self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
+        """What σ refers to in reports."""
+        self._survey = partial(self.beam.survey, point=site.point, reach=edge or 0.0)
+        ring = site.ring(self.beam.action, self._survey(kind.free_motion(site)))
+        self.measured_omega2 = ring.omega2
+        ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
+        self.ring = replace(ring, tori=kind.own_tori(ring, self._survey))
+        with_knobs = line.enable_time_dependent_vars
+        self.setting = Setting(
+            site=site,
+            line=copy_line(site.line, without=is_idle, with_knobs=with_knobs),
+            ring=self.ring,
+            beam=self.sample(_SAMPLE),
+            sideband=self.sideband,
+            context=self.context,
+            threads=self.threads,
+            cut=edge and (2 * edge) ** 0.5,
         )
-        self.measured_omega2 = tori.secant_detuning(action)
-        self.ring = measure(self.optics, self._index, action, tori)
-        self.ring = replace(self.ring, omega2=omega2 or self.measured_omega2)
-        if model == "averaged":
-            self.ring = replace(self.ring, tori=self.beam.survey(self._free_motion(), tune))
+        site.line = self.setting.line  # From here on, the user may change theirs.
+        kind.check(self.setting)
 
-    @property
-    def is_element_by_element(self) -> bool:
-        return self.model == "line" and not self._is_planar_map
+    @cached_property
+    def engine(self) -> Model:
+        return model_named(self.model).of(self.setting)
 
     @cached_property
     def fused(self) -> FusedModel:
-        """The model in a fused kernel: itself, or the fast model in place of a real line."""
-        if self.model == "averaged":
-            return AveragedModel(self.ring.tune, self.ring.omega2 or 1e-300)
-        if self._map and self.model == "flow":
-            return FlowModel(*self._map)
-        if self._map and self.model == "line" and self._is_planar_map:
-            return MapModel(*self._map)
-        if isinstance(self.beam, GivenBeam) and _is_mixed(self.beam.given):
-            raise CoolingError("the fast model knows only chi = 1; track element by element")
-        beam = self.beam.cloud if isinstance(self.beam, GivenBeam) else self.sample(4096)
-        return FastModel(self.optics, self.ring, self._index, beam, self.sideband)
+        """What trials run on: the model itself, or the resonant model in place of a real line."""
+        engine = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
+        model = engine if isinstance(engine, FusedModel) else ResonantModel.of(self.setting)
+        if isinstance(self.beam, GivenBeam):
+            model.check_beam(self.beam.given, self.setting.beam)
+        return model
+
+    @property
+    def is_element_by_element(self) -> bool:
+        return self.model_kind.sees_losses and self.engine.cost > 1
+
+    @property
+    def model_kind(self) -> type[Model]:
+        return model_named(self.model)
+
+    @cached_property
+    def left_out(self) -> list[str]:
+        """What acts on the beam in the line, and in no reduced model."""
+        return dynamics(self.setting.line)
 
     @cached_property
     def liouville_floor(self) -> float:
@@ -133,38 +158,70 @@ class Simulation:
 
     def in_fused_model(self) -> "Simulation":
         """This simulation, with the fast model in place of element-by-element tracking."""
+        twin = self.varied(model="fast" if self.is_element_by_element else self.model)
+        twin.model_kind.check(twin.setting)
+        _ = twin.fused
+        return twin
+
+    def modelled(self) -> "Simulation":
+        """This simulation, with `fused` in place of element-by-element tracking."""
         twin = copy(self)
         if self.is_element_by_element:
-            twin.model, twin.fused = "fast", self.fused
+            twin.model, twin.engine, twin.fused = self.fused.name, self.fused, self.fused
+        return twin
+
+    def varied(
+        self, *, model: str | None = None, beam: Beam | GivenBeam | None = None, **changes: Any
+    ) -> "Simulation":
+        """In the same measured ring, with another model, a like beam, or another `Setting`."""
+        twin = copy(self)
+        twin.model, twin.beam = model or self.model, beam or self.beam
+        twin.setting = replace(self.setting, beam=twin.sample(_SAMPLE), **changes)
+        twin.sideband, twin.ring = twin.setting.sideband, twin.setting.ring
+        for name in ("engine", "fused"):
+            vars(twin).pop(name, None)
         return twin
 
     def sample(self, num_particles: int, seed: int = 0) -> Cloud:
         """The beam in normalised coordinates, on this model's tori."""
         return self.beam.sample(self.optics, self.ring.tori, num_particles, seed)
 
-    def particles(self, num_particles: int | None = None, seed: int = 0) -> xt.Particles:
-        """A sample of the beam: by default 1,024 particles, and fewer element by element.
-
-        That is 256, or 64 in a line of 1,000 elements or more. A user's own default to all.
-        """
+    def particles(
+        self, num_particles: int | None = None, seed: int = 0, num_turns: int | None = None
+    ) -> xt.Particles:
+        """A sample of the beam: by default all of a user's own, or what is `affordable`."""
         if isinstance(self.beam, GivenBeam):
             return self.beam.particles(num_particles, seed)
-        if num_particles is None:
-            few = 256 if len(self.line.element_names) < 1000 else 64
-            num_particles = few if self.is_element_by_element else 1024
-        return self.optics.particles(self.sample(num_particles, seed))
+        size = self.affordable(num_turns) if num_particles is None else num_particles
+        return self.optics.particles(self.sample(size, seed))
+
+    def affordable(self, num_turns: int | None = None) -> int:
+        """1,024 particles, or 16,384 for a halo, halved down to 64 until they take minutes."""
+        most = 16384 if self.collimation else 1024
+        if not self.is_element_by_element:
+            return most
+        turns = num_turns or min(_USUAL_NATURAL_TIMES * self.ring.natural_time, 1e12)
+        fitting = _WORK / (self.setting.site.motion.cost * turns)
+        return int(np.clip(2 ** np.floor(np.log2(fitting)), 64, most))
 
     def final_actions(self, schedules: Sequence[Schedule], beams: Sequence[Cloud]) -> list[Floats]:
         """The linear actions [m] after each schedule acts on its beam, with NaN for the lost.
 
         All cases run side by side in the `fused` model.
         """
+        self.warn_of_omissions()
         states = {id(beam): self.fused.enter(beam) for beam in {id(b): b for b in beams}.values()}
         cases = [
-            (self.ring.drive(schedule), beam, states[id(beam)])
+            (self.ring.felt_drive(schedule), beam, states[id(beam)])
             for schedule, beam in zip(schedules, beams, strict=True)
         ]
-        return final_actions(self.fused, cases, context=self.context, threads=self.threads)
+        found = ends(self.fused, cases, context=self.context, threads=self.threads)
+        return [end.actions for end in found]
+
+    def warn_of_omissions(self) -> None:
+        if self.left_out:
+            omitted = " and ".join(self.left_out)
+            warnings.warn(f"the {self.fused.name} model leaves out {omitted}", stacklevel=3)
 
     def run(
         self,
@@ -180,35 +237,30 @@ class Simulation:
         """Track a beam through the whole schedule. The line and the particles stay as they were.
 
         Args:
-            particles: By default `self.particles()`.
+            particles: By default a sample of the beam.
             stride: Turns between samples of the history. By default there are about 200.
             kept_particles: At most so many particles have their coordinates in the history.
             checkpoint: An element-by-element run saves itself there, and resumes from there.
-            refuse_unfitted: If False, particles that leave the fast model's range count as lost.
+            refuse_unfitted: If False, particles that leave a reduced model's range count as lost.
         """
         check_schedule(schedule)
         if isinstance(schedule, PaperProtocol):
             schedule.time_for(self.ring.omega2)
-        before = self.particles() if particles is None else particles
-        check_at_start(before)
-        before = raw.on_host(before)
+        if self.ring.tune_curve:
+            self.ring.tune_curve.check_covers(schedule.num_turns)
+        if particles is None:
+            particles = self.particles(num_turns=schedule.num_turns)
+        before = self._checked(particles)
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
+        engine, details = confirmed(self.engine, self.setting, schedule, start, self.collimation)
         checkpoint = checkpoint if self.is_element_by_element else None
-        key = self._key(schedule, start, history) if checkpoint else ""
-        with self.launcher(schedule, before) as (launch, names):
-            run = record(launch, before, history, progress, checkpoint, key)
-            after, end = run.particles(), run.cloud()
-        losses = find_losses(before, after, names)
-        details: dict[str, Any] = {"measured_omega2": self.measured_omega2}
-        if self.model == "fast" and isinstance(self.fused, FastModel):
-            details["fast_model_fit"] = asdict(self.fused.fit)
-            if len(losses.turn) and refuse_unfitted:
-                raise CoolingError(
-                    f"{len(losses.turn)} particles pass the action {self.fused.fit.reach:.3g} m, "
-                    "beyond which the fast model does not fit; use the model 'line'"
-                )
-        return Result(
+        key = run_key(self.setting, schedule, before, history) if checkpoint else ""
+        launch = partial(engine.launch, self.setting, schedule)
+        run = record(launch, before, history, progress, checkpoint, key)
+        after = run.particles()
+        details |= run.details | {"measured_omega2": self.measured_omega2}
+        result = Result(
             model=self.model,
             ring=self.ring,
             schedule=schedule,
@@ -216,78 +268,44 @@ class Simulation:
             before=before,
             after=after,
             points_before=start.driven,
-            points_after=end.driven,
+            points_after=run.cloud().driven,
             history=history,
-            losses=losses,
+            losses=find_losses(before, after, run.element_names),
             theory_actions=self.theory_actions,
             liouville_floor=self.liouville_floor,
-            details=details,
+            details=details | {"emittance": self.emittance, "sees_losses": engine.sees_losses},
+            collimation=self.collimation,
         )
+        if result.lost and engine.needs_fit and refuse_unfitted:
+            raise CoolingError(
+                f"{result.lost} particles pass the action {details['model_reach']:.3g} m, beyond "
+                f"which the {self.model} model does not fit; use the model 'line'"
+            )
+        result.details.update(self._verdict(result, start))
+        return result
 
-    @contextmanager
-    def launcher(
-        self, schedule: Schedule, beam: xt.Particles
-    ) -> Iterator[tuple[Launch, list[str]]]:
-        """A way to start this beam under the schedule, and the names of the elements it passes."""
-        ring = self.ring
-        if self.model != "line" and _is_mixed(beam):
-            raise InputError(f"the model {self.model!r} knows only chi = 1; use the model 'line'")
-        if self.model != "line" or (self._is_planar_map and self._is_planar(beam)):
-            launch = partial(FusedRun, self.fused, ring.drive(schedule), self.optics)
-            names = self.line.element_names[-1:] if self.model == "line" else []
-            yield partial(launch, context=self.context, threads=self.threads), list(names)
-            return
-        line = self.line
-        if lines.context_of(line) is not self.context and not (
-            lines.is_serial(lines.context_of(line)) and lines.is_serial(self.context)
-        ):
-            line = lines.copy_line(line, self.context)
-        living = raw.read(beam, "state") > 0
-        dipole = CoolingDipole(
-            schedule,
-            tune=ring.tune,
-            omega2=ring.omega2,
-            beta=ring.beta,
-            circumference=ring.circumference,
-            plane=ring.plane,
-            sideband=self.sideband,
-            start_turn=raw.read(beam, "at_turn")[living].min(),
-        )
-        with dipoles_off(line):
-            lines.put_element(line, _DIPOLE_NAME, dipole, self._index)
-            try:
-                yield (
-                    lambda p: LineRun(line, self.optics, p, self.threads),
-                    list(line.element_names),
-                )
-            finally:
-                lines.put_element(line, _DIPOLE_NAME, None)
+    def _verdict(self, result: Result, start: Cloud) -> dict[str, Any]:
+        if not self.model_kind.sees_losses:
+            return judge(result, found=probe(self.setting, start, result.history))
+        if not self.is_element_by_element:  # The map's kernel is the model, and it is exact.
+            return judge(result, expected=result.fate)
+        try:
+            self.fused.check_beam(result.before, start)
+        except NlcoolError as error:
+            return judge(result, no_model=str(error))
+        expected = model_fate(self.fused, self.setting, result.schedule, start)
+        return judge(result, expected=expected, left_out=self.left_out)
 
-    @cached_property
-    def _is_planar_map(self) -> bool:
-        """Whether the fused map can stand for the line, with this beam."""
-        return self._map is not None and self._is_planar(self.particles(256))
+    def _own(self, beam: Beam | xt.Particles, action: float | None) -> Beam | GivenBeam:
+        if isinstance(beam, Beam):
+            return beam
+        return GivenBeam(self.optics, self._checked(beam), action, bool(self.collimation))
 
-    def _is_planar(self, particles: xt.Particles) -> bool:
-        cloud = self.optics.normalise(particles)
-        return not (np.nan_to_num([cloud.other, cloud.zeta]).any() or _is_mixed(particles))
-
-    def _free_motion(self) -> Orbits:
-        return lambda start, num_turns: free_orbits(self.fused, start, num_turns)
-
-    def _key(self, schedule: Schedule, start: Cloud, history: History) -> str:
-        """A digest of all that decides the course of a run. The tori stand for the lattice."""
-        arrays = (
-            self.ring.drive(schedule).segments,
-            self.ring.tori.harmonics,
-            *start,
-            history.turns,
-        )
-        digest = hashlib.sha256(f"{self.sideband} {self.ring} {history.points.shape}".encode())
-        for array in arrays:
-            digest.update(np.ascontiguousarray(array).data)
-        return digest.hexdigest()
-
-
-def _is_mixed(particles: xt.Particles) -> bool:
-    return bool(np.any(raw.read(particles, "chi")[by_id(particles)] != 1))
+    def _checked(self, particles: xt.Particles) -> xt.Particles:
+        """A copy on the host."""
+        check_at_start(particles)
+        if not self.optics.has_length and raw.living(particles, "zeta").any():
+            raise no_length()
+        if not len(raw.living(particles, "x")):
+            raise InputError("the beam has no living particle; nothing to cool")
+        return raw.on_host(particles)

@@ -35,6 +35,10 @@ def load_study(path: str | Path) -> Study:
         raise FileError(f"{path}: {error}; write key = value, with text in quotes") from None
     values = _flatten(document, path)
     checks.check_version(str(path), values.pop("format_version", 1), FORMAT_VERSION)
+    if values.pop("run_madx", False):
+        warnings.warn(
+            f"run_madx in {path} is ignored; only --run-madx gives that leave", stacklevel=2
+        )
     if assumed_code_page and not repr(values).isascii():
         warnings.warn(f"{path} is not UTF-8; its accents were read as Windows-1252", stacklevel=2)
     try:
@@ -52,10 +56,16 @@ def load_study(path: str | Path) -> Study:
 def save_study(study: Study, path: str | Path, *, overwrite: bool = False) -> None:
     """Write the keys that differ from their defaults. Paths are written as they stand."""
     document: dict[str, Any] = {"format_version": FORMAT_VERSION}
-    for key, value in study.given().items():
+    for key, value in study.updated({"run_madx": False}).given().items():
         document.setdefault(Study.group_of(key), {})[key] = value
     with staged_file(Path(path), overwrite) as staged:
         staged.write_text(tomli_w.dumps(document), encoding="utf-8")
+
+
+def is_path(key: str, value: Any) -> bool:
+    names = {"lattice": BUILT_IN_ACTIONS, "beam": KINDS}
+    names |= dict.fromkeys(("schedule", "detuning", "tune_curve", "out"), ())
+    return key in names and isinstance(value, str) and value.lower() not in names[key]
 
 
 def map_paths(study: Study, change: Callable[[str], str]) -> Study:
@@ -64,13 +74,12 @@ def map_paths(study: Study, change: Callable[[str], str]) -> Study:
     def changed(key: str, value: Any) -> Any:
         if isinstance(value, list):
             return [changed(key, each) for each in value]
-        names = {"lattice": BUILT_IN_ACTIONS, "beam": KINDS, "schedule": (), "out": ()}
-        is_path = key in names and isinstance(value, str) and value.lower() not in names[key]
-        return change(value) if is_path else value
+        return change(value) if is_path(key, value) else value
 
     values = {key: changed(key, value) for key, value in study.given().items()}
     return Study.of(
-        values | {"vary": {key: changed(key, axis) for key, axis in study.vary.items()}}
+        values
+        | {"vary": {key: changed(key.replace("-", "_"), axis) for key, axis in study.vary.items()}}
     )
 
 
@@ -78,18 +87,30 @@ def _flatten(document: dict[str, Any], path: Path) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for heading, content in document.items():
         name = _key(heading)
-        is_group = isinstance(content, dict) and name not in ("set", "vary")
+        is_group = isinstance(content, dict) and name not in ("set", "vary", "free")
         if is_group and name not in _GROUPS:
             raise InputError(f"{path}: unknown heading [{heading}]; {suggest(name, _GROUPS)}")
         for key, value in content.items() if is_group else [(name, content)]:
             if _key(key) in values:
                 raise InputError(f"{path}: {key} is given twice; remove one")
             values[_key(key)] = value
-    if isinstance(values.get("vary"), dict):
-        axes = {_key(key): axis for key, axis in values["vary"].items()}
-        knobs = axes.pop("set") if isinstance(axes.get("set"), dict) else {}
-        values["vary"] = axes | {f"set.{knob}": axis for knob, axis in knobs.items()}
+    for name in ("vary", "free"):
+        if isinstance(values.get(name), dict):
+            axes = {_key(key): axis for key, axis in values[name].items()}
+            knobs = axes.pop("set") if isinstance(axes.get("set"), dict) else {}
+            values[name] = axes | _dotted(knobs, "set.")
+    if isinstance(values.get("set"), dict):
+        values["set"] = _dotted(values["set"])
     return values
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML takes the dot in a knob such as on_mo.b1 for a table within a table."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        is_table = isinstance(value, dict) and not {"start", "stop", "num"} & value.keys()
+        flat |= _dotted(value, f"{prefix}{key}.") if is_table else {prefix + key: value}
+    return flat
 
 
 def _key(key: str) -> str:
@@ -113,7 +134,11 @@ def _as_strict_toml(text: str, path: Path) -> str:
                     f"{path}, line {number}: the comma in {match[2]!r} may be decimal or may "
                     "mark thousands; write the number without one"
                 )
-            parts = [match[1] + match[2].replace(",", ".")]
+            value = match[2].replace(",", ".")
+            has_unit = to_number(value) is None and re.fullmatch(
+                r"[\d.]+(e[-+]?\d+)?[^\W\d_]+", value
+            )
+            parts = [match[1], f'"{value}"'] if has_unit else [match[1] + value]
         parts[::2] = [_TOKEN.sub(_strict_token, part) for part in parts[::2]]
         line = "".join(parts)
         started = started or "=" in line or line.lstrip().startswith("[")

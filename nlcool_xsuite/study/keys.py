@@ -4,75 +4,33 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from ..base import checks, limits
 from ..base.exceptions import InputError, NlcoolError, suggest
-from ..base.numerals import COULD_BE_THOUSANDS, to_number
 from ..beams.kinds import KINDS
+from ..files.madx.running import SECONDS
+from . import values as v
+from .values import cased
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PROTOCOL_KEYS = {
     "A": ("mu_star", "delta_lambda", "t1", "t2"),
     "B": ("lambda_star", "mu1", "t1", "t2", "t3"),
     "C": ("mu_star", "t1", "t2"),
+    "H": ("passes", "displacement", "t1"),
 }
 ALL_PROTOCOL_KEYS = frozenset(key for keys in PROTOCOL_KEYS.values() for key in keys)
-
-
-def _number(given: Any) -> Any:
-    if isinstance(given, bool):
-        raise ValueError("it must be a number")
-    if not isinstance(given, str):
-        return given
-    if COULD_BE_THOUSANDS.fullmatch(given.strip()):
-        raise ValueError("its comma may be decimal or may mark thousands; write it without one")
-    number = to_number(given.strip())
-    return given if number is None else number
-
-
-def _place(given: Any) -> Any:
-    return given if isinstance(given, str) and to_number(given) is None else _number(given)
-
-
-def _table(given: Any) -> Any:
-    """A table, from itself or from the command line's list of KEY=VALUE."""
-    if not isinstance(given, list | tuple):
-        return given
-    if malformed := [each for each in given if "=" not in str(each)]:
-        raise ValueError(f"{malformed[0]!r} is not of the form KEY=VALUE")
-    return {key.strip(): value.strip() for key, value in (each.split("=", 1) for each in given)}
-
-
-def _axis(given: Any) -> Any:
-    """The values of one axis: a list, "a,b,c", "start:stop:num", or a table of those three."""
-    if isinstance(given, str) and given.count(":") == 2:
-        given = dict(zip(("start", "stop", "num"), given.split(":"), strict=True))
-    if isinstance(given, Mapping):
-        if not {"start", "stop", "num"} <= given.keys() <= {"start", "stop", "num", "log"}:
-            raise ValueError("a range has start, stop and num, and may have log")
-        start, stop = (checks.finite(key, _number(given[key])) for key in ("start", "stop"))
-        num = checks.count("num", _number(given["num"]), limits.MAX_CASES)
-        if given.get("log") and start * stop <= 0:
-            raise ValueError("a log range cannot hold zero")
-        spaced = (np.geomspace if given.get("log") else np.linspace)(start, stop, num)
-        return [float(f"{value:.12g}") for value in spaced]
-    if isinstance(given, str):
-        return [_place(value.strip()) for value in given.split(",")]
-    return given if isinstance(given, list) else [given]
-
-
-def _cased(change: Any) -> BeforeValidator:
-    return BeforeValidator(lambda given: change(given.strip()) if isinstance(given, str) else given)
-
-
-Number = Annotated[float, BeforeValidator(_number)]
-Whole = Annotated[int, BeforeValidator(_number)]
-Files = Annotated[
-    list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
-]
-Axis = Annotated[list[Any], Field(min_length=1), BeforeValidator(_axis)]
+SHAPE_KEYS = (
+    *("action", "kick", "kick_other", "emittance", "width", "emittance_other", "nemitt_other"),
+    *("momentum_spread", "halo_share", "halo_size", "q"),
+)
+"""Those that describe a built-in beam."""
+_RIVALS = (
+    *(("action", "kick"), ("emittance", "nemitt"), ("emittance_other", "nemitt_other")),
+    ("sideband", "band"),
+)
+"""Two ways to say one thing."""
 
 
 def _option(group: str, metavar: str, text: str, default: Any = None, **bounds: Any) -> Any:
@@ -81,121 +39,132 @@ def _option(group: str, metavar: str, text: str, default: Any = None, **bounds: 
     )
 
 
-_TURNS = {"ge": 1, "le": limits.MAX_TURNS}
-
-
 class Study(BaseModel):
     """Each field is a key of a study file and, with dashes, a flag."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    lattice: Files = _option(
-        "ring", "FILE", "MAD-X files in order, Xsuite JSON, 'map' or 'fodo'.", ["map"]
+    lattice: v.Files = _option(
+        "ring", "FILE", "MAD-X files in order, Xsuite JSON, 'simple', 'fodo' or 'map'.", ["map"]
     )
     line: str | None = _option("ring", "NAME", "The line or sequence, if there are several.")
-    set: Annotated[dict[str, Number], BeforeValidator(_table)] = _option(
-        "ring", "KNOB=VALUE", "A lattice variable. The map has tune, tune_y, k3 and k4.", {}
+    set: v.Knobs = _option(
+        "ring", "KNOB=VALUE", "A lattice variable, or a Twiss number of the simple ring.", {}
     )
-    particle: str | None = _option(
-        "ring", "NAME", "The reference particle, such as proton or Pb208."
-    )
-    p0c: Number | None = _option("ring", "EV", "Its momentum.", gt=0)
+    particle: str | None = _option("ring", "NAME", "Such as proton, H-, Pb208 or Pb54+.")
+    p0c: v.Momentum | None = _option("ring", "EV", "Its momentum, such as 450GeV.", gt=0)
     thin: bool | None = _option("ring", "", "Slice the magnets thin. The default for 'fodo' only.")
-    at: Annotated[str | float | None, BeforeValidator(_place)] = _option(
+    at: v.Place = _option(
         "ring", "ELEMENT", "The dipole's place: an element, or s in m. By default the start."
     )
-    plane: Annotated[Literal["x", "y"], _cased(str.lower)] = _option(
-        "ring", "x|y", "The plane to cool.", "x"
+    plane: Annotated[Literal["x", "y"], cased(str.lower)] = _option(
+        "ring", "x|y", "The plane to drive.", "x"
     )
-    omega2: Number | None = _option("ring", "RAD/M", "Ω₂ per turn, in place of the measured value.")
+    omega2: v.Number | None = _option("ring", "RAD/M", "Ω₂ per turn, in place of the measured one.")
+    detuning: str | None = _option("ring", "FILE", "omc3's amplitude detuning, for a simple ring.")
+    free_kicks: bool = _option("ring", "", "It was measured without an AC dipole.", False)
+    tune_curve: str | None = _option("ring", "FILE", "The tune's drift or ripple against time.")
+    follow: bool = _option("ring", "", "The drive follows that curve.", True)
+    run_madx: bool = _option("ring", "", "Let a MAD-X job run macros and write files.", False)
+    madx_seconds: v.Seconds = _option("ring", "S", "When to stop such a job.", SECONDS, gt=0)
 
-    beam: Annotated[str, _cased(lambda kind: kind.lower() if kind.lower() in KINDS else kind)] = (
-        _option("beam", "KIND|FILE", "annulus, circle, kicked, or a file of particles.", "annulus")
+    beam: Annotated[str, cased(lambda kind: kind.lower() if kind.lower() in KINDS else kind)] = (
+        _option("beam", "KIND|PATH", f"{', '.join(KINDS)}, a file, or a result.", "annulus")
     )
-    action: Number | None = _option(
-        "beam", "M", "J₀, or the action of the kick. 0.05 on the map.", gt=0
-    )
-    emittance: Number | None = _option(
-        "beam", "M", "Of a kicked beam before the kick, geometric.", gt=0
-    )
-    width: Number = _option("beam", "M", "The full width in action of a thick annulus.", 0.0, ge=0)
-    emittance_other: Number = _option("beam", "M", "In the other plane, geometric.", 0.0, ge=0)
-    momentum_spread: Number = _option(
+    kick: v.Kick | None = _option("beam", "SIZE", "Such as 6sigma, 4mm or 20urad, at the dipole.")
+    kick_other: v.Kick | None = _option("beam", "SIZE", "A kick in the other plane.")
+    nemitt: v.Emittance | None = _option("beam", "M", "Normalised, before the kick.", gt=0)
+    nemitt_other: v.Emittance | None = _option("beam", "M", "By default the same.", ge=0)
+    momentum_spread: v.Share = _option(
         "beam", "RMS", "Of δ. Bunched if the ring has RF.", 0.0, ge=0, lt=0.1
     )
-    columns: str | None = _option(
-        "beam", "TEXT", "For a file with no header, such as 'x_mm px_mrad'."
+    intensity: v.Number | None = _option(
+        "beam", "N", "Particles in a bunch, to say how large space charge is.", gt=0
     )
-    particles: Whole | None = _option(
+    action: v.Length | None = _option("beam", "M", "J₀, in place of a kick. 0.05 on the map.", gt=0)
+    emittance: v.Emittance | None = _option("beam", "M", "Geometric, in place of nemitt.", gt=0)
+    emittance_other: v.Emittance = _option("beam", "M", "Likewise for the other plane.", 0.0, ge=0)
+    width: v.Length = _option("beam", "M", "The full width in action of an annulus.", 0.0, ge=0)
+    halo_share: v.Share = _option("beam", "SHARE", "Of the wider Gaussian in 'halo'.", 0.05)
+    halo_size: v.Number = _option("beam", "FACTOR", "Its width over the core's.", 2.0)
+    q: v.Number = _option("beam", "Q", "Of 'qgaussian', from 1 to 3.", 1.2)
+    columns: str | None = _option("beam", "TEXT", "For a bare table, such as 'x_mm px_mrad'.")
+    beam_turn: v.Whole | None = _option("beam", "N", "Of a file with many. By default the last.")
+    particles: v.Whole | None = _option(
         "beam", "N", "How many to track.", ge=1, le=limits.MAX_PARTICLES
     )
-    seed: Whole = _option("beam", "N", "For the sample and the design.", 0, ge=0, le=2**52)
+    seed: v.Whole = _option("beam", "N", "For the sample and the design.", 0, ge=0, le=2**52)
 
-    protocol: Annotated[Literal["A", "B", "C"], _cased(str.upper)] = _option(
-        "schedule", "A|B|C", "One of the paper's protocols.", "C"
+    goal: Annotated[Literal["cool", "clean"], cased(str.lower)] = _option(
+        "goal", "cool|clean", "Cool a kicked beam, or clean a halo.", "cool"
     )
-    mu_star: Number | None = _option("schedule", "M^1.5", "μ at the capture, for A and C.", gt=0)
-    lambda_star: Number | None = _option("schedule", "M", "λ at the capture, for B.", gt=0)
-    mu1: Number | None = _option(
-        "schedule", "M^1.5", "μ at the end of the first phase, for B.", gt=0
+    core: v.Sigmas = _option("goal", "SIGMA", "The core is within this.", 3.0, gt=0)
+    halo: v.Sigmas = _option("goal", "SIGMA", "The halo is beyond this.", 4.0, gt=0)
+    collimator: v.Sigmas = _option("goal", "SIGMA", "Its half gap, at the dipole.", 6.0, gt=0)
+    max_core_lost: v.Share = _option("goal", "SHARE", "Of the core. 1e-3.", 1e-3, gt=0, lt=1)
+    max_core_growth: v.Share = _option("goal", "SHARE", "Of its action. 0.5%.", 0.005, gt=0)
+    max_loss_rate: v.Number | None = _option(
+        "goal", "1/S", "The peak share of the beam that is collimated a second.", gt=0
     )
-    delta_lambda: Number | None = _option("schedule", "M", "The sweep of λ, for A.", gt=0)
-    t1: Whole | None = _option(
-        "schedule", "TURNS", "The first phase. By default 1,000 natural times.", **_TURNS
+
+    protocol: Annotated[Literal["A", "B", "C", "H"], cased(str.upper)] = _option(
+        "schedule", "A|B|C|H", "One of the paper's protocols, or H for a halo.", "C"
     )
-    t2: Whole | None = _option("schedule", "TURNS", "The second phase.", **_TURNS)
-    t3: Whole | None = _option("schedule", "TURNS", "The third phase, for B.", **_TURNS)
+    mu_star: v.Number | None = _option("schedule", "M^1.5", "μ at the capture, for A and C.", gt=0)
+    lambda_star: v.Length | None = _option("schedule", "M", "λ at the capture, for B.", gt=0)
+    mu1: v.Number | None = _option("schedule", "M^1.5", "μ after the first phase, for B.", gt=0)
+    delta_lambda: v.Length | None = _option("schedule", "M", "The sweep of λ, for A.", gt=0)
+    passes: v.Whole | None = _option("schedule", "N", "For H. By default 3.", ge=1)
+    displacement: v.Length | None = _option("schedule", "M", "The action gained a pass.", gt=0)
+    t1: v.Turns | None = _option("schedule", "TURNS", "The first phase, or one pass of H.")
+    t2: v.Turns | None = _option("schedule", "TURNS", "The second phase.")
+    t3: v.Turns | None = _option("schedule", "TURNS", "The third phase, for B.")
     schedule: str | None = _option(
         "schedule", "FILE", "A schedule.json or a table, in place of a protocol."
     )
 
-    turns: Whole | None = _option(
-        "design", "N", "The length. By default 2,000 natural times.", **_TURNS
+    turns: v.Turns | None = _option(
+        "design", "TURNS", "The length, or a time such as 3.5s. By default 2,000 natural times."
     )
-    max_kick: Number | None = _option("design", "RAD", "The peak kick.", gt=0)
-    max_sweep: Number | None = _option(
-        "design", "TUNE", "The drive's furthest from the ring's tune.", gt=0
+    max_kick: v.Angle | None = _option("design", "RAD", "The peak kick, such as 2urad.", gt=0)
+    max_sweep: v.Tune | None = _option(
+        "design", "TUNE", "The drive's furthest from the ring's tune, or such as 5kHz."
     )
-    max_slew: Number | None = _option(
-        "design", "TUNE", "The drive's fastest change in a turn.", gt=0
-    )
-    tune_error: Number = _option("design", "TUNE", "Stand ± this error of the tune.", 0.0, ge=0)
-    omega2_error: Number = _option(
-        "design", "SHARE", "Stand ± this relative error of Ω₂.", 0.0, ge=0
-    )
-    kick_error: Number = _option(
-        "design", "SHARE", "Stand ± this relative error of the kick.", 0.0, ge=0
-    )
-    effort: Number = _option("design", "FACTOR", "On the length of the search.", 1.0, gt=0, le=1000)
+    max_slew: v.Slew | None = _option("design", "TUNE", "Its fastest change a turn, or in Hz/s.")
+    free: v.Free = _option("design", "set.KNOB=LOW:HIGH", "A knob that may be chosen.", {})
+    tune_error: v.TuneError = _option("design", "TUNE", "Stand ± this error of the tune.", 0.0)
+    omega2_error: v.Share = _option("design", "SHARE", "Likewise of Ω₂, relative.", 0.0, ge=0)
+    kick_error: v.Share = _option("design", "SHARE", "Likewise of the kick.", 0.0, ge=0)
+    effort: v.Number = _option("design", "FACTOR", "On the search's length.", 1.0, gt=0, le=1000)
     verify: bool = _option("design", "", "Check the design element by element.", True)
 
-    model: Annotated[Literal["line", "fast", "flow", "averaged"], _cased(str.lower)] = _option(
-        "tracking", "MODEL", "line (element by element), fast, flow or averaged.", "line"
+    model: Annotated[Literal["line", "resonant", "fast", "flow", "averaged"], cased(str.lower)] = (
+        _option("tracking", "MODEL", "line, resonant, fast, flow or averaged.", "line")
     )
-    sideband: Whole = _option(
+    sideband: v.Whole = _option(
         "tracking", "N", "Drive on the line |N + Q| of the revolution frequency.", 0
     )
-    context: Annotated[Literal["cpu", "openmp", "opencl", "cuda"], _cased(str.lower)] = _option(
+    band: v.Band | None = _option(
+        "tracking", "LOW:HIGH", "The kicker's, in Hz, within which the sideband is chosen."
+    )
+    context: Annotated[Literal["cpu", "openmp", "opencl", "cuda"], cased(str.lower)] = _option(
         "tracking", "CONTEXT", "cpu, openmp, opencl or cuda.", "cpu"
     )
-    threads: Whole | None = _option(
+    threads: v.Whole | None = _option(
         "tracking", "N", "By default all cores.", ge=1, le=limits.MAX_THREADS
     )
 
-    stride: Whole | None = _option("report", "TURNS", "Between samples of the history.", **_TURNS)
-    tolerance: bool = _option(
-        "report", "", "Add the ratio against errors, as a table and a plot.", False
-    )
-    ripple_period: Number | None = _option(
-        "report", "TURNS", "Of the tune ripple. By default 50 Hz.", gt=0
-    )
+    stride: v.Turns | None = _option("report", "TURNS", "Between samples of the history.")
+    tolerance: bool = _option("report", "", "Add the result against errors.", False)
+    ripple_period: v.Period | None = _option("report", "TURNS", "For that. By default 50Hz.")
     animate: bool = _option("report", "", "Add a GIF of the beam and the separatrix.", False)
+    strict: bool = _option("report", "", "Exit with 3 if the verdict is 'fails'.", False)
 
     title: str | None = _option("output", "TEXT", "For the plots and the summary.")
     out: str | None = _option("output", "DIR", "Where to write. Without it nothing is written.")
     overwrite: bool = _option("output", "", "Replace an earlier result there.", False)
 
-    vary: Annotated[dict[str, Axis], BeforeValidator(_table)] = _option(
+    vary: v.Axes = _option(
         "scan", "KEY=VALUES", "An axis: 'mu_star=0.01,0.012', 't1=1e4:1e5:10' or 'set.k3=1,2'.", {}
     )
     scheduler: str | None = _option(
@@ -204,9 +173,12 @@ class Study(BaseModel):
 
     @model_validator(mode="after")
     def _check_together(self) -> "Study":
-        for key in ("lattice", "beam", "schedule", "out"):
+        for key in ("lattice", "beam", "schedule", "detuning", "tune_curve", "out"):
             if getattr(self, key) in ("", [], [""]):
                 raise InputError(f"{key} is empty; give it a value, or leave it out")
+        for first, second in _RIVALS:
+            if getattr(self, first) and getattr(self, second):
+                raise InputError(f"{first} and {second} say the same thing; drop one")
         if self.omega2 is not None:
             checks.non_zero("omega2", self.omega2)
         checks.count(
@@ -229,7 +201,9 @@ class Study(BaseModel):
                 and not first["loc"]
             ):
                 raise cause from None
-            key = ".".join(map(str, first["loc"][: 2 if first["loc"][0] in ("set", "vary") else 1]))
+            key = ".".join(
+                map(str, first["loc"][: 2 if first["loc"][0] in ("set", "vary", "free") else 1])
+            )
             reason = str(cause or first["msg"]).replace("Input should", "it must")
             raise InputError(f"{key} cannot be {first['input']!r}: {reason}") from None
 
@@ -239,10 +213,15 @@ class Study(BaseModel):
 
     def given(self) -> dict[str, Any]:
         """The keys that differ from their defaults."""
-        return self.model_dump(exclude_defaults=True)
+        values = self.model_dump(exclude_defaults=True)
+        # A zero for these overrules what another key would imply, so it counts as given.
+        for key, implier in (("omega2_error", "detuning"), ("emittance_other", "nemitt")):
+            if key in self.model_fields_set and implier in values:
+                values[key] = getattr(self, key)
+        return values
 
     def updated(self, changes: Mapping[str, Any]) -> "Study":
-        """With these values on top. Knobs add up, and a new protocol or schedule ousts the old."""
+        """With these values on top. Knobs add up, and what is new ousts its rivals."""
         values, changes = self.given(), dict(changes)
         if (
             "schedule" in changes
@@ -256,6 +235,12 @@ class Study(BaseModel):
             values = {k: v for k, v in values.items() if k not in ALL_PROTOCOL_KEYS or k in kept}
         if changes.keys() & {"protocol", *ALL_PROTOCOL_KEYS}:
             values.pop("schedule", None)
+        if str(changes.get("beam", KINDS[0])).lower() not in KINDS and changes["beam"] != self.beam:
+            values = {key: value for key, value in values.items() if key not in SHAPE_KEYS}
+        for pair in _RIVALS:
+            for new, old in (pair, pair[::-1]):
+                if changes.get(new):
+                    values.pop(old, None)
         for key in changes.keys() & {"set", "vary"}:
             changes[key] = getattr(self, key) | getattr(Study.of({key: changes[key]}), key)
         return Study.of(values | changes)

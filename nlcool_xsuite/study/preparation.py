@@ -1,169 +1,244 @@
-"""From a study to a simulation and a schedule. The cheap checks come first."""
+"""From a resolved study to a simulation, and to a schedule or a design."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import xtrack as xt
 
 from ..backend import lines
-from ..backend.contexts import make_context
-from ..base import limits
-from ..base.exceptions import InputError, suggest
-from ..beams.kinds import KINDS, Beam
-from ..designer.defaults import tuned_protocol
-from ..designer.design import Design, design_for, turns_for
-from ..designer.shape import Budget
-from ..designer.tolerance import Errors
-from ..drive.protocols import PROTOCOLS, is_hopeless, too_little_detuning
+from ..base import units
+from ..base.exceptions import InputError
+from ..base.progress import Progress, silent
+from ..beams.kinds import KINDS, TAILED, Beam
+from ..designer.choosing import Choice
+from ..designer.design import Design
+from ..designer.goals import goal_of
+from ..designer.planning import Wishes, in_band
+from ..designer.trial import Errors
+from ..drive.protocols import is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
-from ..files.lattices import BUILT_IN_ACTIONS, LatticeText, build_line, built_in_name, read_lattice
-from ..files.particles import load_particles
+from ..drive.tune_curve import TuneCurve
+from ..files.lattices import Lattice, build_line, read_lattice
+from ..files.madx.loading import Leave
+from ..files.measurements import load_tune_curve
+from ..files.particles import is_result, load_particles
+from ..files.results import stored_emittance
 from ..files.schedules import load_schedule
-from ..files.text import check_size
-from ..ring.optics import Optics
-from ..ring.places import Place, locate
-from ..ring.thin import make_thin
-from ..simulation.recording import check_history_size
-from ..simulation.simulation import KEPT_PARTICLES, Simulation
-from .keys import ALL_PROTOCOL_KEYS, PROTOCOL_KEYS, Study
+from ..ring.measuring import Site, reference_speed
+from ..ring.places import Place
+from ..ring.slices import has_thick_magnets
+from ..ring.thin import slice_ring, thin_copy
+from ..simulation.simulation import Simulation
+from .keys import SHAPE_KEYS, Study
+from .resolving import collimation_of, protocol_parameters, with_detuning
 
-_BEAM_KEYS = ("action", "emittance", "width", "emittance_other", "momentum_spread")
-_SETUP_KEYS = (
-    *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking")),
-    *("beam", "columns", *_BEAM_KEYS),
-)
+_SETUP_KEYS = {
+    *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
+    *("beam", "nemitt", "columns", "beam_turn", "omega2_error", *SHAPE_KEYS),
+}
+_TURN_KEYS = ("turns", "t1", "t2", "t3", "stride")
 
 
 @dataclass(frozen=True)
 class Setup:
     simulation: Simulation
-    lattice: LatticeText
+    lattice: Lattice
+    thick_line: xt.Line
+    """As the lattice gives it."""
     notes: list[str]
-    """What was done to the lattice, or could be."""
+    """What was done to the inputs, or could be."""
+    emittances: dict[str, float | None]
+    """What σ means in each plane."""
 
 
-def resolved(study: Study) -> Study:
-    """The study with the defaults that need no ring, once it is checked as far as that allows."""
-    built_in = built_in_name(study.lattice)
-    changes: dict[str, Any] = {}
-    schedule = load_schedule(study.schedule) if study.schedule else None
-    if study.beam not in KINDS:
-        _check_beam_file(study)
-    elif study.columns:
-        raise InputError(f"columns is for a beam from a file, not {study.beam!r}; drop it")
-    elif study.action is None:
-        stated = schedule.action if schedule and schedule.origin.get("kind") != "table" else None
-        changes["action"] = stated or BUILT_IN_ACTIONS.get(built_in)
-        if changes["action"] is None:
-            read_lattice(study.lattice)  # A wrong path is the likelier mistake.
-            raise InputError("a lattice from a file needs the beam's action; give --action in m")
-    if study.thin is None and built_in == "fodo":
-        changes["thin"] = True
-    study = study.updated(changes)
+class Workbench:
+    """A study's lattice, which is loaded once and set up at any values of its free knobs."""
 
-    for key in sorted(study.given().keys() & ALL_PROTOCOL_KEYS):
-        if schedule or key not in PROTOCOL_KEYS[study.protocol]:
-            owner = "a schedule from a file" if schedule else f"Protocol {study.protocol}"
-            raise InputError(f"{key} is no parameter of {owner}; drop it, or change the protocol")
-    limits.particles(study.particles or 1)
-    if study.action is not None:
-        if study.beam in KINDS:
-            _beam(study)
-        protocol = PROTOCOLS[study.protocol](study.action, **_protocol_parameters(study))
-        if turns := (
-            schedule.num_turns if schedule else study.turns or (study.t1 and protocol.num_turns)
+    def __init__(self, study: Study) -> None:
+        self.study, self._notes = with_detuning(study)
+        self.lattice = read_lattice(study.lattice)
+        self._loaded: xt.Line | None = None
+
+    def set_up(self, settings: dict[str, float] | None = None) -> Setup:
+        study, thick = self.study, self._line(settings or {})
+        line, at, notes = thick, study.at, list(self._notes)
+        if study.thin and has_thick_magnets(thick):
+            slicing = slice_ring(thick, at, self._beam_action(thick))
+            line, at = thin_copy(thick, slicing.slices), slicing.marker
+            notes.append(str(slicing))
+        elif has_thick_magnets(thick):
+            notes.append(
+                "The magnets are thick; --thin would track them hundreds of times as fast."
+            )
+        view = _View(line, at, study)
+        simulation = Simulation(
+            line,
+            view.beam(),
+            action=None if study.beam in KINDS else study.action,
+            model=study.model,
+            at=at,
+            plane=study.plane,
+            omega2=study.omega2,
+            sideband=study.sideband,
+            context=study.context,
+            threads=study.threads,
+            collimation=collimation_of(study, view.emittance),
+            tune_curve=view.tune_curve(),
+        )
+        simulation.emittance = simulation.emittance or view.emittance
+        band = study.band and (study.band[0], study.band[1])
+        return Setup(in_band(simulation, band or None), self.lattice, thick, notes, view.emittances)
+
+    def choose(self, progress: Progress = silent) -> Choice | None:
+        """The best values of the study's free knobs."""
+        if not self.study.free:
+            return None
+        free = {key[4:]: (low, high) for key, (low, high) in self.study.free.items()}
+        line = self._line({knob: high for knob, (_, high) in free.items()})
+        wishes = wishes_of(self.study, reference_speed(line) / (line.get_length() or 1.0))
+        return wishes.choose(lambda knobs: self.set_up(knobs).simulation, free, progress)
+
+    def _line(self, settings: dict[str, float]) -> xt.Line:
+        """A knob that the elements follow is just turned. Any other takes a new load."""
+        study, line = self.study, self._loaded
+        turned = {k if self.lattice.format == "json" else k.lower(): x for k, x in settings.items()}
+        if (
+            line is not None
+            and self.lattice.name
+            and all(k in line.vars and lines.knob_reaches(line, k) for k in turned)
         ):
-            check_history_size(turns, study.stride, min(study.particles or 1024, KEPT_PARTICLES))
-    make_context(study.context, study.threads)
-    return study
+            for knob, value in turned.items():
+                line.vars[knob] = value
+            return line
+        leave = Leave(study.run_madx, study.madx_seconds)
+        knobs = study.set | settings
+        self._loaded = build_line(self.lattice, study.line, knobs, study.particle, study.p0c, leave)
+        return self._loaded
+
+    def _beam_action(self, line: xt.Line) -> float | None:
+        """Where slicing should keep Ω₂, if that is known without the optics."""
+        study, emittance = self.study, _View(line, None, self.study).emittance
+        kick = units.parse(study.kick or "")
+        sigmas = (
+            kick.value if kick and kick.unit == "sigma" else study.halo * (study.goal == "clean")
+        )
+        return study.action or (emittance and sigmas**2 * emittance / 2) or None
+
+
+class _View:
+    """A study's beam and tune curve, in the units of one line."""
+
+    def __init__(self, line: xt.Line, at: Place, study: Study) -> None:
+        self._line, self._at, self._study = line, at, study
+        self._other_plane = "xy".replace(study.plane, "")
+        self._beta_gamma = float(line.particle_ref.beta0[0] * line.particle_ref.gamma0[0])
+
+    @property
+    def emittance(self) -> float | None:
+        """Geometric, of the σ that is counted in."""
+        return self.emittances[self._study.plane]
+
+    @property
+    def emittances(self) -> dict[str, float | None]:
+        study, path = self._study, Path(self._study.beam)
+        own, other = (
+            study.emittance or (study.nemitt or 0.0) / self._beta_gamma,
+            study.emittance_other,
+        )
+        if "emittance_other" not in study.given():
+            normalised = study.nemitt if study.nemitt_other is None else study.nemitt_other
+            other = (normalised or 0.0) / self._beta_gamma
+        return {
+            plane: size or (stored_emittance(path, plane) if is_result(path) else None)
+            for plane, size in ((study.plane, own), (self._other_plane, other))
+        }
+
+    def beam(self) -> Beam | xt.Particles:
+        study = self._study
+        if study.beam not in KINDS:
+            return load_particles(study.beam, self._line, study.columns, turn=study.beam_turn)
+        own, other = (size or 0.0 for size in self.emittances.values())
+        sizes = {
+            "emittance": own,
+            "emittance_other": other,
+            "momentum_spread": study.momentum_spread,
+        }
+        if study.beam in TAILED:
+            shape = {key: getattr(study, key) for key in ("halo_share", "halo_size", "q")}
+            return Beam(study.beam, cut=study.collimator, **sizes, **shape)
+        action = study.action or self._action(study.kick, own, study.plane)
+        kicked = self._action(study.kick_other, other, self._other_plane)
+        return Beam(study.beam, action, width=study.width, action_other=kicked, **sizes)
+
+    def tune_curve(self) -> TuneCurve | None:
+        if not (path := self._study.tune_curve):
+            return None
+        optics = self._site.optics
+        frequency = reference_speed(self._line) / optics.circumference
+        return load_tune_curve(Path(path), optics.tune, frequency, self._study.follow)
+
+    @cached_property
+    def _site(self) -> Site:
+        return Site(self._line, self._at, self._study.plane)
+
+    def _action(self, kick: str | None, emittance: float, plane: str) -> float:
+        if not (size := units.parse(kick or "")):
+            return 0.0
+        if size.unit == "sigma":
+            if not emittance:
+                raise InputError(f"a kick of {size.value:g} σ in {plane} needs an emittance there")
+            return size.value**2 * emittance / 2
+        beta = self._site.optics.beta(self._site.index, plane)
+        return size.value**2 * (beta if size.unit == "rad" else 1 / beta) / 2
 
 
 def setup_key(study: Study) -> str:
     """Equal for studies that can share a `Setup`."""
-    return study.model_dump_json(include=set(_SETUP_KEYS))
+    return study.model_dump_json(include=_SETUP_KEYS)
 
 
 def set_up(study: Study) -> Setup:
     """Load, slice and measure the ring of a `resolved` study."""
-    lattice = read_lattice(study.lattice)
-    line = build_line(lattice, study.line, study.set, study.particle, study.p0c)
-    beam = _beam(study) if study.beam in KINDS else load_particles(study.beam, line, study.columns)
-    at, notes = _thinned(line, study)
-    simulation = Simulation(
-        line,
-        beam,
-        action=None if study.beam in KINDS else study.action,
-        model=study.model,
-        at=at,
-        plane=study.plane,
-        omega2=study.omega2,
-        sideband=study.sideband,
-        context=study.context,
-        threads=study.threads,
-    )
-    return Setup(simulation, lattice, notes)
+    return Workbench(study).set_up()
+
+
+def in_ring(study: Study, revolution_frequency: float) -> Study:
+    """The study with its times in turns, and its frequencies in units of the tune."""
+    powers, changes = {"s": 1, "Hz": -1, "Hz/s": -2}, {}
+    for key in (*_TURN_KEYS, "max_sweep", "max_slew", "tune_error", "ripple_period"):
+        if isinstance(text := getattr(study, key), str) and (quantity := units.parse(text)):
+            value = quantity.value * revolution_frequency ** powers[quantity.unit]
+            value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
+            changes[key] = max(1, round(value)) if key in _TURN_KEYS else value
+    return Study.of(study.given() | changes)
+
+
+def wishes_of(study: Study, revolution_frequency: float) -> Wishes:
+    plain: Any = in_ring(study, revolution_frequency)
+    errors = Errors(plain.tune_error, plain.omega2_error, plain.kick_error)
+    limits = plain.turns, plain.max_kick, plain.max_sweep, plain.max_slew
+    return Wishes(*limits, errors, plain.band and tuple(plain.band), plain.seed, plain.effort)
 
 
 def schedule_for(study: Study, simulation: Simulation) -> Schedule:
-    ring = simulation.ring
+    ring, goal = simulation.ring, goal_of(simulation)
     if study.schedule:
         schedule = load_schedule(study.schedule)
     else:
-        schedule = tuned_protocol(simulation, study.protocol, **_protocol_parameters(study))
+        goal.check()
+        parameters = protocol_parameters(in_ring(study, ring.revolution_frequency))
+        schedule = goal.protocol(study.protocol, **parameters)
     if is_hopeless(ring.omega2, ring.action, schedule.num_turns):
         raise too_little_detuning(ring.omega2, ring.action)
     return schedule
 
 
-def design_in(study: Study, simulation: Simulation, **options: Any) -> Design:
-    turns = turns_for(simulation, study.turns)
-    return design_for(
-        simulation,
-        Budget(turns, study.max_kick, study.max_sweep, study.max_slew),
-        errors=Errors(study.tune_error, study.omega2_error, study.kick_error),
-        verify=study.verify,
-        num_particles=study.particles,
-        seed=study.seed,
-        effort=study.effort,
-        stride=study.stride,
-        **options,
-    )
-
-
-def _protocol_parameters(study: Study) -> dict[str, Any]:
-    return {key: value for key, value in study.given().items() if key in ALL_PROTOCOL_KEYS}
-
-
-def _beam(study: Study) -> Beam:
-    return Beam(study.beam, **{key: getattr(study, key) or 0.0 for key in _BEAM_KEYS})
-
-
-def _check_beam_file(study: Study) -> None:
-    path = Path(study.beam)
-    if not path.suffix and not path.exists():
-        raise InputError(f"no beam or file {study.beam!r}; {suggest(path.name, KINDS)}")
-    check_size(path)
-    if extra := sorted(study.given().keys() & set(_BEAM_KEYS[1:])):
-        raise InputError(f"{extra[0]} does not apply to particles from a file; drop it")
-
-
-def _thinned(line: xt.Line, study: Study) -> tuple[Place, list[str]]:
-    elements = lines.elements_of(line).values()
-    if not any(isinstance(each, xt.Bend | xt.RBend | xt.Quadrupole) for each in elements):
-        return study.at, []
-    if not study.thin:
-        return study.at, ["The magnets are thick; --thin would track them 30 to 200 times as fast."]
-    locate(line, study.at)  # An unknown element is refused before the slow part.
-    before = _working_point(line, study)
-    at = make_thin(line, study.at)
-    after = _working_point(line, study)
-    return at, [f"Slicing moved {before} to {after}. The drive is made for the sliced ring."]
-
-
-def _working_point(line: xt.Line, study: Study) -> str:
-    optics = Optics(line, study.plane)
-    text = f"Q{study.plane} = {optics.tunes[0]:.5f}"
-    if study.momentum_spread or study.beam not in KINDS:
-        text += f" and Q′ = {optics.longitudinal.chromaticity:.2f}"
-    return text
+def design_in(
+    study: Study, simulation: Simulation, choice: Choice | None = None, **options: Any
+) -> Design:
+    frequency = simulation.ring.revolution_frequency
+    options |= {"verify": study.verify, "num_particles": study.particles}
+    stride = in_ring(study, frequency).stride
+    return wishes_of(study, frequency).design(simulation, choice, stride=stride, **options)

@@ -16,6 +16,7 @@ from .closed_forms import (
 )
 from .crossing import capture_probabilities, cooling_range, final_action
 from .detuning import flow_detuning, map_detuning
+from .displacement import displaced_action, displacement, island_mu
 from .liouville import kicked_actions, kicked_floor, liouville_floor
 from .orbits import Region, adiabatic_invariant, hamiltonian, region
 from .separatrix import area_derivatives, areas, critical_mu, fixed_points, separatrix
@@ -29,10 +30,13 @@ __all__ = [
     "capture_probabilities",
     "cooling_range",
     "critical_mu",
+    "displaced_action",
+    "displacement",
     "final_action",
     "fixed_points",
     "flow_detuning",
     "hamiltonian",
+    "island_mu",
     "kicked_actions",
     "kicked_floor",
     "liouville_floor",

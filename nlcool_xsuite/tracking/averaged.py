@@ -1,33 +1,56 @@
 """The averaged Hamiltonian H = (X² + Y²)² − λ(X² + Y²) + μX, in the time Ω₂t/8."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from ..base.arrays import Floats
 from ..drive.mapping import Drive
 from ..ring.cloud import Cloud
-from .fused import FusedModel, Sampler
+from ..ring.measuring import Ring
+from ..ring.survey import Orbits
+from ..ring.tori import Tori
+from .fused import FusedModel
 from .kernels import Program
+from .model import Setting
+from .swarm import Sampler
+from .trials import free_orbits
 
 
 class AveragedModel(FusedModel):
-    """Its tori are circles, its tune is linear in the action, and it loses nothing."""
+    """Its tori are circles, its tune is linear in the action, and only a collimator stops it."""
 
+    name = "averaged"
+    leaves_out = "all of the ring but its tune and Ω₂"
     program = Program("averaged.h", 2)
     cost = 12
     samples_per_step = 2
     lead = 0.5
 
-    def __init__(self, tune: float, omega2: float) -> None:
+    @classmethod
+    def own_tori(cls, ring: Ring, survey: Callable[[Orbits], Tori]) -> Tori:
+        return survey(partial(free_orbits, cls(ring.tune, ring.omega2)))
+
+    @classmethod
+    def of(cls, setting: Setting) -> Self:
+        return cls(setting.ring.tune, setting.ring.omega2, setting.cut)
+
+    def __init__(self, tune: float, omega2: float, cut: float | None = None) -> None:
+        omega2 = omega2 or 1e-300
         self.tune = tune
         # The aperture is out of reach, where the twist would be thousands of radians a turn.
         self._unit = 64 / abs(omega2) ** 0.5
         self.coefficients = np.array([omega2 * self._unit**2 / 4])
         self.kick_gain = -1 / (4 * self._unit)
+        if cut:
+            self.program = Program("averaged.h", 3, (("WATCHED", 2),))
+            self.coefficients = np.append(self.coefficients, 2 * (self._unit / cut) ** 2)
 
     def enter(self, cloud: Cloud) -> Floats:
-        return np.array([cloud.driven.real, cloud.driven.imag]) / self._unit
+        rows = [cloud.driven.real, cloud.driven.imag, np.zeros(cloud.size)]
+        return np.array(rows[: self.program.num_states]) / self._unit
 
     def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
         frame = 2 * np.pi * self.tune * turn if drive is None else drive.phase(turn)

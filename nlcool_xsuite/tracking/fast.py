@@ -1,23 +1,27 @@
 """The fast model: a symplectic one-turn map, fitted to a short tracking of any line."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any, Self
 
 import numpy as np
+import xtrack as xt
 
 from ..base.arrays import Complexes, Floats
 from ..base.exceptions import CoolingError
+from ..base.progress import stage
 from ..drive.mapping import Drive
 from ..ring.cloud import Cloud, linear_action
 from ..ring.measuring import Ring
+from ..ring.motion import orbit_tunes
 from ..ring.optics import Optics
-from ..ring.tori import orbit_tunes
 from .fused import FusedModel
 from .kernels import Program
 from .kickmap import DEGREE, STAGE_ANGLE, STAGES, KickMap
-from .swarm import free_orbits
+from .model import Setting
+from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
+from .trials import free_orbits
 
-_ANGLES = 32
 _TUNE_TURNS = 512
 _WORST_TURN_ERROR = 0.03
 _WORST_TUNE_ERROR = 0.02
@@ -54,29 +58,27 @@ class FastModel(FusedModel):
     fitted torus counts as lost.
     """
 
+    name = "fast"
+    leaves_out = "apertures, coupling resonances, and the bucket's nonlinearity"
+    needs_fit = True
     program = Program("fast.h", 5, (("STAGES", STAGES), ("DEGREE", DEGREE)))
     cost = 25
 
-    def __init__(
-        self, optics: Optics, ring: Ring, index: int, beam: Cloud, sideband: int = 0
-    ) -> None:
-        """Fit the line of `optics`, with the dipole at element `index`, for beams like `beam`."""
-        self.tune, self._ring = ring.tune, ring
-        self._chromatic = (
-            _chromatic_terms(optics, ring, sideband) if beam.pzeta.any() else [0.0] * 4
-        )
+    @classmethod
+    def of(cls, setting: Setting) -> Self:
+        return cls(setting)
+
+    @stage("Fitting the fast model")
+    def __init__(self, setting: Setting) -> None:
+        optics, ring, beam = setting.site.optics, setting.ring, setting.beam
+        self.tune, self._ring, self._setting = ring.tune, ring, setting
+        self._chromatic = [0.0] * 4
+        if has_spread(beam):
+            self._chromatic = _chromatic_terms(optics, ring, setting.sideband)
         self._cross_detuning = 0.0
-        straight = ring.tori.straighten(beam.driven)
-        needed = float(np.nanmax(linear_action(straight)))
-        start = ring.tori.points(
-            ring.tori.actions[:, None], np.arange(_ANGLES) * 2 * np.pi / _ANGLES
-        )
-        flat = Cloud._make(coordinate.ravel() for coordinate in start)
-        once, again = (optics.carry(flat, turns, index) for turns in (0, 1))
-        first, second = (seen.driven.reshape(-1, _ANGLES) for seen in (once, again))
-        # A wide orbit is a long one. Without RF the lag grows, and shifts the drive's phase.
-        lag = (once.zeta - again.zeta).reshape(-1, _ANGLES).mean(axis=1) / ring.circumference
-        self._tunes = ring.tori.tunes - (0 if optics.bunched else (sideband + ring.tune) * lag)
+        needed = float(np.nanmax(linear_action(ring.tori.straighten(beam.driven))))
+        start, once, again, self._tunes = tour(setting)
+        first, second = once.driven, again.driven
         # Drop the outer tori, where resonances crowd in, until the rest fit.
         whole = int(np.isfinite(second).all(axis=1).cumprod().sum())
         fewest = int(np.searchsorted(ring.tori.actions, needed)) + 1
@@ -85,16 +87,22 @@ class FastModel(FusedModel):
             if self.fit.is_good:
                 break
         else:
-            cause = (
-                self.fit if fewest <= whole else f"regular motion ends at {ring.tori.reach:.3g} m"
-            )
+            cause = f"our fit failed: {self.fit}" if fewest <= whole else ring.tori.ending
             raise CoolingError(
-                f"the fast model does not fit out to the beam's action {needed:.3g} m ({cause}); "
-                "track element by element, or take a smaller action"
+                f"the fast model does not fit out to the beam's action {needed:.3g} m "
+                f"({cause or 'the tori were not followed so far'}); use the model 'resonant' or "
+                "'line'"
             )
-        free = float(np.nanmean(self._free_action(beam)))
-        if free > 1e-6 * ring.action:
-            self._cross_detuning = _cross_detuning(optics, ring, free)
+        linear, mixed, _ = cross_detuning(setting, self.fit.reach)
+        self._cross_detuning = 2 * np.pi * (linear + mixed * ring.action)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {"fast_model_fit": asdict(self.fit), "model_reach": self.fit.reach}
+
+    def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
+        super().check_beam(particles, cloud)
+        check_like_the_sample(self._setting, cloud, self.name)
 
     @property
     def key(self) -> Hashable:
@@ -104,20 +112,21 @@ class FastModel(FusedModel):
         at_dipole = self._to_dipole(cloud.driven / self._unit)
         half_shift = np.zeros(cloud.size)
         if self._cross_detuning:
-            half_shift = self._cross_detuning * self._free_action(cloud) / 2
+            half_shift = self._cross_detuning * linear_action(self._ring.tori.split(cloud)[1]) / 2
         return np.array([at_dipole.real, -at_dipole.imag, cloud.zeta, cloud.pzeta, half_shift])
 
     def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
         x, p, zeta, delta, _ = state
-        return Cloud(self._to_dipole.inverse(x - 1j * p) * self._unit, start.other, zeta, delta)
+        driven = self._to_dipole.inverse(x - 1j * p) * self._unit
+        return start._replace(driven=driven, zeta=zeta, pzeta=delta)
 
     def _fit(self, start: Complexes, first: Complexes, second: Complexes) -> None:
         """Fit tori (rows) seen at the start of the line, at the dipole, and there a turn later."""
         ring, advance = self._ring, self._ring.phase_advance
         actions, tunes = ring.tori.actions[: len(start)], self._tunes[: len(start)]
-        self._unit = 1.02 * np.abs(first.real).max() / 2
+        self._unit = (self._setting.cut or 1.02 * np.abs(first.real).max()) / 2
         self.kick_gain = 1 / self._unit
-        probes = Cloud.of(start[:, :: _ANGLES // 4].ravel())
+        probes = Cloud.of(start[:, :: ANGLES // 4].ravel())
         start, first, second = (points / self._unit for points in (start, first, second))
         radii = np.abs(first).mean(axis=1, keepdims=True)
         shifts = np.abs(ring.tune_shift) * np.maximum(actions / ring.action, 1)
@@ -140,12 +149,6 @@ class FastModel(FusedModel):
             tune_error=float(np.max(_rms(misses) / shifts)),
         )
 
-    def _free_action(self, cloud: Cloud) -> Floats:
-        """The other mode's action, less the motion that the driven mode forces on it."""
-        straight = np.nan_to_num(self._ring.tori.straighten(cloud.driven))
-        forced = self._ring.tori.points(linear_action(straight), np.angle(straight)).other
-        return linear_action(cloud.other - forced)
-
 
 def _rms(rows: Complexes | Floats) -> Floats:
     return np.sqrt(np.mean(np.abs(rows) ** 2, axis=1))
@@ -165,19 +168,3 @@ def _chromatic_terms(optics: Optics, ring: Ring, sideband: int) -> list[float]:
     focusing = -((2 * np.sin(np.pi * motion.synchrotron_tune)) ** 2) / slip if slip else 0.0
     chromaticity = motion.seen_chromaticity(sideband + ring.tune)
     return [np.pi * chromaticity, np.pi * motion.second_chromaticity / 2, slip, focusing]
-
-
-def _cross_detuning(optics: Optics, ring: Ring, free_action: float) -> float:
-    """dω/dJ with the other plane's action [rad/turn/m], averaged over both phases."""
-    slots = np.arange(21)  # A Fibonacci lattice.
-    start = ring.tori.points(ring.action, 2 * np.pi * slots / 21)
-    free = np.sqrt(2 * free_action) * np.exp(2j * np.pi * 13 * slots / 21)
-    orbits = optics.orbits(start._replace(other=start.other + free), _TUNE_TURNS)
-    tune = ring.tune + float(ring.tori.tune_shift(ring.action))
-    shift = np.mean(orbit_tunes(orbits.driven, ring.tune)) - tune
-    if np.isnan(shift):
-        raise CoolingError(
-            f"with an action of {free_action:.3g} m in the other plane the beam is beyond the "
-            "dynamic aperture; take a smaller emittance there"
-        )
-    return float(2 * np.pi * shift / free_action)

@@ -1,29 +1,38 @@
-"""What a model must provide to run in the fused loop."""
+"""The reduced models, whose turn is a few arithmetic steps in one shared loop."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import xtrack as xt
 
-from ..base.arrays import Floats
+from ..backend import raw
+from ..backend.kernels import ALIVE
+from ..base.arrays import Floats, Integers
+from ..base.exceptions import InputError
 from ..drive.mapping import Drive
+from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
-from .kernels import Program, sample_kernel
+from ..ring.quiet import dynamics
+from .kernels import Program, sample_kernels
+from .model import COLLIMATOR, Model, Run, Setting
+from .swarm import Sampler, Swarm, survivors
 
-Sampler = Callable[[int, int, Floats], None]
-"""Fills one row of an array for each drive, given the first step and the number of steps."""
+_OUT_OF_RANGE = -1
 
 
-class FusedModel(ABC):
-    """A turn as a few arithmetic steps on a state, with the aperture scaled to 2."""
+class FusedModel(Model):
+    """Its state is scaled so that the aperture is at 2."""
 
     program: Program
     coefficients: Floats
     tune: float
     cost: float = 1
-    """Of a particle-turn, roughly, in units of the one-turn map's."""
-    steps_per_turn: int = 1
+    steps_per_turn: float = 1
     samples_per_step: int = 1
+    takes_ceiling: ClassVar[bool] = False
+    """Whether it keeps below `Setting.ceiling`."""
     lead: float = 0.0
     """The share of a step that passes before its kick."""
     kick_gain: float
@@ -37,17 +46,55 @@ class FusedModel(ABC):
     def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
         """The inverse of `enter`, on this turn. What the model does not move comes from `start`."""
 
+    def actions(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Floats:
+        """The linear actions [m] of `leave`, or their means over each torus if that is quicker."""
+        return self.leave(state, start, drive, turn).actions
+
+    def steps_until(self, turn: int) -> int:
+        return int(self.steps_per_turn) * turn
+
+    def refined(self) -> Self | None:
+        """The model at half its step, if it has a step to choose."""
+        return None
+
+    def for_search(self) -> Self:
+        """The model in whatever form is quickest for comparing many schedules."""
+        return self
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {}
+
     @property
     def key(self) -> Hashable:
         """Equal for models whose cases can share a batch."""
         return self.program, self.coefficients.tobytes(), self.kick_gain, self.tune
 
+    @classmethod
+    def check(cls, setting: Setting) -> None:
+        if found := dynamics(setting.line):
+            raise InputError(
+                f"the model {cls.name!r} cannot represent {' or '.join(found)}; "
+                "use the model 'line'"
+            )
+
+    def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
+        """Refuse particles that the model cannot represent."""
+        if np.any(raw.living(particles, "chi") != 1):
+            raise InputError(f"the model {self.name!r} knows only chi = 1; use the model 'line'")
+
+    def launch(self, setting: Setting, schedule: Schedule, particles: xt.Particles) -> Run:
+        return FusedRun(self, setting, setting.ring.felt_drive(schedule), particles)
+
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
         """The kicks of these drives, times `scale`."""
+        return self._sampler("sample_kicks", drives, scale, lead=self.lead)
+
+    def _sampler(self, name: str, drives: Sequence[Drive], scale: float, **own: float) -> Sampler:
         tables = np.concatenate([drive.segments for drive in drives])
         bounds = np.cumsum([0, *(len(drive.segments) for drive in drives)])
         gains = scale * self.kick_gain * np.sqrt([drive.beta for drive in drives])
-        kernel = sample_kernel()
+        kernel = sample_kernels()[name]
 
         def sample(first_step: int, num_steps: int, rows: Floats) -> None:
             kernel(
@@ -58,9 +105,45 @@ class FusedModel(ABC):
                 first_step=first_step,
                 num_steps=num_steps,
                 rate=self.steps_per_turn,
-                lead=self.lead,
                 stride=rows.shape[1],
                 kicks=rows,
+                **own,
             )
 
         return sample
+
+
+class FusedRun:
+    def __init__(
+        self, model: FusedModel, setting: Setting, drive: Drive, particles: xt.Particles
+    ) -> None:
+        self._model, self._drive, self._optics = model, drive, setting.site.optics
+        self._before, self._start = particles, self._optics.normalise(particles)
+        model.check_beam(particles, self._start)
+        state = model.enter(self._start)
+        self._swarm = Swarm(
+            model, [state], [drive], context=setting.context, threads=setting.threads
+        )
+        self.element_names = [COLLIMATOR] if setting.cut else []
+        self.details = model.details
+
+    def advance(self, num_turns: int) -> None:
+        self._swarm.advance(num_turns)
+
+    def cloud(self) -> Cloud:
+        state = survivors(*self._swarm.read()[0])
+        return self._model.leave(state, self._start, self._drive, self._swarm.turn)
+
+    def particles(self) -> xt.Particles:
+        state, lost_turn = self._swarm.read()[0]
+        tracked = np.isfinite(self._start.driven)
+        cloud = self._model.leave(state, self._start, self._drive, self._swarm.turn).take(tracked)
+        moved, after = self._optics.particles(cloud), raw.on_host(self._before)
+        slots, alive = raw.by_id(after)[tracked], lost_turn[tracked] == ALIVE
+        names = ("x", "px", "y", "py", "zeta", "pzeta", "delta", "rpp", "rvv")
+        updates = {name: raw.read(moved, name) for name in names}
+        turns: Integers = np.where(alive, self._swarm.turn, lost_turn[tracked])
+        updates["at_turn"] = raw.read(after, "at_turn")[slots] + turns
+        updates["state"] = np.where(alive, raw.read(after, "state")[slots], _OUT_OF_RANGE)
+        raw.update(after, slots, updates)
+        return after

@@ -1,4 +1,4 @@
-"""The fused kernels' sources, and building them for a context."""
+"""The reduced models' kernels: their sources, and building them for a context."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -8,12 +8,8 @@ from typing import Any
 import xobjects as xo
 
 from ..backend import compiling
-from ..elements.cooling_dipole import SOURCES as ELEMENT_SOURCES
-
-GROUP = 8
-"""So many neighbouring particles share a drive: the widest vector."""
-ALIVE = 2**62
-"""The step of loss of a particle that has none."""
+from ..backend.kernels import arguments, vector_kernel, vector_source
+from ..elements.storing import SOURCES as ELEMENT_SOURCES
 
 _SOURCES = Path(__file__).parent / "kernels_src"
 
@@ -27,17 +23,21 @@ class Program:
     constants: tuple[tuple[str, int], ...] = ()
 
     @property
+    def group(self) -> int:
+        """So many neighbouring particles share a drive: the widest vector."""
+        return 16 if "SINGLE" in dict(self.constants) else 8
+
+    @property
     def source(self) -> str:
-        defined = {"GROUP": GROUP, "ALIVE": ALIVE, "NUM_STATES": self.num_states}
-        lines = [f"#define {name} {value}" for name, value in (*defined.items(), *self.constants)]
-        headers = ("lanes.h", self.header, "advance.h")
-        return "\n".join([*lines, *((_SOURCES / name).read_text() for name in headers)])
+        constants = {"GROUP": self.group, "NUM_STATES": self.num_states} | dict(self.constants)
+        headers = ("samples.h", self.header, "advance.h")
+        return vector_source(constants, (_SOURCES / name for name in headers))
 
 
 @cache
 def advance_kernel(program: Program, context: Any) -> tuple[Any, int]:
     """The kernel of advance.h, and the number of particles in its block."""
-    arguments = _arguments(
+    kinds = arguments(
         num_blocks="int",
         first_step="int",
         num_steps="int",
@@ -47,37 +47,17 @@ def advance_kernel(program: Program, context: Any) -> tuple[Any, int]:
         states="float*",
         lost_at="int*",
     )
-    kernels = {"advance": xo.Kernel(args=arguments, n_threads="num_blocks")}
-    if not isinstance(context, xo.ContextCpu):
-        built = context.build_kernels(sources=[program.source], kernel_descriptions=kernels)
-        return built["advance"], 1
-    kernels["block_size"] = xo.Kernel(args=[], ret=xo.Arg(xo.Int64))
-    built = compiling.build_cached(context, kernels, sources=[program.source])
-    return built["advance"], built["block_size"]()
+    return vector_kernel(program.source, "advance", kinds, context)
 
 
 @cache
-def sample_kernel() -> Any:
-    """The kernel of sample.h."""
-    arguments = _arguments(
-        tables="float*",
-        bounds="int*",
-        gains="float*",
-        num_drives="int",
-        first_step="int",
-        num_steps="int",
-        rate="float",
-        lead="float",
-        stride="int",
-        kicks="float*",
-    )
+def sample_kernels() -> dict[str, Any]:
+    """Those of sample.h. They differ in one argument."""
+    kinds = {"tables": "float*", "bounds": "int*", "gains": "float*"}
+    kinds |= {"num_drives": "int", "first_step": "int", "num_steps": "int", "rate": "float"}
+    kernels = {
+        name: xo.Kernel(args=arguments(**kinds, **{own: "float"}, stride="int", kicks="float*"))
+        for name, own in (("sample_kicks", "lead"), ("sample_long_steps", "tune"))
+    }
     sources = [ELEMENT_SOURCES / "drive.h", _SOURCES / "sample.h"]
-    kernels = {"sample_kicks": xo.Kernel(args=arguments)}
-    return compiling.build_cached(xo.context_default, kernels, sources=sources)["sample_kicks"]
-
-
-def _arguments(**kinds: str) -> list[xo.Arg]:
-    return [
-        xo.Arg(xo.Int64 if kind.startswith("int") else xo.Float64, pointer="*" in kind, name=name)
-        for name, kind in kinds.items()
-    ]
+    return compiling.build(xo.context_default, kernels, sources=sources)

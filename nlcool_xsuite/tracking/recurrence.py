@@ -1,12 +1,23 @@
 """The one-turn map and the paper's continuous flow, which share the kernel of recurrence.h."""
 
-import numpy as np
+from functools import partial
+from typing import Self
 
+import numpy as np
+import xtrack as xt
+
+from ..backend import lines
 from ..base.arrays import Floats
+from ..base.exceptions import InputError
 from ..drive.mapping import Drive
+from ..elements import CoolingDipole, OneTurnMap
 from ..ring.cloud import Cloud
+from ..ring.measuring import Site
+from ..ring.survey import Orbits
 from .fused import FusedModel
 from .kernels import Program
+from .model import Setting
+from .trials import free_orbits
 
 FLOW_STEPS = 40
 """Steps a turn. The error of Ω₂ is 0.15 (ω₀/steps)², which is 6e-4 at Q = 0.414."""
@@ -14,6 +25,14 @@ FLOW_STEPS = 40
 
 class MapModel(FusedModel):
     """A kick −k₃x² − k₄x³ and a rotation, in the horizontal plane."""
+
+    name = "map"
+    leaves_out = "the other plane, and momentum"
+
+    @classmethod
+    def of(cls, setting: Setting) -> Self:
+        tune, k3, k4, aperture = _parameters_of(setting.site)
+        return cls(tune, k3, k4, setting.cut or aperture)
 
     def __init__(self, tune: float, k3: float, k4: float, aperture: float) -> None:
         self.tune = tune
@@ -39,10 +58,41 @@ class MapModel(FusedModel):
 class FlowModel(MapModel):
     """H = ω₀(x² + p²)/2 + k₃x³/3 + k₄x⁴/4 + εx cos ψ, split into exact rotations and kicks."""
 
+    name = "flow"
+    leaves_out = "the map's resonances, the other plane, and momentum"
     lead = 0.5
+
+    @classmethod
+    def free_motion(cls, site: Site) -> Orbits:
+        return partial(free_orbits, cls(*_parameters_of(site)))
 
     def __init__(
         self, tune: float, k3: float, k4: float, aperture: float, steps: int = FLOW_STEPS
     ) -> None:
         self.steps_per_turn = self.cost = steps
         super().__init__(tune, k3, k4, aperture)
+
+
+def map_parameters(line: xt.Line) -> tuple[float, float, float, float] | None:
+    """Tune, k₃, k₄ and aperture, if the line is one `OneTurnMap` after any markers and dipoles."""
+    aperture = line.config.get("XTRACK_GLOBAL_XY_LIMIT")
+    is_usual = aperture and not (line.enable_time_dependent_vars or lines.track_flags(line))
+    is_frozen = any(name.startswith("FREEZE") and value for name, value in line.config.items())
+    if not 0 < len(line.element_names) < 8 or not is_usual or is_frozen:
+        return None
+    *others, ring = (lines.element(line, name) for name in line.element_names)
+    if not isinstance(ring, OneTurnMap) or {*map(type, others)} - {CoolingDipole, xt.Marker}:
+        return None
+    if abs(np.sin(2 * np.pi * ring.tune_x)) < 0.02:  # The recurrence would magnify rounding.
+        return None
+    return ring.tune_x, ring.sextupole, ring.octupole, aperture
+
+
+def _parameters_of(site: Site) -> tuple[float, float, float, float]:
+    parameters = map_parameters(site.line) if site.optics.plane == "x" else None
+    if parameters is None:
+        raise InputError(
+            "the flow is defined for the horizontal plane of the one-turn map only, with fixed "
+            "knobs; use the model 'line' or 'resonant'"
+        )
+    return parameters

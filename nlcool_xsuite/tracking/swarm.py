@@ -1,20 +1,36 @@
 """Running a fused model: many cases side by side, over all lanes and all cores."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xobjects as xo
 
 from ..backend import lines
 from ..backend.contexts import in_threads, thread_count
+from ..backend.kernels import ALIVE
 from ..base.arrays import Floats, Integers
 from ..drive.mapping import Drive
-from ..ring.cloud import Cloud
-from .fused import FusedModel
-from .kernels import ALIVE, GROUP, advance_kernel
+from .kernels import Program, advance_kernel
+
+Sampler = Callable[[int, int, Floats], None]
+"""Fills one row of an array for each drive, given the first step and the number of steps."""
+
+
+class Stepping(Protocol):
+    """What a swarm needs of a model."""
+
+    program: Program
+    coefficients: Floats
+    steps_per_turn: float
+    samples_per_step: int
+
+    def steps_until(self, turn: int) -> int: ...
+
+    def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler: ...
+
 
 _BUFFERED_SAMPLES = 2**17
 """The drive is sampled a piece at a time, which stays in the cache whatever the turns."""
@@ -37,7 +53,7 @@ class Swarm:
 
     def __init__(
         self,
-        model: FusedModel,
+        model: Stepping,
         states: Sequence[Floats],
         drives: Sequence[Drive] = (),
         *,
@@ -49,30 +65,31 @@ class Swarm:
         context = context or xo.context_default
         _, block = advance_kernel(model.program, context)
         self.turn, self._model = turn, model
-        groups = [-(-state.shape[1] // GROUP) for state in states]
-        starts = GROUP * np.cumsum([0, *groups])
+        group = model.program.group
+        groups = [-(-state.shape[1] // group) for state in states]
+        starts = group * np.cumsum([0, *groups])
         self._columns = [
             slice(start, start + state.shape[1])
             for start, state in zip(starts, states, strict=False)
         ]
-        unit = np.lcm(block, GROUP)
+        unit = np.lcm(block, group)
         num_units = -(-starts[-1] // unit)
         packed = np.full((model.program.num_states, num_units * unit), np.nan)
         for columns, state in zip(self._columns, states, strict=True):
             packed[:, columns] = state
         cases = np.repeat(np.arange(len(states)), groups)
-        cases = np.pad(cases, (0, packed.shape[1] // GROUP - len(cases)), mode="edge")
+        cases = np.pad(cases, (0, packed.shape[1] // group - len(cases)), mode="edge")
 
         num_parts = min(thread_count(threads), num_units) if lines.is_serial(context) else 1
         edges = unit * (num_units * np.arange(num_parts + 1) // num_parts)
         self._parts = [
-            _Part(model, context, packed[:, a:b], cases[a // GROUP : b // GROUP], drives, scale)
+            _Part(model, context, packed[:, a:b], cases[a // group : b // group], drives, scale)
             for a, b in pairwise(edges)
         ]
         self._steps_per_round = max(1024, _PARTICLE_STEPS_PER_ROUND * num_parts // packed.shape[1])
 
     def advance(self, num_turns: int) -> None:
-        first, end = (self._model.steps_per_turn * at for at in (self.turn, self.turn + num_turns))
+        first, end = (self._model.steps_until(at) for at in (self.turn, self.turn + num_turns))
         for start in range(first, end, self._steps_per_round):
             stop = min(end, start + self._steps_per_round)
             in_threads(partial(_Part.advance, start=start, stop=stop), self._parts)
@@ -83,7 +100,9 @@ class Swarm:
         state, lost_at = (
             np.hstack(each) for each in zip(*map(_Part.read, self._parts), strict=True)
         )
-        lost_turn = np.where(lost_at == ALIVE, ALIVE, lost_at // self._model.steps_per_turn)
+        is_timed = np.abs(lost_at) != ALIVE
+        lost_turn = lost_at.copy()
+        lost_turn[is_timed] = np.minimum(lost_at[is_timed] // self._model.steps_per_turn, self.turn)
         return [(state[:, columns], lost_turn[columns]) for columns in self._columns]
 
 
@@ -92,7 +111,7 @@ class _Part:
 
     def __init__(
         self,
-        model: FusedModel,
+        model: Stepping,
         context: Any,
         state: Floats,
         cases: Integers,
@@ -140,41 +159,3 @@ class _Part:
 def survivors(state: Floats, lost_turn: Integers) -> Floats:
     """The state with NaN for every lost particle."""
     return np.where(lost_turn == ALIVE, state, np.nan)
-
-
-def free_orbits(model: FusedModel, start: Cloud, num_turns: int) -> Cloud:
-    """What `Optics.orbits` gives for a line."""
-    swarm = Swarm(model, [model.enter(start)], threads=1)
-    driven = np.empty((num_turns, start.size), complex)
-    for turn in range(num_turns):
-        driven[turn] = model.leave(survivors(*swarm.read()[0]), start, None, turn).driven
-        swarm.advance(1)
-    return Cloud.of(driven)
-
-
-def final_actions(
-    model: FusedModel,
-    cases: Sequence[tuple[Drive, Cloud, Floats]],
-    *,
-    context: Any = None,
-    threads: int | None = None,
-) -> list[Floats]:
-    """Every particle's linear action at the end of its drive, or NaN if it was lost.
-
-    A case is a drive, a beam, and what `model.enter` makes of that beam.
-    """
-    finals: dict[int, Floats] = {}
-    running = {index: state for index, (_, _, state) in enumerate(cases)}
-    turn = 0
-    for end in sorted({drive.num_turns for drive, _, _ in cases}):
-        drives = [cases[index][0] for index in running]
-        states = list(running.values())
-        swarm = Swarm(model, states, drives, context=context, threads=threads, turn=turn)
-        swarm.advance(end - turn)
-        turn = end
-        for index, outcome in zip(list(running), swarm.read(), strict=True):
-            drive, start, _ = cases[index]
-            running[index] = survivors(*outcome)
-            if drive.num_turns == end:
-                finals[index] = model.leave(running.pop(index), start, drive, end).actions
-    return [finals[index] for index in range(len(cases))]

@@ -8,7 +8,8 @@ from helpers import needs_real_rings, thin_fodo, tracked
 import nlcool_xsuite as nc
 from nlcool_xsuite.ring.cloud import Cloud
 from nlcool_xsuite.ring.tori import orbit_tunes
-from nlcool_xsuite.study.preparation import resolved, set_up
+from nlcool_xsuite.study.preparation import set_up
+from nlcool_xsuite.study.resolving import resolved
 from nlcool_xsuite.tracking.swarm import Swarm, free_orbits
 from studies.rings import ring_study
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from helpers import thin_fodo
+from nlcool_xsuite.designer.objective import costs
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.design import design_for
-from nlcool_xsuite.designer.objective import costs
 from nlcool_xsuite.designer.shape import Budget
 from nlcool_xsuite.designer.tolerance import Trial
 

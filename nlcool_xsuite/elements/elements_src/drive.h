@@ -12,17 +12,31 @@ typedef struct {
     double amplitude, amplitude_slope;
 } DriveSegment;
 
-// cos(2 pi cycles) to 1e-15. Unlike the C library's cosine it inlines and vectorises.
-GPUFUN double nlcool_cos_cycles(double cycles) {
-    double const rounder = 6755399441055744.0;  // 1.5 * 2^52: adding it rounds to a whole number.
-    double const a = 6.283185307179586 * (0.25 - fabs(cycles - ((cycles + rounder) - rounder)));
+// The Taylor series of sin(a), |a| <= pi/2, as two independent chains.
+GPUFUN double nlcool_sine(double a) {
     double const a2 = a * a, a4 = a2 * a2;
-    // The Taylor series of sin(a), |a| <= pi/2, as two independent chains.
     double const added = 1.0 + a4 * (1 / 120.0 + a4 * (1 / 362880.0
         + a4 * (1 / 6227020800.0 + a4 * (1 / 355687428096000.0))));
     double const taken = 1 / 6.0 + a4 * (1 / 5040.0 + a4 * (1 / 39916800.0
         + a4 * (1 / 1307674368000.0 + a4 * (1 / 121645100408832000.0))));
     return a * (added - a2 * taken);
+}
+
+// What is left of `cycles` after the nearest whole number.
+GPUFUN double nlcool_fraction(double cycles) {
+    double const rounder = 6755399441055744.0;  // 1.5 * 2^52: adding it rounds to a whole number.
+    return cycles - ((cycles + rounder) - rounder);
+}
+
+// cos(2 pi cycles) to 1e-15. Unlike the C library's cosine it inlines and vectorises.
+GPUFUN double nlcool_cos_cycles(double cycles) {
+    return nlcool_sine(6.283185307179586 * (0.25 - fabs(nlcool_fraction(cycles))));
+}
+
+// Likewise the sine, which keeps its digits near zero.
+GPUFUN double nlcool_sin_cycles(double cycles) {
+    double const fraction = nlcool_fraction(cycles), size = fabs(fraction), rest = 0.5 - size;
+    return nlcool_sine(copysign(6.283185307179586, fraction) * (size < rest ? size : rest));
 }
 
 // The row that holds `time`, or the nearest one.
@@ -35,6 +49,13 @@ GPUFUN int64_t nlcool_find_segment(GPUGLMEM DriveSegment const* table, int64_t n
         else high = middle;
     }
     return low;
+}
+
+// The amplitude alone, which keeps its end values beyond the table.
+GPUFUN double nlcool_amplitude(GPUGLMEM DriveSegment const* table, int64_t num_knots, double time) {
+    double const within = fmin(fmax(time, table[0].start), table[num_knots - 1].start);
+    DriveSegment const segment = table[nlcool_find_segment(table, num_knots, within)];
+    return segment.amplitude + (within - segment.start) * segment.amplitude_slope;
 }
 
 GPUFUN double nlcool_kick(DriveSegment segment, double time, double carrier_cycles) {

@@ -1,6 +1,11 @@
 // The loop that all fused models share. The model supplies `one_step`.
 
-#define TILE 512
+#ifndef TILE
+    #define TILE 512  // Steps between looks at the alarm. Fewer are better if losses are common.
+#endif
+#ifndef WATCHED
+    #define WATCHED 0  // The coordinate that is held to the aperture.
+#endif
 
 // Take `count` steps, and say whether any particle touched the aperture on the way.
 INLINED int take_steps(Block* stored, Samples const rows, int64_t first, int64_t count,
@@ -11,18 +16,16 @@ INLINED int take_steps(Block* stored, Samples const rows, int64_t first, int64_t
     // In pairs, so that a two-term recurrence swaps its terms without copying them.
     for (; n + 1 < first + count; n += 2) {
         one_step(&block, &rows, n, coefficients);
-        EACH(c) alarm |= ALARM(block.at[0][c]);
+        EACH(c) alarm |= ALARM(block.at[WATCHED][c]);
         one_step(&block, &rows, n + 1, coefficients);
-        EACH(c) alarm |= ALARM(block.at[0][c]);
+        EACH(c) alarm |= ALARM(block.at[WATCHED][c]);
     }
     if (n < first + count) {
         one_step(&block, &rows, n, coefficients);
-        EACH(c) alarm |= ALARM(block.at[0][c]);
+        EACH(c) alarm |= ALARM(block.at[WATCHED][c]);
     }
     *stored = block;
-    int raised = 0;
-    for (int lane = 0; lane < LANES; lane++) raised |= IS_RAISED(alarm, lane);
-    return raised;
+    return is_raised(alarm);
 }
 
 GPUFUN int run(Block* block, Samples const* rows, int64_t first, int64_t count,
@@ -34,8 +37,6 @@ GPUFUN int run(Block* block, Samples const* rows, int64_t first, int64_t count,
     EACH(c) shared.of[c] = rows->of[0];
     return take_steps(block, shared, first, count, coefficients);
 }
-
-#define STATE(block, k, i) LANE((block).at[k][(i) / LANES], (i) % LANES)
 
 // `states` is NUM_STATES rows of num_blocks * BLOCK particles. `lost_at` is ALIVE, or the step
 // on which a particle was lost, whose state then stays as it was just after that step. Every
@@ -64,7 +65,7 @@ GPUKERN void advance(int64_t num_blocks, int64_t first_step, int64_t num_steps,
             for (int64_t n = tile; n < tile + count; n++) {
                 if (!run(&block, &rows, n, 1, coefficients)) continue;
                 for (int i = 0; i < BLOCK; i++) {
-                    if (fabs(STATE(block, 0, i)) < 2) continue;
+                    if (fabs(STATE(block, WATCHED, i)) < 2) continue;
                     for (int k = 0; k < NUM_STATES; k++) {
                         if (lost[i] == ALIVE) state[k * size + i] = STATE(block, k, i);
                         STATE(block, k, i) = 0;  // Its lane idles at the origin.
@@ -79,7 +80,3 @@ GPUKERN void advance(int64_t num_blocks, int64_t first_step, int64_t num_steps,
                 if (lost[i] == ALIVE) state[k * size + i] = STATE(block, k, i);
     END_VECTORIZE;
 }
-
-#ifdef XO_CONTEXT_CPU
-int64_t block_size(void) { return BLOCK; }
-#endif

@@ -14,5 +14,8 @@ INLINED void one_step(Block* block, Samples const* samples, int64_t n,
         Vector const turned = FMA((t + t) / FMA(t, t, 1.0), sheared, y);
         block->at[0][c] = FMA(-t, turned, sheared);
         block->at[1][c] = turned + half_kick;
+#if WATCHED  // A collimator cuts at an action, which a third state follows.
+        block->at[WATCHED][c] = twist[1] * FMA(x, x, y * y);
+#endif
     }
 }

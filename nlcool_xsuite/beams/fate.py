@@ -1,0 +1,132 @@
+"""What became of a beam, and the figures that follow from it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base import checks
+from ..base.arrays import Floats, Integers
+from ..base.exceptions import InputError
+from ..ring.cloud import surviving_mean
+
+LOSS_WINDOWS = 40
+"""The loss rate is taken over so many equal parts of the schedule."""
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
+
+
+class Fate(NamedTuple):
+    """By particle. Neighbours may be mirror images, so errors are worked out by pairs."""
+
+    before: Floats
+    """Linear actions [m]. NaN for one that was lost already."""
+    after: Floats
+    """NaN for the lost."""
+    weights: Floats
+    lost_at: Floats
+    """As a share of the schedule's length, and NaN for the survivors."""
+    is_collimated: np.ndarray
+
+    @property
+    def cooling_ratio(self) -> float:
+        return surviving_mean(self.after, self.weights) / surviving_mean(self.before, self.weights)
+
+    @property
+    def standard_error(self) -> float:
+        """Of the ratio, as for independent particles. An even sample does better than this."""
+        return self.error_of(self.after - self.cooling_ratio * self.before)
+
+    @property
+    def lost_share(self) -> float:
+        """Of the beam, anywhere but at the collimator."""
+        lost = np.isfinite(self.lost_at) & ~self.is_collimated
+        return float(self.weights[lost].sum() / self.weights[np.isfinite(self.before)].sum())
+
+    def error_of(self, actions: Floats) -> float:
+        """The standard error of their mean, over the mean action before."""
+        known = np.isfinite(actions)
+        if (size := known.sum()) < 2:
+            return np.nan
+        weights = self.weights[known] / self.weights[known].sum()
+        spread = np.linalg.norm(weights * (actions[known] - weights @ actions[known]))
+        return float(
+            spread * (size / (size - 1)) ** 0.5 / surviving_mean(self.before, self.weights)
+        )
+
+    def share(self, part: np.ndarray, whole: np.ndarray) -> Estimate:
+        """The ratio of two weighted sums."""
+        part, whole = (np.nan_to_num(each) * self.weights for each in (part, whole))
+        if not (total := whole.sum()):
+            return Estimate(np.nan, np.nan)
+        value = part.sum() / total
+        pairs = np.add.reduceat(part - value * whole, np.arange(0, len(part), 2))
+        return Estimate(float(value), float(np.linalg.norm(pairs) / total))
+
+
+@dataclass(frozen=True)
+class Collimation:
+    """A collimator in the driven plane, what counts as core and halo, and the limits on cleaning.
+
+    Args:
+        core, halo, collimator: Amplitudes in σ: the core is within the first, and the halo
+            beyond the second. The collimator stands at the dipole's place.
+        emittance: The core's [m], geometric, which defines σ. By default the `Beam`'s.
+        max_core_lost: The share of the core that may reach the collimator.
+        max_core_growth: The relative rise that its survivors' mean action may have.
+        max_loss_rate: The share of the beam a second that the collimator may get at the peak.
+    """
+
+    core: float = 3.0
+    halo: float = 4.0
+    collimator: float = 6.0
+    emittance: float | None = None
+    max_core_lost: float = 1e-3
+    max_core_growth: float = 0.005
+    max_loss_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None:
+                checks.positive(name, value)
+        if self.core >= self.halo:
+            raise InputError(
+                f"the core, out to {self.core:g} σ, overlaps the halo from {self.halo:g} σ; "
+                "leave a gap between them for the drive to end in"
+            )
+        if self.halo >= self.collimator:
+            raise InputError(
+                f"the halo, from {self.halo:g} σ, lies beyond the collimator at "
+                f"{self.collimator:g} σ, which has removed it already; move one of them"
+            )
+
+    def with_emittance(self, emittance: float) -> "Collimation":
+        if not (self.emittance or emittance):
+            raise InputError("cleaning counts in σ, so it needs the core's emittance; give it")
+        return replace(self, emittance=self.emittance or emittance)
+
+    def action(self, amplitude: float) -> float:
+        """[m], of so many σ."""
+        assert self.emittance
+        return amplitude**2 * self.emittance / 2
+
+    def figures(self, fate: Fate) -> dict[str, Estimate]:
+        """`halo_left`, `core_lost` and `core_growth`."""
+        edge, core = self.action(self.halo), fate.before < self.action(self.core)
+        stays = core & np.isfinite(fate.after)
+        return {
+            "halo_left": fate.share(1.0 * (fate.after > edge), 1.0 * (fate.before > edge)),
+            "core_lost": fate.share(1.0 * (core & ~stays), 1.0 * core),
+            "core_growth": fate.share(stays * (fate.after - fate.before), stays * fate.before),
+        }
+
+
+def loss_rates(fate: Fate, seconds: float) -> Floats:
+    """The share of the beam a second that the collimator gets, in each of `LOSS_WINDOWS`."""
+    hit = fate.is_collimated
+    windows: Integers = np.minimum(fate.lost_at[hit] * LOSS_WINDOWS, LOSS_WINDOWS - 1).astype(int)
+    shares = np.bincount(windows, fate.weights[hit], LOSS_WINDOWS)
+    return shares / fate.weights[np.isfinite(fate.before)].sum() * LOSS_WINDOWS / seconds

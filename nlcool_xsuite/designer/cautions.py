@@ -1,0 +1,72 @@
+"""What may keep a drive from working, as far as that shows before any run."""
+
+import numpy as np
+
+from ..drive.schedule import Schedule
+from ..simulation.result import predicted_ratio
+from ..simulation.simulation import Simulation
+
+
+def cautions(simulation: Simulation, schedule: Schedule | None) -> list[str]:
+    """Each with what would help."""
+    ring, floor, found = simulation.ring, simulation.liouville_floor, []
+    cools = not simulation.collimation
+    if cools and floor > 0.8:
+        found.append(
+            f"Liouville's theorem allows no ratio below {floor:.2f}: this beam is hardly hollow, "
+            "and only a larger kick would leave room to cool into. For a halo, see --goal clean."
+        )
+    if abs(ring.omega2 - simulation.measured_omega2) > 0.05 * abs(simulation.measured_omega2):
+        found.append(
+            f"The given Ω₂ = {ring.omega2:.4g} is far from the measured "
+            f"{simulation.measured_omega2:.4g}; leave it out to use the measured one."
+        )
+    if schedule and (bend := departure(simulation)) > 0.1:
+        found.append(
+            f"The tune departs from a line in the action by {bend:.0%} of the beam's shift, "
+            "which the protocols do not allow for; design a schedule, or add octupoles."
+        )
+    if cools and ring.tori.ending and ring.tori.reach < 1.7 * ring.action:
+        found.append(
+            f"The drive swings the beam well past its own action, and the tori end at "
+            f"{ring.tori.reach / ring.action:.1f} times that: {ring.tori.ending}."
+        )
+    if names := resonances(simulation, schedule):
+        found.append(f"The swept tunes meet {', '.join(names)}; if that harms, move the tunes.")
+    return found if schedule is None else found + _schedule_cautions(simulation, schedule)
+
+
+def departure(simulation: Simulation) -> float:
+    """The most that the tune leaves the line Ω₂J within the beam, over its tune shift."""
+    tori, action = simulation.ring.tori, simulation.ring.action
+    actions = np.linspace(0, min(tori.reach, max(action, simulation.true_actions[-1])), 50)
+    shift = tori.tune_shift(action)
+    return (
+        float(np.abs(tori.tune_shift(actions) / shift - actions / action).max()) if shift else 0.0
+    )
+
+
+def resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:
+    """Those up to fifth order among the tunes of the beam and the drive."""
+    ring = simulation.ring
+    tunes = ring.tune + ring.tori.tune_shift(np.linspace(0, simulation.true_actions[-1], 9))
+    if schedule is not None:
+        tunes = np.append(tunes, ring.drive(schedule).drive_tune(schedule.knots.turns))
+    # A beam that stays exactly in one plane cannot feel a resonance that involves the other.
+    is_coupled = bool(simulation.setting.beam.other.any())
+    return simulation.setting.site.point.crossed(tunes.min(), tunes.max(), is_coupled)
+
+
+def _schedule_cautions(simulation: Simulation, schedule: Schedule) -> list[str]:
+    ring, found = simulation.ring, []
+    if schedule.num_turns < 100 * ring.natural_time:
+        found.append(
+            f"The schedule lasts only {schedule.num_turns / ring.natural_time:.2g} natural times "
+            f"and is not adiabatic; take {round(1000 * ring.natural_time, -2):,.0f} turns or more."
+        )
+    if (predicted_ratio(schedule, simulation.theory_actions) or 0) > 0.99:
+        found.append(
+            "Theory predicts no cooling, since this beam lies outside the protocol's cooling "
+            "range; leave the protocol's parameters to their defaults."
+        )
+    return found

@@ -1,0 +1,119 @@
+"""Choosing what the machine leaves free: the sideband within a kicker's band, and knobs."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base import checks
+from ..base.exceptions import CoolingError, InputError, NlcoolError
+from ..base.progress import Progress
+from ..base.units import show
+from ..simulation.simulation import Simulation
+from ..tracking.response import has_spread
+
+Range = tuple[float, float]
+
+_GRID = 5
+_REFINEMENTS = 2
+
+
+def check_range(name: str, ends: Range) -> Range:
+    low, high = (checks.finite(name, end) for end in ends)
+    if low >= high:
+        raise InputError(f"{name} must run from low to high, not from {low:g} to {high:g}")
+    return low, high
+
+
+def best_sideband(simulation: Simulation, band: Range | None) -> int:
+    """The line within the band [Hz] on which the drive sees the least chromaticity.
+
+    Where that makes no difference it is the lowest.
+    """
+    ring, spread = simulation.ring, simulation.setting.beam.pzeta.std()
+    low, high = np.divide(band or (0, 1e6 * ring.revolution_frequency), ring.revolution_frequency)
+    sweep = 3 * abs(ring.tune_shift)  # The whole of it must stay within the band.
+    low, high = low + sweep if low else 0, high - sweep
+    spans = [
+        (math.ceil(a - ring.tune), math.floor(b - ring.tune))
+        for a, b in ((low, high), (-high, -low))
+    ]
+    if not (spans := [(first, last) for first, last in spans if first <= last]):
+        lines = np.sort([ring.tune, 1 - ring.tune]) * ring.revolution_frequency
+        raise CoolingError(
+            f"no betatron line, with its sweep, lies within the band; they are at "
+            f"{show(lines[0], 'Hz')} and {show(lines[1], 'Hz')}, and again every "
+            f"{show(ring.revolution_frequency, 'Hz')}"
+        )
+    lowest = min((end for span in spans for end in span), key=lambda n: abs(n + ring.tune))
+    motion = simulation.optics.longitudinal if has_spread(simulation.setting.beam) else None
+    if not (motion and motion.slip_factor):
+        return lowest
+    ideal = round(motion.chromaticity / motion.slip_factor - ring.tune)
+    best = min(
+        (min(max(ideal, first), last) for first, last in spans), key=lambda n: abs(n - ideal)
+    )
+    seen = [abs(motion.seen_chromaticity(n + ring.tune)) * spread for n in (lowest, best)]
+    return best if seen[0] - seen[1] > 1e-3 * abs(ring.tune_shift) else lowest
+
+
+@dataclass(frozen=True)
+class Choice:
+    settings: dict[str, float]
+    tried: list[tuple[dict[str, float], float]]
+    """Settings, and the cost of a short design at each. NaN where none could be made."""
+
+    def curves(self) -> dict[str, dict[str, list[float]]]:
+        """For each knob, the `value`s and `cost`s that were tried."""
+        return {
+            knob: {"value": [at[knob] for at, _ in self.tried], "cost": [c for _, c in self.tried]}
+            for knob in self.settings
+        }
+
+
+def choose_knobs(
+    free: Mapping[str, Range], cost: Callable[[dict[str, float]], float], progress: Progress
+) -> Choice:
+    """One knob after another: a grid over its range, then halving about the best point."""
+    grids = {knob: _grid(*check_range(knob, ends)) for knob, ends in free.items()}
+    best = {knob: float(grid[_GRID // 2]) for knob, grid in grids.items()}
+    costs: dict[tuple[float, ...], float] = {}
+    refusals: list[NlcoolError] = []
+    order = [*free] * (1 if len(free) == 1 else 2)
+    total = len(order) * (_GRID + 2 * _REFINEMENTS)
+
+    def cost_at(knob: str, value: float) -> float:
+        settings = best | {knob: float(f"{value:.4g}")}
+        settings[knob] = float(np.clip(settings[knob], *free[knob]))
+        if (key := tuple(settings.values())) not in costs:
+            progress("Choosing the settings", len(costs), total, f"{knob} = {settings[knob]:g}")
+            try:
+                costs[key] = cost(settings)
+            except CoolingError as refusal:
+                costs[key] = np.inf
+                refusals.append(refusal)
+        return costs[key]
+
+    for knob in order:
+        points = list(grids[knob])
+        for left in reversed(range(_REFINEMENTS + 1)):
+            at = int(np.argmin([cost_at(knob, value) for value in points]))
+            beside = [points[i] for i in (at - 1, at + 1) if 0 <= i < len(points)]
+            if left:
+                points = sorted([*points, *(_grid(points[at], b, 3)[1] for b in beside)])
+        best = dict(zip(free, min(costs, key=costs.__getitem__), strict=True))
+    progress("Choosing the settings", total, total, "")
+    if len(refusals) == len(costs):
+        raise CoolingError(
+            f"no setting in the free ranges will do, the first because {refusals[0]}"
+        )
+    tried = [
+        (dict(zip(free, key, strict=True)), c if c < np.inf else np.nan) for key, c in costs.items()
+    ]
+    return Choice(best, tried)
+
+
+def _grid(low: float, high: float, size: int = _GRID) -> np.ndarray:
+    """In equal ratios if the range does not hold zero, since strengths act by their order."""
+    return (np.geomspace if low * high > 0 else np.linspace)(low, high, size)

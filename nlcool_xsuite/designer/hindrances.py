@@ -1,0 +1,117 @@
+"""What holds a design above its floor, from short designs with each suspect taken away."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..backend import raw
+from ..base import limits
+from ..base.progress import silent, stage
+from ..base.units import show
+from ..beams.given import GivenBeam
+from ..beams.kinds import Beam
+from ..simulation.simulation import Simulation
+from ..tracking.response import has_free_motion, has_spread
+from .choosing import Range, best_sideband
+from .goal import FAILURE, Start
+from .goals import goal_of
+from .search import Search
+from .shape import Budget
+from .trial import Errors
+
+QUICK = 0.1
+"""The effort of a short design, against that of the design that it serves."""
+_MORE_TURNS = 4
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a search is given."""
+
+    simulation: Simulation
+    budget: Budget
+    errors: Errors
+
+    def search(self, random: np.random.Generator, effort: float) -> Search:
+        machines = self.errors.spanned(3 if self.errors.omega2 or self.errors.kick else 5)
+        return Search(goal_of(self.simulation), self.budget, machines, random, effort)
+
+    def solved(self, effort: float, seed: int, hint: Start | None = None) -> Search:
+        """With one seed, all tasks are judged on the same sample."""
+        search = self.search(np.random.default_rng(seed), effort)
+        search.run(silent, hint)
+        return search
+
+
+@stage("Finding what holds the design back")
+def hindrances(task: Task, search: Search, effort: float, band: Range | None = None) -> list[str]:
+    """A sentence for each suspect whose removal helps, the one that helps most first."""
+    goal, hint = goal_of(task.simulation), search.best_start
+    if not goal.is_far_from_floor(search.best_cost) or search.best_cost >= FAILURE:
+        return []
+    usual = task.solved(QUICK * effort, 0, hint).best_cost
+    costs = {
+        text: other.solved(QUICK * effort, 0, hint).best_cost
+        for text, other in _suspects(task, band)
+    }
+    noticeable = max(0.002, 0.1 * (usual - goal.floor))
+    found = [
+        f"{text} the {goal.figure_name} would be {cost:.3f} in place of {usual:.3f}."
+        for text, cost in sorted(costs.items(), key=lambda item: item[1])
+        if cost < usual - noticeable
+    ]
+    return found or [
+        f"No one cause holds the {goal.figure_name} above its floor: the turns, the limits, the "
+        "errors, the momentum spread and the other plane were each taken away, where there were any."
+    ]
+
+
+def _suspects(task: Task, band: Range | None) -> Iterator[tuple[str, Task]]:
+    simulation, budget = task.simulation, task.budget
+    ring, sample = simulation.ring, simulation.setting.beam
+    if has_spread(sample):
+        still = simulation.varied(beam=_without(simulation, momentum=True))
+        yield "Chromaticity holds it back: with no momentum spread", replace(task, simulation=still)
+        ideal = best_sideband(simulation, None)
+        if abs(ideal - simulation.sideband) > 1:
+            frequency = show(abs(ideal + ring.tune) * ring.revolution_frequency, "Hz")
+            lead = "The band binds" if band else "The sideband holds it back"
+            moved = replace(task, simulation=simulation.varied(sideband=ideal))
+            yield f"{lead}: with a kicker that reaches {frequency}, on sideband {ideal},", moved
+    if has_free_motion(simulation.setting, sample):
+        flat = replace(
+            task, simulation=simulation.varied(beam=_without(simulation, momentum=False))
+        )
+        yield "The other plane holds it back: with no emittance there", flat
+    if (more := _MORE_TURNS * budget.num_turns) <= limits.MAX_TURNS and not ring.tune_curve:
+        longer = replace(task, budget=replace(budget, num_turns=more))
+        yield f"The limit turns = {budget.num_turns:,} binds: in {more:,} turns", longer
+    for name in ("max_kick", "max_sweep", "max_slew"):
+        if limit := getattr(budget, name):
+            lifted = replace(task, budget=replace(budget, **{name: None}))  # type: ignore[arg-type]
+            yield f"The limit {name} = {limit:g} binds: without it", lifted
+    if task.errors != Errors():
+        yield "The stated errors hold it back: with none", replace(task, errors=Errors())
+    if ring.tune_curve and not ring.tune_curve.follow:
+        steady = simulation.varied(ring=replace(ring, tune_curve=None))
+        yield (
+            "The tune curve holds it back: if the drive followed it",
+            replace(task, simulation=steady),
+        )
+
+
+def _without(simulation: Simulation, momentum: bool) -> Beam | GivenBeam:
+    """The beam without its momentum spread, or else without its motion in the other plane."""
+    beam, tori = simulation.beam, simulation.ring.tori
+    if isinstance(beam, Beam):
+        if momentum:
+            return replace(beam, momentum_spread=0.0)
+        return replace(beam, emittance_other=0.0, action_other=0.0)
+    cloud, nothing = beam.cloud, np.zeros(beam.cloud.size)
+    if momentum:
+        cloud = cloud._replace(zeta=nothing, pzeta=nothing)
+    else:
+        cloud = tori.join(tori.straighten(cloud.driven), nothing.astype(complex), cloud)
+    particles = raw.on_host(simulation.optics.particles(cloud))
+    return GivenBeam(simulation.optics, particles, beam.action, beam.favours_tail)

@@ -1,0 +1,114 @@
+"""Physics that the line or its measurement leaves out, each with a number to judge it by."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xobjects as xo
+import xtrack as xt
+from scipy.constants import elementary_charge, epsilon_0
+
+from ..backend import lines
+from ..ring.cloud import linear_action, surviving_mean
+from ..ring.quiet import quiet_copy
+from ..simulation.result import Result
+from ..simulation.simulation import Simulation
+
+_NOTICEABLE = 0.1
+_FROZEN = ("SpaceCharge", "BeamBeam", "ElectronCloud")
+
+
+class Omission(NamedTuple):
+    text: str
+    matters: bool
+    doubts: str = ""
+    """If it decides the answer and no tracking here has it: its name."""
+
+
+def omissions(
+    simulation: Simulation, line: xt.Line, num_turns: int, intensity: float | None = None
+) -> list[Omission]:
+    """`line` is the simulation's own, or the thick one that it was sliced from."""
+    found = [*_radiation(simulation, line, num_turns), *_collective(simulation, line)]
+    return found + ([_space_charge(simulation, intensity)] if intensity else [])
+
+
+def doubt(result: Result, missing: Sequence[Omission]) -> None:
+    """Tracking cannot verify what it leaves out."""
+    if result.verdict == "verified" and (names := [each.doubts for each in missing if each.doubts]):
+        reason = f"{result.details['verdict_reason']}, but it leaves out {' and '.join(names)}"
+        result.details.update(verdict="unverified", verdict_reason=reason)
+
+
+def _classical_radius(particle: xt.Particles) -> float:
+    return float(particle.q0**2 * elementary_charge / (4 * np.pi * epsilon_0 * particle.mass0))
+
+
+def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterator[Omission]:
+    particle, plane = line.particle_ref, simulation.ring.plane
+    # Even with bends of 0.1 m radius all round, most beams would take for ever to damp.
+    loss_per_i2 = 2 / 3 * _classical_radius(particle) * float(particle.gamma0[0]) ** 3
+    if loss_per_i2 * 20 * np.pi * num_turns < _NOTICEABLE:
+        return
+    with xo.settings.override(print_mode="suppress"):
+        twiss = quiet_copy(line, static=True).twiss4d(radiation_integrals=True, chrom=False)
+    if not (rate := float(np.nan_to_num(twiss[f"rad_int_damping_constant_{plane}_s"]))):
+        return
+    turns = simulation.ring.revolution_frequency / abs(rate)
+    if num_turns < _NOTICEABLE * turns:
+        return
+    text = f"Radiation {'damps' if rate > 0 else 'excites'} {plane} in {turns:,.0f} turns"
+    if (settled := float(twiss[f"rad_int_eq_gemitt_{plane}"])) > 0:
+        doubling = turns * simulation.ring.action / (2 * settled)
+        text += f", and its quanta add the beam's action in {doubling:,.0f}"
+    is_tracked = bool(lines.radiation_model(line))
+    scope = "only tracking has it, and no design" if is_tracked else "this line leaves it out"
+    text += (
+        f"; the schedule lasts {num_turns:,}, and {scope}. Take far fewer turns, or let it damp."
+    )
+    yield Omission(text, matters=True, doubts="" if is_tracked else "radiation")
+
+
+def _collective(simulation: Simulation, line: xt.Line) -> Iterator[Omission]:
+    if simulation.left_out:
+        text = (
+            f"Tracking has {' and '.join(simulation.left_out)}. The measured tune and Ω₂, and so "
+        )
+        yield Omission(text + "the drive, are for the ring as it stands without that.", True)
+    frozen = [
+        name
+        for name, element in lines.elements_of(line).items()
+        if type(element).__name__.startswith(_FROZEN) and not lines.is_collective(element)
+    ]
+    if frozen:
+        text = f"{len(frozen)} collective elements, such as {frozen[0]!r}, are frozen: their force "
+        yield Omission(text + "stays as it is while the beam changes its size.", True)
+
+
+def _space_charge(simulation: Simulation, intensity: float) -> Omission:
+    """The linear shift at the centre of a Gaussian with the beam's rms sizes, in free space."""
+    ring, beam, twiss = simulation.ring, simulation.setting.beam, simulation.optics.twiss
+    particle, other = simulation.optics.line.particle_ref, "xy".replace(ring.plane, "")
+    spread, length = (surviving_mean(a**2, beam.weight) ** 0.5 for a in (beam.pzeta, beam.zeta))
+    sizes = [
+        np.sqrt(
+            twiss[f"bet{p}"] * surviving_mean(linear_action(mode), beam.weight)
+            + (twiss[f"d{p}"] * spread) ** 2
+        )
+        for p, mode in ((ring.plane, beam.driven), (other, beam.other))
+    ]
+    is_bunched = simulation.optics.bunched and spread > 1e-9
+    density = intensity / (np.sqrt(2 * np.pi) * length if is_bunched else ring.circumference)
+    lenses = twiss[f"bet{ring.plane}"] / (sizes[0] * (sizes[0] + sizes[1]))
+    integral = np.sum((lenses[1:] + lenses[:-1]) / 2 * np.diff(twiss.s))
+    kinematics = float(particle.beta0[0] ** 2 * particle.gamma0[0] ** 3)
+    shift = _classical_radius(particle) * density * integral / (2 * np.pi * kinematics)
+    share = shift / abs(ring.tune_shift)
+    text = (
+        f"Space charge would shift the tune by {-shift:.2g} in this {'bunch' if is_bunched else 'coasting beam'}, "
+        f"{share:.2g} times the beam's own tune shift, and is left out."
+    )
+    if share < _NOTICEABLE:
+        return Omission(text, matters=False)
+    remedy = " Take a lower intensity, or more detuning."
+    return Omission(text + remedy, matters=True, doubts="space charge")

@@ -1,0 +1,54 @@
+"""A user's choice of a line and of knobs, checked against what a lattice has."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import xtrack as xt
+
+from ..backend import lines
+from ..base.exceptions import FileError, InputError, NlcoolError, suggest
+
+
+def choose_line(environment: xt.Environment, name: str | None, where: str) -> xt.Line:
+    names = list(environment.lines.keys())
+    spellings = (name, name.lower()) if name else names if len(names) == 1 else ()
+    for spelling in spellings:
+        if spelling in names:
+            return _composed(environment.lines[spelling])
+    closed = [each for each in names if _is_closed(_composed(environment.lines[each]))]
+    raise no_such_line(list(dict.fromkeys(closed + names)), name, where)
+
+
+def no_such_line(names: list[str], name: str | None, where: str) -> NlcoolError:
+    """`names` has the closed rings first."""
+    if not names:
+        return FileError(f"{where} defines no sequence or line; add the file that does")
+    if name is None:
+        return InputError(f"the lattice has {len(names)} lines; with --line, {suggest('', names)}")
+    return InputError(f"the lattice has no line {name!r}; {suggest(name, names)}")
+
+
+def check_knobs(knobs: Mapping[str, float], known: Sequence[str]) -> None:
+    for knob in knobs:
+        if knob not in known:
+            raise InputError(f"the lattice has no knob {knob!r}; {suggest(knob, known)}")
+
+
+def warn_of_idle(line: xt.Line, knobs: Iterable[str]) -> None:
+    for knob in knobs:
+        if knob not in line.vars or not lines.knob_reaches(line, knob):
+            message = f"the knob {knob!r} changes nothing in this line: no element follows it"
+            warnings.warn(message, stacklevel=2)
+
+
+def _composed(line: xt.Line) -> xt.Line:
+    if line.mode == "compose":
+        line.end_compose()
+    return line
+
+
+def _is_closed(line: xt.Line) -> bool:
+    elements = lines.elements_of(line)
+    angles = {n: getattr(e, "angle", 0) or getattr(e, "hxl", 0) for n, e in elements.items()}
+    return bool(np.isclose(abs(sum(angles[name] for name in line.element_names)), 2 * np.pi, 0.01))

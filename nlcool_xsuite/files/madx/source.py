@@ -1,0 +1,144 @@
+"""MAD-X files with those that they call, cut into statements."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from ...base.exceptions import FileError
+from ..text import is_file, read_text, refuse_if_large
+
+NAME = r"[a-z_][\w.$]*"
+
+_COMMENT = re.compile(
+    r"""("[^"\n]*"|'[^'\n]*')|/\*.*?\*/|(?:!|//|^[ \t]*#(?![se]\b))[^\n]*""", re.DOTALL | re.M
+)
+# Two slips that have one meaning, which MAD-X would misread: a title line and decimal commas.
+_TITLE = re.compile(r"\A\s*[^\n;:=,({]+\n(?=\s*[\w.]+\s*[:=,])")
+_DECIMAL_COMMA = re.compile(r"(=\s*[-+]?\d+),(\d+(?:[eEdD][-+]?\d+)?\s*[;,*/])")
+_TOKEN = re.compile(r""""[^"\n]*"|'[^'\n]*'|[;{}]""")
+_FILE = re.compile(r"""\bfile\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s,]+))""", re.IGNORECASE)
+_HEAD = re.compile(
+    rf"(?:({NAME})\s*(?:\([^()]*\))?\s*:(?!=)\s*)?(?:(?:real|int|const|shared)\s+)*({NAME})?"
+)
+_DEEPEST_CALL = 20
+ENDINGS = ("return", "stop", "exit", "quit")
+
+
+class Statement(NamedTuple):
+    text: str
+    """As written, with the blank lines before it, and without its `end`."""
+    end: str
+    """A semicolon, or the brace that opens or closes a block."""
+    line: int
+    depth: int
+    in_macro: bool
+    """Whether it belongs to the definition of a macro."""
+    label: str
+    verb: str
+    """The command, the class, or the name that is assigned to."""
+    called: int | None = None
+    """The number of the file that it calls."""
+
+    @property
+    def code(self) -> str:
+        return " ".join(self.text.lower().split())
+
+    @property
+    def file_name(self) -> str | None:
+        match = _FILE.search(self.text)
+        return next(filter(None, match.groups()), "") if match else None
+
+    def with_file(self, name: str) -> str:
+        return _FILE.sub(lambda _: f'file="{name}"', self.text)
+
+
+@dataclass(frozen=True)
+class Source:
+    paths: list[Path]
+    files: list[list[Statement]]
+    given: list[int]
+    """The numbers of the files that the user named."""
+
+    @staticmethod
+    def read(paths: Sequence[Path]) -> "Source":
+        source = Source([], [], [])
+        for path in paths:
+            source.given.append(source._add(path, path.parent, 0))
+        return source
+
+    def statements(self) -> Iterator[tuple[Path, Statement]]:
+        for path, file in zip(self.paths, self.files, strict=True):
+            yield from ((path, each) for each in file if each.code)
+
+    @cached_property
+    def flat(self) -> list[tuple[Path, Statement]] | None:
+        """All in the order of running, or None if that depends on a condition."""
+        flat: list[tuple[Path, Statement]] = []
+
+        def follow(number: int) -> str:
+            """Returns "stop" or "unknown" if the rest is not to be followed."""
+            for each in self.files[number]:
+                if each.verb in ENDINGS:
+                    return "unknown" if each.depth else "" if each.verb == "return" else "stop"
+                if each.called is None:
+                    flat.append((self.paths[number], each))
+                elif outcome := follow(each.called):
+                    return "unknown" if each.depth else outcome
+            return ""
+
+        outcome = next(filter(None, map(follow, self.given)), "")
+        return None if outcome == "unknown" else flat
+
+    def _add(self, path: Path, home: Path, depth: int) -> int:
+        if depth > _DEEPEST_CALL:
+            raise FileError(f"{path} is called in a circle; remove the call that repeats")
+        number, file = len(self.files), list(_split(read_text(path), path))
+        self.paths.append(path)
+        self.files.append(file)
+        refuse_if_large(path, 4096 * len(self.files) + 64 * sum(map(len, self.files)))
+        for index, each in enumerate(file):
+            if each.verb in ENDINGS and not each.depth:
+                del file[index + 1 :]
+            # MAD-X looks in the folder that it was started in. People also count from the file.
+            if each.verb == "call" and (name := each.file_name):
+                found = [folder / name for folder in (home, path.parent) if is_file(folder / name)]
+                if found:
+                    file[index] = each._replace(called=self._add(found[0], home, depth + 1))
+        return number
+
+
+def _split(text: str, path: Path) -> Iterator[Statement]:
+    def blank(match: re.Match[str]) -> str:
+        return "\n" * match[0].count("\n") or " "
+
+    text = _COMMENT.sub(lambda match: match[1] or blank(match), text)
+    text = _DECIMAL_COMMA.sub(r"\1.\2", _TITLE.sub(blank, text))
+    start, line, depth, macro_depth, arrays = 0, 1, 0, None, 0
+    for token in _TOKEN.finditer(text):
+        piece, end = text[start : token.start()], token[0]
+        code = piece.strip().lower()
+        is_macro = end == "{" and bool(re.search(r":\s*macro\s*=$", code))
+        if end == "{" and not is_macro and code.endswith(("=", ",", "{")):
+            arrays += 1
+        elif end == "}" and arrays:
+            arrays -= 1
+        elif end in (";", "{", "}"):
+            macro_depth = depth if is_macro and macro_depth is None else macro_depth
+            label, verb = _HEAD.match(code).groups("")  # type: ignore[union-attr]
+            first = line + piece[: len(piece) - len(piece.lstrip())].count("\n")
+            yield Statement(piece, end, first, depth, macro_depth is not None, label, verb)
+            if verb in ENDINGS and not depth:
+                return
+            depth += {"{": 1, "}": -1}.get(end, 0)
+            macro_depth = None if macro_depth == depth else macro_depth
+            start, line, arrays = token.end(), line + piece.count("\n"), 0
+            if depth < 0:
+                raise FileError(f"{path}, line {line}: a brace closes that never opened; remove it")
+    if depth:
+        raise FileError(f"{path}: a brace is never closed; check that the file is whole")
+    if rest := text[start:].strip():
+        line += text[start:].split(rest[0])[0].count("\n")
+        raise FileError(f"{path}, line {line}: cannot parse {rest[:60]!r}, which has no semicolon")

@@ -1,0 +1,73 @@
+"""The variables that MAD-X text assigns and uses."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+
+from ...base.exceptions import InputError
+from .source import NAME, Source
+
+_ASSIGNMENT = re.compile(rf"(?:(?:real|int|const|shared) )*({NAME}) ?(:?=)(.*)")
+_ATTRIBUTE = re.compile(rf"({NAME}) ?(:?=) ?(\{{[^}}]*\}}|[^,]*)")
+_VARIABLE = re.compile(rf"(?<![\w.>]){NAME}(?![\w.$]| ?\(| ?->)")
+_DIVISOR = re.compile(rf"/ ?\(? ?({NAME})(?![\w.$]| ?\(| ?->| ?[-+])")
+_WORDS = {
+    *("particle", "sequence", "period", "refer", "refpos", "from", "type", "apertype", "line"),
+    *("range", "class", "pattern", "flag", "element", "table", "file", "column", "by", "text"),
+}
+"""Attributes whose values are not expressions."""
+
+
+class Variables:
+    def __init__(self, source: Source) -> None:
+        self.formulas: dict[str, list[str]] = defaultdict(list)
+        """By the variable that they are assigned to. Those of attributes are under ""."""
+        self.read_at_once: set[str] = set()
+        for _, statement in source.statements():
+            code = re.sub(r'"[^"]*"', "", statement.code)
+            if statement.end == "{":
+                found = [("", "=", code[len(statement.verb) :])]
+            elif match := _ASSIGNMENT.fullmatch(code):
+                found = [(match[1], match[2], match[3])]
+            else:
+                found = [
+                    ("", sign, v) for k, sign, v in _ATTRIBUTE.findall(code) if k not in _WORDS
+                ]
+            for name, sign, formula in found:
+                self.formulas[name].append(formula)
+                if sign == "=":
+                    self.read_at_once.update(_VARIABLE.findall(formula))
+        self.inputs = {
+            name: set(_VARIABLE.findall(" , ".join(formulas)))
+            for name, formulas in self.formulas.items()
+        }
+        self.names = {*self.formulas, *(n for names in self.inputs.values() for n in names)}
+        self.names -= {"", "true", "false"}
+
+    def may_act_at_once(self, knob: str) -> bool:
+        """Whether a value that is set before the files could be copied, not followed, in them."""
+        return knob not in self.formulas and bool(self._followers({knob}) & self.read_at_once)
+
+    def check_divisions(self, values: Mapping[str, float], knobs: Mapping[str, float]) -> None:
+        """MAD-X takes an undefined variable for zero, and a division by zero for zero too."""
+        for name, formulas in self.formulas.items():
+            for divisor in sorted(set(_DIVISOR.findall(" , ".join(formulas)))):
+                if values.get(divisor, 0) or "" not in self._followers({name}):
+                    continue
+                unset = self._sources(divisor) - self.formulas.keys() - knobs.keys()
+                if lacking := sorted(each for each in unset if not values.get(each, 0)):
+                    raise InputError(
+                        f"the lattice divides by {divisor}, which is zero; give "
+                        f"{' and '.join(lacking)} a value with --set"
+                    )
+
+    def _followers(self, names: set[str]) -> set[str]:
+        more = {name for name, inputs in self.inputs.items() if inputs & names} - names
+        return self._followers(names | more) if more else names
+
+    def _sources(self, name: str) -> set[str]:
+        found, pending = set(), {name}
+        while pending:
+            found |= pending
+            pending = {each for one in pending for each in self.inputs.get(one, ())} - found
+        return found

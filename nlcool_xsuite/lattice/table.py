@@ -1,0 +1,106 @@
+"""A line as the table of records that walk.h reads."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ..backend import lines
+from ..base.arrays import Floats, Integers
+from .operations import WIDTH, Code, Operation, Unfused, translate
+
+_HARMLESS_SETTINGS = {
+    *("XTRACK_GLOBAL_XY_LIMIT", "XTRACK_USE_EXACT_DRIFTS", "XTRACK_MULTIPOLE_NO_SYNRAD"),
+    *("XFIELDS_BB3D_NO_BEAMSTR", "XFIELDS_BB3D_NO_BHABHA"),
+}
+_LOST_ON_APERTURE, _LOST_ON_GLOBAL_APERTURE = 0, -1
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    operations: Integers
+    records: Floats
+    extra: Floats
+    limit: float
+    """The global aperture [m]."""
+    places: Floats
+    """Two rows to a record: the element, s and state of a loss in its drift, and after it."""
+
+    @property
+    def size(self) -> int:
+        return len(self.operations)
+
+    @staticmethod
+    def of(line: xt.Line) -> "Table":
+        """The table of a private line on the CPU. `Unfused` says why there is none."""
+        for name in sorted(line.config.keys() - _HARMLESS_SETTINGS):
+            if line.config[name]:
+                raise Unfused(f"the setting {name}")
+        for flag in lines.track_flags(line):
+            raise Unfused(f"the flag {flag}")
+        translated = _translate_all(line)
+        builder = _Builder()
+        for index, name in enumerate(line.element_names):
+            for operation in translated[name]:
+                builder.add(operation, index)
+        builder.add(Operation(Code.END), 0)
+        limit = line.config.get("XTRACK_GLOBAL_XY_LIMIT") or np.inf
+        return builder.table(float(limit))
+
+
+def _translate_all(line: xt.Line) -> dict[str, list[Operation]]:
+    elements: dict[str, Any] = lines.elements_of(line)
+    if any(hasattr(each, "parent_name") for each in elements.values()):
+        lines.ensure_tracker(line)  # It shows slices their parents.
+    is_exact = bool(line.config.get("XTRACK_USE_EXACT_DRIFTS"))
+    translated = {}
+    for name, element in elements.items():
+        try:
+            translated[name] = translate(element, is_exact)
+        except Unfused as lack:
+            raise Unfused(f"{lack} ({name!r})") from None
+    return translated
+
+
+class _Builder:
+    """Joins each drift to the operation after it."""
+
+    def __init__(self) -> None:
+        self._codes: list[int] = []
+        self._records: list[tuple[float, ...]] = []
+        self._places: list[tuple[float, ...]] = []
+        self._extra: list[Any] = [np.zeros(1)]
+        self._offsets: dict[int, int] = {}
+        self._size, self._s = 1, 0.0
+        self._drift: tuple[float, int] | None = None
+
+    def add(self, operation: Operation, index: int) -> None:
+        if operation.code != Code.NOTHING:
+            self._record(operation, index)
+        elif operation.length:
+            if self._drift:
+                self._record(Operation(Code.NOTHING), index)
+            self._drift = operation.length, index
+
+    def table(self, limit: float) -> Table:
+        codes, records = np.array(self._codes), np.array(self._records)
+        cavities = codes & 255 == Code.CAVITY
+        records[cavities, 4] /= self._s or 1.0  # From the harmonic to cycles per metre.
+        extra = np.concatenate(self._extra)
+        return Table(codes, records.ravel(), extra, limit, np.array(self._places))
+
+    def _record(self, operation: Operation, index: int) -> None:
+        length, drift_index = self._drift or (0.0, index)
+        self._drift = None
+        if len(operation.extra) and id(operation) not in self._offsets:
+            self._offsets[id(operation)] = self._size
+            self._extra.append(np.ravel(operation.extra))
+            self._size += len(self._extra[-1])
+        self._codes.append(operation.code | self._offsets.get(id(operation), 0) << 8)
+        numbers = (length, *operation.numbers)
+        self._records.append(numbers + (0.0,) * (WIDTH - len(numbers)))
+        self._places.append((drift_index, self._s + length, _LOST_ON_GLOBAL_APERTURE))
+        self._s += length + operation.length
+        state = _LOST_ON_APERTURE if operation.code == Code.APERTURE else _LOST_ON_GLOBAL_APERTURE
+        self._places.append((index, self._s, state))

@@ -1,0 +1,32 @@
+"""Axes, and the second scales that give them a physicist's units."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..ring.measuring import Ring
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # Importing it chooses a backend, which files do not need.
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def second_scale(ax: Axes, side: str, factor: float, label: str) -> None:
+    add = ax.secondary_xaxis if side == "top" else ax.secondary_yaxis
+    scale = add(side, functions=(lambda x: np.multiply(x, factor), lambda x: np.divide(x, factor)))  # type: ignore[arg-type]
+    (scale.set_xlabel if side == "top" else scale.set_ylabel)(label)
+
+
+def label_turns(ax: Axes, ring: Ring | None) -> None:
+    ax.set_xlabel("turn")
+    ax.ticklabel_format(axis="x", scilimits=(-3, 5))
+    if ring:
+        second_scale(ax, "top", 1 / ring.revolution_frequency, "time [s]")
+
+
+def label_plane(ax: Axes, horizontal: str, vertical: str) -> None:
+    ax.set(xlabel=f"{horizontal} [√m]", ylabel=f"{vertical} [√m]", aspect="equal")
+    ax.ticklabel_format(scilimits=(-2, 3))

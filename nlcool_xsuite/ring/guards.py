@@ -1,0 +1,41 @@
+"""What a line and a beam must be before anything is done with them."""
+
+import xtrack as xt
+
+from ..backend import raw
+from ..base.exceptions import InputError
+
+
+def check_line(line: object, needs_particle: bool = True) -> None:
+    if not isinstance(line, xt.Line):
+        raise InputError(f"line must be an xt.Line, not {type(line).__name__}")
+    if line.mode == "compose":
+        raise InputError("the line is still being composed; call line.end_compose() first")
+    if not line.element_names:
+        raise InputError("the line has no elements; load a ring")
+    if needs_particle and line.particle_ref is None:
+        raise InputError("the line has no reference particle; call line.set_particle_ref(...)")
+
+
+def check_at_start(particles: object) -> None:
+    if not isinstance(particles, xt.Particles):
+        raise InputError(f"particles must be xt.Particles, not {type(particles).__name__}")
+    if raw.living(particles, "at_element").any():
+        raise InputError("the particles are in mid-line; track them to the end of the turn first")
+
+
+def check_clock(line: xt.Line) -> None:
+    """The dipole tells the time by `at_turn` and ζ, and these settings stop both."""
+    for setting, usual in (("reset_s_at_end_turn", True), ("skip_end_turn_actions", False)):
+        if bool(getattr(line, setting)) != usual:
+            raise InputError(
+                f"with {setting} = {not usual} the cooling dipole's clock stands still; "
+                f"set line.{setting} = {usual}"
+            )
+
+
+def no_length() -> InputError:
+    return InputError(
+        "the line has no length, so ζ cannot be turned into an arrival time; "
+        "give its elements their lengths, or use a beam with ζ = 0"
+    )

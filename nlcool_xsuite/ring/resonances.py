@@ -1,0 +1,54 @@
+"""Resonances m·Q + n·Q′ = p by name, where Q is the driven mode's tune and Q′ the other's."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+_HIGHEST_SWEPT = 5
+_HIGHEST_FOUND = 8
+
+
+@dataclass(frozen=True)
+class WorkingPoint:
+    tunes: tuple[float, float]
+    """The full tunes at zero amplitude, the driven mode's first."""
+    plane: str = "x"
+
+    @property
+    def tune(self) -> float:
+        return self.tunes[0] % 1
+
+    def crossed(self, low: float, high: float, coupled: bool) -> list[str]:
+        """Those up to fifth order that the driven mode meets between these fractional tunes."""
+        found = []
+        for m, n in _orders(_HIGHEST_SWEPT, coupled):
+            ends = [m * (math.floor(self.tunes[0]) + q) + n * self.tunes[1] for q in (low, high)]
+            if m and (p := math.ceil(ends[0] - 1e-9)) <= ends[1] + 1e-9 and math.gcd(m, n, p) == 1:
+                found.append(self._name(m, n, p))
+        return found
+
+    def nearest(self, tune: float, other: float | None) -> tuple[str, float]:
+        """The likeliest to hold an orbit of these fractional tunes, and how far off it is.
+
+        Args:
+            other: None for an orbit that stays in the driven mode.
+        """
+        full = math.floor(self.tunes[0]) + tune, math.floor(self.tunes[1]) + (other or 0.0)
+        sums = {(m, n): m * full[0] + n * full[1] for m, n in _orders(_HIGHEST_FOUND, bool(other))}
+        misses = {key: abs(total - round(total)) for key, total in sums.items()}
+        # There are more of high order, and they are narrower.
+        m, n = min(misses, key=lambda key: (misses[key] + 3e-4) * sum(map(abs, key)) ** 3)
+        return self._name(m, n, round(sums[m, n])), misses[m, n] / math.hypot(m, n)
+
+    def _name(self, m: int, n: int, p: int) -> str:
+        own, other = ("Qx", "Qy") if self.plane == "x" else ("Qy", "Qx")
+        coupled = f" {'+' if n > 0 else '−'} {abs(n)}{other}" if n else ""
+        return (f"{m}{own}{coupled} = {p}" if m else f"{n}{other} = {p}").replace("1Q", "Q")
+
+
+def _orders(highest: int, coupled: bool) -> Iterator[tuple[int, int]]:
+    reach = highest * coupled
+    for m, n in product(range(highest + 1), range(-reach, reach + 1)):
+        if m + abs(n) <= highest and (m or n > 0):
+            yield m, n

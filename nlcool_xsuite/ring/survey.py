@@ -1,0 +1,133 @@
+"""Finding a ring's tori by tracking, and what ends them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import Complexes
+from ..base.exceptions import CoolingError
+from ..base.progress import stage
+from .cloud import Cloud, linear_action
+from .motion import orbit_tunes, window
+from .resonances import WorkingPoint
+from .tori import ORDERS, Tori
+
+Orbits = Callable[[Cloud, int], Cloud]
+"""Free motion from a start for a number of turns, as `Motion.orbits` gives it."""
+
+_RUNGS = 20
+_TURNS = 1024
+_SCOUT_RUNGS = 12
+_SCOUT_TURNS = 256
+_IRREGULAR = 0.02
+"""An orbit that departs from its Fourier series by this share of its radius is no torus."""
+_WILD = 0.4
+_ON_RESONANCE = 0.004
+"""So near a resonance, in tune, an orbit that is no torus is put down to it."""
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """Why an orbit is no torus: it is lost, it is resonant, or our series does not follow it."""
+
+    action: float
+    is_lost: bool = False
+    resonance: str = ""
+
+    def __str__(self) -> str:
+        where = f"at the action {self.action:.3g} m"
+        if self.is_lost:
+            return f"particles are lost {where}, beyond the dynamic or physical aperture"
+        if self.resonance:
+            return f"motion {where} is bounded, but is held by the resonance {self.resonance}"
+        return f"motion {where} is bounded and near no resonance, but our fit of its torus failed"
+
+    @property
+    def remedy(self) -> str:
+        if self.is_lost:
+            return "take a smaller action, or weaker sextupoles or octupoles"
+        if self.resonance:
+            return "move the tunes away from it, or take a smaller action"
+        return "take a smaller action, or weaker coupling, damping or nonlinearity"
+
+
+@stage("Finding the tori")
+def survey(
+    orbits: Orbits, point: WorkingPoint, action: float, reach: float = 0, tail: float = 0
+) -> Tori:
+    """The tori under a beam about `action`, and on through the amplitudes that a drive gives it.
+
+    They must last to the action `reach`. They need not last to `tail`, where strays may lie.
+    """
+    needed, wanted = max(action, reach), max(2.5 * action, 1.4 * reach, 1.4 * tail)
+    radius = 1.2 * np.sqrt(2 * wanted)
+    steps = np.arange(1, _SCOUT_RUNGS + 1) / _SCOUT_RUNGS
+    for _ in range(12):
+        tori, ending = _ladder(orbits(Cloud.of(radius * steps), _SCOUT_TURNS), point)
+        if scouted := tori:
+            # Starting on the scouted tori leaves the other mode without a motion of its own.
+            spare = (1 + 1 / len(scouted.actions)) ** 2
+            top = min(wanted, scouted.reach * spare) if ending else wanted
+            actions = top * (np.arange(1, _RUNGS + 1) / _RUNGS) ** 2
+            tori, nearer = _ladder(orbits(scouted.points(actions, 0.0), _TURNS), point)
+            ending = nearer or (ending if top < wanted else None)
+            if tori and tori.reach >= needed:
+                return replace(tori, ending=str(ending or ""))
+            if ending and (ending.action <= 1.3 * needed or radius < np.sqrt(2 * wanted)):
+                break
+            wanted, radius = max(1.2 * needed, wanted / 2), radius / 1.4
+        else:
+            radius /= 1.5 if ending and ending.action > needed / 2 else 3
+    ending = ending or Obstacle(needed)
+    raise CoolingError(f"the beam reaches the action {needed:.3g} m, and {ending}; {ending.remedy}")
+
+
+def _ladder(orbits: Cloud, point: WorkingPoint) -> tuple[Tori | None, Obstacle | None]:
+    """The regular orbits below the first lost one, if enough to interpolate, and what ends them.
+
+    Irregular orbits between regular ones are passed over, since a beam can cross a narrow chain
+    of islands.
+    """
+    rungs: list[tuple[float, float, Complexes]] = []
+    ending = None
+    for column, own_tune in enumerate(orbit_tunes(orbits.driven, point.tune)):
+        modes = np.column_stack([orbits.driven[:, column], orbits.other[:, column]])
+        if np.isnan(own_tune):
+            ending = ending or Obstacle(float(linear_action(modes[0, 0])), is_lost=True)
+            break
+        harmonics, departure = _fourier_series(modes, own_tune)
+        action = float(np.sum(ORDERS * np.abs(harmonics) ** 2) / 2)
+        below = rungs[-1][0] if rungs else 0.0
+        # A series can also pass through a chain of islands, on a curve that is far too wild.
+        is_tame = abs(action / linear_action(modes[:, 0]).mean() - 1) < _WILD
+        if not (is_tame and departure < _IRREGULAR * np.sqrt(2 * action)):
+            ending = ending or irregular(modes, point)
+        elif action > 1.01 * below:
+            rungs.append((action, own_tune, harmonics))
+            ending = None
+    if len(rungs) < 5:
+        return None, ending
+    actions, tunes, series = map(np.array, zip(*rungs, strict=True))
+    return Tori(actions, tunes, series), ending
+
+
+def irregular(modes: Complexes, point: WorkingPoint) -> Obstacle:
+    """What holds an orbit, given as turns by the two modes."""
+    actions = linear_action(modes).mean(axis=0)
+    own, other = (float(orbit_tunes(modes[:, i], point.tunes[i] % 1)) for i in (0, 1))
+    name, distance = point.nearest(own, other if actions[1] > 1e-3 * actions[0] else None)
+    return Obstacle(float(actions[0]), resonance=name if distance < _ON_RESONANCE else "")
+
+
+def _fourier_series(modes: Complexes, tune: float) -> tuple[Complexes, float]:
+    """Harmonics by mode and order with the first one real, and the driven mode's rms misfit."""
+    weights = np.sqrt(window(len(modes)))[:, None]
+    basis = weights * np.exp(2j * np.pi * tune * np.outer(np.arange(len(modes)), ORDERS))
+    # Near a rational tune orders alias one another. The penalty settles it for the lowest.
+    penalty = np.diag(1e-6 * (2.5 ** np.abs(ORDERS - 1) - 1))
+    targets = np.vstack([weights * modes, np.zeros((len(ORDERS), 2))])
+    harmonics = np.linalg.lstsq(np.vstack([basis, penalty]), targets, rcond=None)[0].T
+    departure = np.linalg.norm(basis @ harmonics[0] - weights[:, 0] * modes[:, 0])
+    first = harmonics[0, ORDERS == 1]
+    return harmonics * np.exp(-1j * ORDERS * np.angle(first)), float(departure)

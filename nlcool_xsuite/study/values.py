@@ -1,0 +1,166 @@
+"""The kinds of value that a study's keys have, and how text becomes them.
+
+A unit that needs the ring, such as seconds for turns, stays as text until `in_ring`.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from ..base import checks, limits, units
+from ..base.exceptions import InputError
+from ..base.numerals import to_number
+
+_LENGTH_KNOBS = ("betx", "bety", "circumference")
+
+
+def _in(*now: str, later: tuple[str, ...] = (), bare: bool = True) -> Callable[[Any], Any]:
+    """Reads a number, bare or in one of the units `now`. One in a `later` unit stays as text."""
+    allowed = " or ".join((*now, *later))
+
+    def read(given: Any) -> Any:
+        if isinstance(given, bool):
+            raise ValueError("it must be a number")
+        quantity = units.parse(given) if isinstance(given, str) else None
+        if quantity is None and isinstance(given, str) and later:
+            raise ValueError("it must be a number, with or without a unit")
+        if not (quantity and quantity.unit):
+            if not bare:
+                raise ValueError(f"it needs a unit: {allowed}, with any prefix")
+            return given if quantity is None else quantity.value
+        if quantity.unit not in (*now, *later):
+            raise ValueError(f"its unit must be {allowed}" if allowed else "it takes no unit")
+        return str(quantity) if quantity.unit in later else quantity.value
+
+    return read
+
+
+def _above_zero(given: Any, or_zero: bool = False) -> Any:
+    quantity = units.parse(given) if isinstance(given, str) else None
+    value = quantity.value if quantity else given
+    if not (0 <= value < np.inf and (value or or_zero)):
+        raise ValueError("it must not be negative" if or_zero else "it must be above zero")
+    return given
+
+
+def _turns(given: Any) -> Any:
+    if isinstance(given := _in("turns", later=("s",))(given), str):
+        return _above_zero(given)
+    if isinstance(given, float) and not given.is_integer():
+        raise ValueError(f"it must be a whole number of turns; for a time write {given:g}s")
+    try:
+        return checks.count("it", given, limits.MAX_TURNS)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+def _place(given: Any) -> Any:
+    with suppress(ValueError):
+        if (
+            isinstance(given, str)
+            and (quantity := units.parse(given))
+            and quantity.unit in ("", "m")
+        ):
+            return quantity.value
+    return given if isinstance(given, str) else _in()(given)
+
+
+def _table(given: Any) -> Any:
+    """A table, from itself or from the command line's list of KEY=VALUE."""
+    given = [given] if isinstance(given, str) else given
+    if not isinstance(given, list | tuple):
+        return given
+    if malformed := [each for each in given if "=" not in str(each)]:
+        raise ValueError(f"{malformed[0]!r} is not of the form KEY=VALUE")
+    return {key.strip(): value.strip() for key, value in (each.split("=", 1) for each in given)}
+
+
+def _knobs(given: Any) -> Any:
+    if not isinstance(table := _table(given), Mapping):
+        return table
+    return {k: _in("m")(each) if k in _LENGTH_KNOBS else each for k, each in table.items()}
+
+
+def _range(*allowed: str) -> Callable[[Any], Any]:
+    def read(given: Any) -> Any:
+        ends = given.split(":") if isinstance(given, str) else given
+        if not isinstance(ends, list | tuple) or len(ends) != 2:
+            raise ValueError("it must be of the form LOW:HIGH")
+        low, high = map(_in(*allowed), ends)
+        if not all(isinstance(end, int | float) for end in (low, high)) or low >= high:
+            raise ValueError("it must be two numbers, from low to high")
+        return [low, high]
+
+    return read
+
+
+def _free(table: dict[str, Any]) -> dict[str, Any]:
+    for key in table:
+        if not key.startswith("set."):
+            raise ValueError(f"only a knob can be free; write set.{key}=LOW:HIGH")
+    return table
+
+
+def _axis(given: Any) -> Any:
+    """The values of one axis: a list, "a,b,c", "start:stop:num", or a table of those three."""
+    if isinstance(given, str) and given.count(":") == 2 and "," not in given:
+        given = dict(zip(("start", "stop", "num"), given.split(":"), strict=True))
+    if isinstance(given, Mapping):
+        if not {"start", "stop", "num"} <= given.keys() <= {"start", "stop", "num", "log"}:
+            raise ValueError("a range has start, stop and num, and may have log")
+        start, stop = (units.parse(str(given[key])) for key in ("start", "stop"))
+        if not (start and stop) or start.unit != stop.unit:
+            raise ValueError("start and stop must be finite numbers, in the same kind of unit")
+        num = checks.count("num", _in()(given["num"]), limits.MAX_CASES)
+        if given.get("log") and start.value * stop.value <= 0:
+            raise ValueError("a log range cannot hold zero")
+        spaced = (np.geomspace if given.get("log") else np.linspace)(start.value, stop.value, num)
+        is_plain = start.unit not in ("s", "Hz", "Hz/s", "sigma", "m", "rad")
+        return [float(f"{x:.12g}") if is_plain else f"{x:.12g}{start.unit}" for x in spaced]
+    if isinstance(given, str):
+        cells = [cell.strip() for cell in given.split(",")]
+        return [cell if (number := to_number(cell)) is None else number for cell in cells]
+    return given if isinstance(given, list) else [given]
+
+
+def cased(change: Callable[[str], str]) -> BeforeValidator:
+    return BeforeValidator(lambda given: change(given.strip()) if isinstance(given, str) else given)
+
+
+_POSITIVE = AfterValidator(_above_zero)
+
+Number = Annotated[float, BeforeValidator(_in())]
+Whole = Annotated[int, BeforeValidator(_in())]
+Length = Annotated[float, BeforeValidator(_in("m"))]
+Emittance = Length
+Angle = Annotated[float, BeforeValidator(_in("rad"))]
+Momentum = Annotated[float, BeforeValidator(_in("eV"))]
+Seconds = Annotated[float, BeforeValidator(_in("s"))]
+Share = Annotated[float, BeforeValidator(_in("%"))]
+Sigmas = Annotated[float, BeforeValidator(_in("sigma"))]
+Kick = Annotated[str, BeforeValidator(_in(later=("sigma", "m", "rad"), bare=False)), _POSITIVE]
+Turns = Annotated[int | str, BeforeValidator(_turns)]
+Period = Annotated[float | str, BeforeValidator(_in("turns", later=("s", "Hz"))), _POSITIVE]
+Tune = Annotated[float | str, BeforeValidator(_in(later=("Hz",))), _POSITIVE]
+Slew = Annotated[float | str, BeforeValidator(_in(later=("Hz/s",))), _POSITIVE]
+TuneError = Annotated[
+    float | str, BeforeValidator(_in(later=("Hz",))), AfterValidator(lambda x: _above_zero(x, True))
+]
+Place = Annotated[str | float | None, BeforeValidator(_place)]
+Files = Annotated[
+    list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+]
+Knobs = Annotated[dict[str, Number], BeforeValidator(_knobs)]
+Band = Annotated[list[Annotated[float, Field(ge=0)]], BeforeValidator(_range("Hz"))]
+Free = Annotated[
+    dict[str, Annotated[list[float], BeforeValidator(_range())]],
+    BeforeValidator(_table),
+    AfterValidator(_free),
+]
+Axes = Annotated[
+    dict[str, Annotated[list[Any], Field(min_length=1), BeforeValidator(_axis)]],
+    BeforeValidator(_table),
+]

@@ -1,0 +1,109 @@
+"""The model that is the line itself."""
+
+from typing import Any, Self
+
+import xtrack as xt
+
+from ..backend import lines, raw
+from ..backend.copies import copy_line
+from ..drive.schedule import Schedule
+from ..elements import CoolingDipole, TuneModulator
+from ..elements.tune_modulator import lens_table
+from ..ring.cloud import Cloud
+from ..ring.quiet import dynamics
+from .model import COLLIMATOR, Model, Run, Setting
+from .planar import is_planar
+from .recurrence import MapModel, map_parameters
+from .tracker import Tracker
+
+_DIPOLE, _MODULATOR = "nlcool_simulation_dipole", "nlcool_tune_curve"
+_COST_PER_RECORD = 5
+
+
+class LineModel(Model):
+    """Element by element: in a fused kernel where one is known to agree, or by `Line.track`."""
+
+    name = "line"
+    leaves_out = ""
+    sees_losses = True
+
+    @classmethod
+    def of(cls, setting: Setting) -> Self:
+        return cls(setting)
+
+    def __init__(self, setting: Setting) -> None:
+        self.planar_map: MapModel | None = None
+        """The line in its quickest kernel, if it is the one-turn map and the beam is flat."""
+        is_bare = not (setting.cut or setting.ring.tune_curve or dynamics(setting.line))
+        if is_bare and setting.ring.plane == "x" and map_parameters(setting.line):
+            flat = is_planar(setting.site.optics.particles(setting.beam))
+            self.planar_map = MapModel.of(setting) if flat else None
+        self.cost = 1 if self.planar_map else _COST_PER_RECORD * setting.site.motion.cost
+
+    def launch(self, setting: Setting, schedule: Schedule, particles: xt.Particles) -> Run:
+        if self.planar_map and is_planar(particles):
+            run = self.planar_map.launch(setting, schedule, particles)
+            run.element_names = list(setting.line.element_names[-1:])
+            return run
+        start_turn = int(raw.living(particles, "at_turn").min())
+        line = copy_line(
+            setting.line,
+            setting.context,
+            insert=_insertions(setting, schedule, start_turn),
+            index=setting.site.index,
+            with_knobs=setting.line.enable_time_dependent_vars,
+        )
+        return LineRun(line, setting, particles)
+
+
+class LineRun:
+    """Through a private line that holds the dipole."""
+
+    def __init__(self, line: xt.Line, setting: Setting, particles: xt.Particles) -> None:
+        self._line, self._setting, self._tracker = line, setting, Tracker(is_private=True)
+        self._particles = particles.copy(_context=lines.context_of(line))
+        self.element_names = list(line.element_names)
+        lack = self._tracker.lack(line, self._particles)
+        self.details: dict[str, Any] = {
+            "tracker": f"Line.track, since the fused kernel lacks {lack}"
+            if lack
+            else "fused lattice"
+        }
+
+    def advance(self, num_turns: int) -> None:
+        if num_turns:
+            self._tracker.track(self._line, self._particles, num_turns, self._setting.threads)
+
+    def cloud(self) -> Cloud:
+        return self._setting.site.optics.normalise(self._particles)
+
+    def particles(self) -> xt.Particles:
+        return raw.on_host(self._particles)
+
+
+def _insertions(setting: Setting, schedule: Schedule, start_turn: int) -> dict[str, Any]:
+    ring, orbit = setting.ring, setting.site.optics.orbit(setting.site.index)
+    elements = {
+        _DIPOLE: CoolingDipole(
+            ring.drive(schedule).schedule,
+            tune=ring.tune,
+            omega2=ring.omega2,
+            beta=ring.beta,
+            circumference=ring.circumference,
+            plane=ring.plane,
+            sideband=setting.sideband,
+            start_turn=start_turn,
+        )
+    }
+    if curve := ring.tune_curve:
+        elements[_MODULATOR] = TuneModulator(
+            segments=lens_table(curve.turns, curve.shifts, ring.tune, ring.beta),
+            vertical=ring.plane == "y",
+            start_turn=start_turn,
+            orbit=orbit,
+        )
+    if setting.cut:
+        gap = setting.cut * ring.beta**0.5
+        jaws = {f"min_{ring.plane}": orbit - gap, f"max_{ring.plane}": orbit + gap}
+        elements[COLLIMATOR] = xt.LimitRect(**jaws)
+    return elements

@@ -1,0 +1,88 @@
+"""What every model provides, and what it is given."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, Self
+
+import xtrack as xt
+
+from ..drive.schedule import Schedule
+from ..ring.cloud import Cloud
+from ..ring.measuring import Ring, Site
+from ..ring.survey import Orbits
+from ..ring.tori import Tori
+
+COLLIMATOR = "nlcool_collimator"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A measured ring, and the beam that a model of it is for."""
+
+    site: Site
+    line: xt.Line
+    """A private copy with all that acts on the beam."""
+    ring: Ring
+    beam: Cloud
+    """A sample."""
+    sideband: int
+    context: Any
+    threads: int
+    cut: float | None = None
+    """A collimator at the dipole's place, as √(2J) [√m]."""
+    ceiling: float | None = None
+    """The largest action [m] at which motion has been seen to be safe, if some is not."""
+
+
+class Run(Protocol):
+    """A beam in flight."""
+
+    element_names: list[str]
+    """What the particles' `at_element` counts."""
+    details: dict[str, Any]
+    """What the summary should say of how it was tracked."""
+
+    def advance(self, num_turns: int) -> None: ...
+
+    def cloud(self) -> Cloud:
+        """The beam now, by rising `particle_id`, with NaN for the lost."""
+
+    def particles(self) -> xt.Particles:
+        """A copy of the beam now, on the host."""
+
+
+class Model(ABC):
+    """A way to move a beam through a ring under a drive."""
+
+    name: ClassVar[str]
+    leaves_out: ClassVar[str]
+    sees_losses: ClassVar[bool] = False
+    """If not, a lost particle is only one that has left the model's range."""
+    needs_fit: ClassVar[bool] = False
+    """Whether that range is the range of a fit, beyond which a result would be wrong."""
+    cost: float
+    """Of a particle-turn, roughly, in units of the fused one-turn map's."""
+
+    @classmethod
+    def free_motion(cls, site: Site) -> Orbits:
+        """What Ω₂ is measured on."""
+        return site.motion.orbits
+
+    @classmethod
+    def own_tori(cls, ring: Ring, survey: Callable[[Orbits], Tori]) -> Tori:
+        """Those that a beam lies on in this model."""
+        return ring.tori
+
+    @classmethod
+    def check(cls, setting: Setting) -> None:
+        """Refuse a line that the model cannot represent."""
+        return
+
+    @classmethod
+    @abstractmethod
+    def of(cls, setting: Setting) -> Self: ...
+
+    @abstractmethod
+    def launch(self, setting: Setting, schedule: Schedule, particles: xt.Particles) -> Run:
+        """Start a copy of these particles on the schedule's first turn."""

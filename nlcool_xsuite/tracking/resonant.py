@@ -1,0 +1,220 @@
+"""The resonant model: the ring in its true action and angle, in the drive's frame."""
+
+import math
+from collections.abc import Hashable, Sequence
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import xtrack as xt
+from numpy.polynomial import polynomial
+from scipy.special import j0
+
+from ..base.arrays import Complexes, Floats
+from ..base.progress import stage
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud, linear_action
+from .fused import FusedModel
+from .kernels import Program
+from .model import Setting
+from .response import ANGLES, Bucket, check_like_the_sample, cross_detuning, has_spread, tour
+from .swarm import Sampler
+
+_DEGREE = 5
+"""Of the tune as a polynomial in the action."""
+_NATURAL_TIMES_PER_STEP = 0.25
+_SYNCHROTRON_PHASE_PER_STEP = 0.6
+_TWIST_PER_STEP = 2.0
+"""[rad] for the fastest particles, against a drive at the ring's own tune."""
+_FAST_SYNCHROTRON = 4
+"""With Qs so many times the span of all tunes, no sideband is in the drive's reach."""
+_STRAIGHT = 1e-5
+_X, _Y, _LEVEL, _PER_CUT, _SHIFT, _SLOPE, _GAIN = range(7)
+
+
+class ResonantModel(FusedModel):
+    """Only the harmonic of the kick that turns with the particle is kept, so steps can be long.
+
+    A particle's tune follows both its actions and its momentum. Synchrotron motion is followed
+    step by step, unless it is so fast that only the central line of its spectrum matters, with
+    the strength J₀(Q′δ̂/Qs). Nothing is fitted to the turn, so the model exists wherever tori do.
+    """
+
+    name = "resonant"
+    leaves_out = "apertures, the ring's own resonances, and the kick's other harmonics"
+    needs_fit = True
+    takes_ceiling = True
+    samples_per_step = 2
+
+    @classmethod
+    def of(cls, setting: Setting) -> Self:
+        return cls(setting)
+
+    @stage("Measuring the ring's response")
+    def __init__(self, setting: Setting) -> None:
+        self._setting, self._ring, self._tori = setting, setting.ring, setting.ring.tori
+        self.tune, self._is_single = self._ring.tune, False
+        self._measure_tori()
+        self._cross = cross_detuning(setting, self.reach)
+        self._bucket, self._motion = Bucket(setting), setting.site.optics.longitudinal
+        self._carrier = setting.sideband + self.tune
+        self._chromaticity = self._motion.seen_chromaticity(self._carrier)
+        others = linear_action(self._tori.split(setting.beam)[1])
+        span = np.abs(self._tune_shift(np.linspace(0, 1, 9))).max()
+        span += abs(self._cross[0]) * np.nanquantile(others, 0.99)
+        is_slow = 0 < self._motion.synchrotron_tune < _FAST_SYNCHROTRON * span
+        self._is_modulated = is_slow and has_spread(setting.beam)
+        self._is_averaged = bool(self._bucket.frequency) and not self._is_modulated
+        if not self._is_averaged:
+            span += abs(self._chromaticity) * np.nanquantile(np.abs(setting.beam.pzeta), 0.99)
+        step = min(
+            _NATURAL_TIMES_PER_STEP * self._ring.natural_time,
+            _TWIST_PER_STEP / (2 * np.pi * span + 1e-9),
+            _SYNCHROTRON_PHASE_PER_STEP / self._bucket.frequency if self._is_modulated else np.inf,
+        )
+        self._set_step(step)
+
+    def refined(self) -> Self | None:
+        twin = copy(self)
+        twin._set_step(self.step / 2)
+        return twin
+
+    def for_search(self) -> Self:
+        """In single precision, which doubles the lanes."""
+        twin = copy(self)
+        twin._is_single = True
+        twin._set_step(self.step)
+        return twin
+
+    @property
+    def key(self) -> Hashable:
+        return id(self)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {"step_turns": self.step, "model_reach": self.reach}
+
+    def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
+        super().check_beam(particles, cloud)
+        check_like_the_sample(self._setting, cloud, self.name)
+
+    def steps_until(self, turn: int) -> int:
+        """The last kick of a schedule is at the start of a step, so the steps run a little over."""
+        return math.ceil(turn / self.step + 0.5) if turn > 0 else 0
+
+    def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
+        return self._sampler("sample_long_steps", drives, scale, tune=self.tune)
+
+    def enter(self, cloud: Cloud) -> Floats:
+        straight, free = self._tori.split(cloud)
+        points = straight / np.sqrt(2 * self.reach) * self._lead(linear_action(straight), cloud)
+        others, (linear, mixed, square) = linear_action(free), self._cross
+        shift = others * (linear + square * others)
+        slope = self._powers[0] + mixed * others * self.reach
+        gain, swing, more = np.ones(cloud.size), cloud.pzeta, []
+        second = self._motion.second_chromaticity
+        if self._bucket.frequency:
+            modes, rates = self._bucket.modes(cloud)
+            swing = np.abs(modes)
+        if self._is_modulated:
+            angles = rates * self.step  # δ is taken at the middle of each step.
+            more = [(modes * np.exp(side * 0.5j * angles)).real for side in (1, -1)]
+            more.append(2 * np.cos(angles))
+        elif self._is_averaged:
+            gain = j0(2 * np.pi * self._chromaticity * swing / rates)
+            shift = shift + second * swing**2 / 4
+        else:
+            shift = shift + swing * (self._chromaticity + second * swing / 2)
+        twist, per_cut = np.pi * self.step, 2 / self._cuts(swing)
+        level = np.abs(points) ** 2 * per_cut
+        rows = [points.real, points.imag, level, per_cut, twist * shift, twist * slope, gain]
+        return np.array(rows + more)
+
+    def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
+        points = state[_X] + 1j * state[_Y]
+        u, end = np.abs(points) ** 2, self.steps_until(turn) * self.step
+        own = (state[_SHIFT] + state[_SLOPE] * u) / (np.pi * self.step)
+        own += self._tune_shift(np.minimum(u, 1)) - self._powers[0] * np.minimum(u, 1)
+        # Back from the end of the last step, by the particle's own tune.
+        frame = (
+            2 * np.pi * (self.tune * (turn if drive is None else turn - end) + own * (turn - end))
+        )
+        if drive is not None:
+            last = min(end, drive.num_turns)
+            frame += drive.phase(last) + 2 * np.pi * drive.drive_tune(last) * (end - last)
+        moved = self._bucket.moved(start, turn)
+        straight = points * np.sqrt(2 * self.reach) * np.exp(1j * frame)
+        straight *= self._lead(u * self.reach, moved).conj()
+        other_tune = self._setting.site.point.tunes[1]
+        free = self._free(start) * np.exp(2j * np.pi * other_tune * turn)
+        return self._tori.join(straight, free, moved)
+
+    def actions(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Floats:
+        return self._tori.mean_linear_action((state[_X] ** 2 + state[_Y] ** 2) * self.reach)
+
+    def _measure_tori(self) -> None:
+        setting, actions = self._setting, self._tori.actions
+        seen, optics = tour(setting), setting.site.optics
+        kicked = optics.excursion(seen.at_dipole, setting.site.index) / self._ring.beta**0.5
+        whole = np.isfinite(kicked).all(axis=1).cumprod().astype(bool)
+        actions, kicked, tunes = actions[whole], kicked[whole], seen.tunes[whole]
+        self.reach = float(min(actions[-1], setting.ceiling or np.inf))
+        """The largest true action [m] that the model holds to."""
+        self._peaks = np.append(0, np.abs(kicked).max(axis=1)), np.append(0, actions)
+        if setting.cut:
+            self.reach = float(np.interp(setting.cut, *self._peaks))
+        first = np.fft.fft(kicked)[:, 1] * 2 / ANGLES / np.sqrt(2 * actions)
+        self._phases = actions, np.unwrap(np.angle(first))
+        # Both fits are best where the beam is, which is within its own action and a bit more.
+        u = np.linspace(0, 1, 65)[1:]
+        weights = 1 / (1 + (u * self.reach / (1.5 * self._ring.action)) ** 6)
+        strengths = np.interp(u * self.reach, actions, np.abs(first))
+        strength, self._strength_slope = polynomial.polyfit(u, strengths, 1, w=weights * u**0.5)
+        self._strength_slope /= strength
+        self.kick_gain = -strength / (2 * np.sqrt(2 * self.reach))
+        lags = np.append(0, tunes - self._tori.tunes[whole])
+        shifts = self._tori.tune_shift(u * self.reach)
+        shifts += np.interp(u * self.reach, np.append(0, actions), lags)
+        self._powers = polynomial.polyfit(u, shifts, range(1, _DEGREE + 1), w=weights)[1:]
+
+    def _set_step(self, step: float) -> None:
+        """`step` is in turns."""
+        self.step, self.steps_per_turn = step, 1 / step
+        self.cost = (7 if self._is_single else 14) / step
+        constants = {"DEGREE": _DEGREE, "WATCHED": _LEVEL, "MODULATED": int(self._is_modulated)}
+        bends = np.abs(self._powers[1:]).max() > _STRAIGHT * abs(self._powers[0])
+        constants["BENT"] = int(bends or abs(self._strength_slope) > _STRAIGHT)
+        constants |= {"TILE": 12} if self._setting.cut else {}
+        constants |= {"SINGLE": 1} if self._is_single else {}
+        self.program = Program("resonant.h", 7 + 3 * self._is_modulated, tuple(constants.items()))
+        # The mean of δ over a step is a little less than its value in the middle.
+        mean = np.sinc(self._motion.synchrotron_tune * step)
+        chromatic = [self._chromaticity * mean, self._motion.second_chromaticity / 2]
+        twists = np.pi * step * np.concatenate([chromatic, self._powers[1:]])
+        self.coefficients = np.append(self._strength_slope, twists)
+
+    def _tune_shift(self, u: Floats) -> Floats:
+        return u * polynomial.polyval(u, self._powers)
+
+    def _lead(self, actions: Floats, cloud: Cloud) -> Complexes:
+        """From the true angle at the start to the model's: the way to the dipole, and arrival."""
+        cycles = self._carrier
+        if self._is_averaged:  # The phase about which the chromatic one oscillates.
+            cycles = self._motion.chromaticity / self._motion.slip_factor
+        arrival = 2 * np.pi * cycles * cloud.zeta / self._ring.circumference
+        return np.exp(1j * (np.interp(actions, *self._phases) + arrival))
+
+    def _cuts(self, momenta: Floats) -> Floats:
+        """Each particle's last action, over `reach`. Dispersion takes some of a collimator's gap."""
+        setting = self._setting
+        if not setting.cut:
+            return np.ones(len(momenta))
+        taken = np.abs(self._ring.dispersion * momenta)
+        cuts = np.interp(setting.cut - taken / self._ring.beta**0.5, *self._peaks)
+        return np.maximum(cuts / self.reach, 1e-6)
+
+    def _free(self, start: Cloud) -> Complexes:
+        """A run asks for the same start at every sample of its history."""
+        if getattr(self, "_last_start", None) is not start:
+            self._last_start, self._last_free = start, self._tori.split(start)[1]
+        return self._last_free

@@ -1,0 +1,147 @@
+"""What the reduced models need to know of a ring beyond its tori, measured by tracking."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ellipk
+
+from ..base.arrays import Complexes, Floats
+from ..base.exceptions import CoolingError, InputError
+from ..ring.cloud import Cloud, linear_action
+from ..ring.motion import orbit_tunes, window
+from .model import Setting
+
+ANGLES = 32
+_CROSS_TURNS = 1024
+_CROSS_ORBITS = 64
+_SLOW_LINE = 20_000
+"""Records a turn, from which on the cross-detuning is measured more briefly."""
+_NO_SPREAD = 1e-9
+_NO_ACTION = 1e-6
+
+
+class Tour(NamedTuple):
+    """Points round each torus (a row), at even steps of the true angle."""
+
+    start: Cloud
+    at_dipole: Cloud
+    again: Cloud
+    """At the dipole a turn later."""
+    tunes: Floats
+    """Of each torus, against the drive."""
+
+
+def tour(setting: Setting) -> Tour:
+    site, ring = setting.site, setting.ring
+    start = ring.tori.points(ring.tori.actions[:, None], np.arange(ANGLES) * 2 * np.pi / ANGLES)
+    flat = Cloud._make(coordinate.ravel() for coordinate in start)
+    once, again = (
+        Cloud._make(each.reshape(-1, ANGLES) for each in site.motion.carry(flat, turns, site.index))
+        for turns in (0, 1)
+    )
+    # A wide orbit is a long one. Without RF the lag grows, and shifts the drive's phase.
+    lag = np.nan_to_num((once.zeta - again.zeta).mean(axis=1) / ring.circumference)
+    slip = 0 if site.optics.bunched else (setting.sideband + ring.tune) * lag
+    return Tour(start, once, again, ring.tori.tunes - slip)
+
+
+def has_spread(cloud: Cloud) -> bool:
+    return bool(np.nanmax(np.abs(cloud.pzeta), initial=0) > _NO_SPREAD)
+
+
+def has_free_motion(setting: Setting, cloud: Cloud) -> bool:
+    """Whether the other mode has an action of its own."""
+    free = linear_action(setting.ring.tori.split(cloud)[1])
+    return bool(np.nanmean(free) > _NO_ACTION * setting.ring.action)
+
+
+def check_like_the_sample(setting: Setting, cloud: Cloud, name: str) -> None:
+    """A model is measured only for what its own beam has."""
+    lacks_spread = has_spread(cloud) and not has_spread(setting.beam)
+    if lacks_spread or (
+        np.nanmean(linear_action(setting.ring.tori.split(cloud)[1])) > 1e-3 * setting.ring.action
+        and not has_free_motion(setting, setting.beam)
+    ):
+        what = "momentum spread" if lacks_spread else "emittance in the other plane"
+        raise InputError(
+            f"the model {name!r} was made for a beam with no {what}, and these particles have "
+            "one; make the Simulation with these particles"
+        )
+
+
+def cross_detuning(setting: Setting, top: float) -> Floats:
+    """The tune shift's coefficients of K, K·J and K², with K the other mode's own action [m]."""
+    site, tori, beam = setting.site, setting.ring.tori, setting.beam
+    if not has_free_motion(setting, beam):
+        return np.zeros(3)
+    is_slow = site.motion.cost > _SLOW_LINE
+    size, turns = _CROSS_ORBITS // (1 + 3 * is_slow), _CROSS_TURNS // (1 + 3 * is_slow)
+    straight, free = tori.split(beam)
+    others, slots = linear_action(free), np.arange(size)
+    reach = min(top, np.nanquantile(linear_action(straight), 0.95))
+    wanted = np.nanquantile(others, 0.98) * (slots + 0.5) / size
+    actions = reach * (0.1 + 0.9 * (slots * 0.6180339887 % 1))
+    start = tori.points(actions, 2 * np.pi * slots * 0.7548776662)
+    start = start._replace(other=start.other + np.sqrt(2 * wanted) * np.exp(3.5804j * slots))
+    orbits = site.motion.orbits(start, turns)
+    # The means of the linear actions stand for the true ones, once the tori's shape is taken out.
+    own, other = (window(turns) @ linear_action(mode) for mode in orbits[:2])
+    own *= actions / tori.mean_linear_action(actions)
+    rungs = np.sum(np.abs(tori.harmonics[:, 1]) ** 2, axis=1) / 2
+    other -= np.interp(own, tori.actions, rungs)
+    shifts = orbit_tunes(orbits.driven, setting.ring.tune) - setting.ring.tune
+    shifts -= tori.tune_shift(np.clip(np.nan_to_num(own), 0, tori.reach))
+    kept = np.isfinite(shifts)
+    if kept.sum() < size // 2:
+        raise CoolingError(
+            f"with actions up to {wanted[-1]:.3g} m in the other plane, particles are lost within "
+            f"{turns:,} turns; take a smaller emittance or kick there"
+        )
+    scales = wanted[-1] * np.array([1, reach, wanted[-1]])
+    basis = np.column_stack([other, other * own, other**2]) / scales
+    return _robust_fit(basis[kept], shifts[kept]) / scales
+
+
+def _robust_fit(basis: Floats, values: Floats) -> Floats:
+    """Least squares that orbits on a resonance cannot pull far."""
+    weights = np.ones(len(values))
+    for _ in range(8):
+        fit = np.linalg.lstsq(basis * weights[:, None], values * weights, rcond=None)[0]
+        misses = np.abs(basis @ fit - values)
+        weights = 1 / np.sqrt(1 + (misses / (2 * np.median(misses) + 1e-300)) ** 2)
+    return fit.astype(float)
+
+
+class Bucket:
+    """Synchrotron motion as a pendulum's: harmonic, but slower at a larger amplitude."""
+
+    def __init__(self, setting: Setting) -> None:
+        motion = setting.site.optics.longitudinal
+        self.slip = -motion.slip_factor * setting.ring.circumference
+        self.frequency = 2 * np.pi * motion.synchrotron_tune
+        self._wavenumber = 1e-9
+        if self.frequency and has_spread(setting.beam):
+            size = np.nanmean(np.abs(self._harmonic(setting.beam.zeta, setting.beam.pzeta)))
+            offsets = size * abs(self.slip) / self.frequency * np.array([1, -1, 0.5, -0.5])
+            start = Cloud.of(np.zeros(4))._replace(zeta=offsets)
+            far, near = np.diff(setting.site.motion.carry(start, 1).pzeta)[::2]
+            cosine = np.clip(np.nan_to_num(far / near / 2, nan=1), -1, 1)
+            self._wavenumber = max(1e-9, float(2 * np.arccos(cosine) / offsets[0]))
+
+    def modes(self, cloud: Cloud) -> tuple[Complexes, Floats]:
+        """Each particle's δ̂ e^(iφ), whose real part is δ, and the rate of φ [rad/turn]."""
+        chord = 2 * np.sin(self._wavenumber * cloud.zeta / 2) / self._wavenumber
+        modes = self._harmonic(chord, cloud.pzeta)
+        height = np.abs(modes * self.slip * self._wavenumber / (2 * self.frequency)) ** 2
+        return modes, self.frequency * np.pi / (2 * ellipk(np.minimum(height, 0.99)))
+
+    def moved(self, cloud: Cloud, turns: float) -> Cloud:
+        if not self.frequency:
+            return cloud._replace(zeta=cloud.zeta + self.slip * cloud.pzeta * turns)
+        modes, rates = self.modes(cloud)
+        modes = modes * np.exp(1j * rates * turns)
+        sine = np.clip(self._wavenumber * modes.imag * self.slip / self.frequency / 2, -1, 1)
+        return cloud._replace(zeta=2 * np.arcsin(sine) / self._wavenumber, pzeta=modes.real)
+
+    def _harmonic(self, zeta: Floats, pzeta: Floats) -> Complexes:
+        return (pzeta + 1j * zeta * self.frequency / self.slip).astype(complex)

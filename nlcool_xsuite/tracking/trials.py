@@ -1,0 +1,59 @@
+"""Questions to a reduced model that need no history."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Floats, Integers
+from ..drive.mapping import Drive
+from ..ring.cloud import Cloud
+from .fused import FusedModel
+from .swarm import Swarm, survivors
+
+
+class End(NamedTuple):
+    actions: Floats
+    """Linear [m], and NaN for the lost."""
+    lost_turn: Integers
+
+
+def free_orbits(model: FusedModel, start: Cloud, num_turns: int) -> Cloud:
+    """What `Motion.orbits` gives for a line."""
+    swarm = Swarm(model, [model.enter(start)], threads=1)
+    driven = np.empty((num_turns, start.size), complex)
+    for turn in range(num_turns):
+        driven[turn] = model.leave(survivors(*swarm.read()[0]), start, None, turn).driven
+        swarm.advance(1)
+    return Cloud.of(driven)
+
+
+def ends(
+    model: FusedModel,
+    cases: Sequence[tuple[Drive, Cloud, Floats]],
+    *,
+    context: Any = None,
+    threads: int | None = None,
+) -> list[End]:
+    """Every particle at the end of its drive.
+
+    A case is a drive, a beam, and what `model.enter` makes of that beam.
+    """
+    found: dict[int, End] = {}
+    running = {index: state for index, (_, _, state) in enumerate(cases)}
+    losses: dict[int, Integers] = {}
+    turn = 0
+    for end in sorted({drive.num_turns for drive, _, _ in cases}):
+        drives = [cases[index][0] for index in running]
+        states = list(running.values())
+        swarm = Swarm(model, states, drives, context=context, threads=threads, turn=turn)
+        swarm.advance(end - turn)
+        turn = end
+        for index, (state, lost_turn) in zip(list(running), swarm.read(), strict=True):
+            drive, start, _ = cases[index]
+            running[index] = survivors(state, lost_turn)
+            losses[index] = np.where(lost_turn < 0, losses.get(index, 0), lost_turn)
+            if drive.num_turns == end:
+                actions = model.actions(running.pop(index), start, drive, end)
+                found[index] = End(actions, losses[index])
+    return [found[index] for index in range(len(cases))]
