@@ -1,12 +1,14 @@
-"""The real rings of the studies and tests. Their files are in the folder NLCOOL_LATTICES."""
+"""The rings of the studies and tests. The real ones' files are in the folder NLCOOL_LATTICES."""
 
 import os
 from pathlib import Path
 from typing import Any
 
+import xtrack as xt
+
 import nlcool_xsuite as nc
 
-_RINGS: dict[str, dict[str, Any]] = {
+_REAL: dict[str, dict[str, Any]] = {
     "pimms": {
         "lattice": ["pimms/PIMMS.seq", "pimms/pimms_optics.str"],
         "set": {"kse1": 8, "kse2": 8},
@@ -22,7 +24,49 @@ _RINGS: dict[str, dict[str, Any]] = {
         "set": {"beam_p_gev_c": 0.1, "lnr_ksf": 30},
         **{"particle": "antiproton", "p0c": 100e6, "at": "lnr.begin", "action": 2e-5},
     },
+    "ps": {
+        "lattice": ["ps/ps.seq", "ps/ps_hs_sftpro.str"],
+        **{"particle": "proton", "p0c": 14e9, "action": 5.44e-6},
+    },
+    "leir": {
+        "lattice": ["leir/leir_inj_nominal.beam", "leir/leir.seq", "leir/leir_inj_nominal.str"],
+        **{"set": {"brho": 1.138}, "action": 3.2e-5},
+    },
+    "lhc": {
+        "lattice": ["lhc/lhc.seq", "lhc/injection_optics.madx"],
+        "line": "lhcb1",
+        "set": {"vrf400": 6, "lagrf400.b1": 0.5, "on_mo.b1": -0.1},
+        **{"particle": "proton", "p0c": 450e9, "at": "mkqa.6l4.b1", "action": 9.36e-8},
+    },
 }
+REAL_RINGS = tuple(_REAL)
+
+
+def _simple(p0c: str, nemitt: str, spread: float, **knobs: float) -> dict[str, Any]:
+    both = knobs | {"bety": knobs["betx"], "det_yy": knobs["det_xx"], "dqy": knobs["dqx"]}
+    return {
+        "lattice": "simple",
+        "set": both,
+        "p0c": p0c,
+        "nemitt": nemitt,
+        "momentum_spread": spread,
+    }
+
+
+_SIMPLE = {
+    "L": _simple(
+        *("450GeV", "2.5um", 3e-4),
+        **{"circumference": 26658.883, "qx": 62.27, "qy": 60.295, "betx": 200, "det_xx": 1e4},
+        **{"det_xy": -7e3, "dqx": 3, "qs": 5e-3, "slip_factor": 3.2e-4},
+    ),
+    "P": _simple(
+        *("14GeV", "2um", 5e-4),
+        **{"circumference": 628.3185, "qx": 6.21, "qy": 6.30, "betx": 16, "det_xx": 300},
+        **{"det_xy": -200, "dqx": 1, "qs": 5e-4, "slip_factor": 0.022},
+    ),
+}
+"""Like the LHC at injection, and like the PS."""
+HALO_KNOBS = {"det_xx": 4e4, "det_xy": -2.8e4}
 
 
 def have_real_rings() -> bool:
@@ -30,10 +74,15 @@ def have_real_rings() -> bool:
 
 
 def ring_study(name: str, **changes: Any) -> nc.Study:
-    """A study of "pimms", "sps" or "elena" in thin slices, or of a built-in ring."""
-    if name not in _RINGS:
-        return nc.Study.of({"lattice": name}).updated(changes)
+    """A study of one of `REAL_RINGS` in thin slices, of "L" or "P", or of a built-in ring."""
+    if name not in _REAL:
+        return nc.Study.of(_SIMPLE.get(name, {"lattice": name})).updated(changes)
     if not have_real_rings():
-        raise SystemExit("Set NLCOOL_LATTICES to the folder that holds pimms/, sps/ and elena/.")
-    files = [str(Path(os.environ["NLCOOL_LATTICES"], each)) for each in _RINGS[name]["lattice"]]
-    return nc.Study.of(_RINGS[name] | {"lattice": files, "thin": True}).updated(changes)
+        raise SystemExit(f"Set NLCOOL_LATTICES to the folder that holds {', '.join(_REAL)}.")
+    files = [str(Path(os.environ["NLCOOL_LATTICES"], each)) for each in _REAL[name]["lattice"]]
+    return nc.Study.of(_REAL[name] | {"lattice": files, "thin": True}).updated(changes)
+
+
+def thick_line(study: nc.Study) -> xt.Line:
+    beam: dict[str, Any] = {"particle": study.particle, "p0c": study.p0c}
+    return nc.load_line(study.lattice, study.line, knobs=study.set, **beam)

@@ -14,6 +14,7 @@ import nlcool_xsuite as nc
 from studies.rings import have_real_rings
 
 ROOT = Path(__file__).parents[1]
+INPUTS = ROOT / "tests" / "inputs"
 STORED = ROOT / "tests" / "stored"
 
 needs_real_rings = pytest.mark.skipif(

@@ -89,6 +89,14 @@ def expression_of(line: xt.Line, name: str, field: str) -> Any:
     return getattr(line.element_refs[name], field)._expr if has_knobs(line) else None
 
 
+def is_formula(field: Any) -> bool:
+    return hasattr(field, "_get_value")
+
+
+def value_of(field: Any) -> Any:
+    return field._get_value() if is_formula(field) else field
+
+
 def knob_reaches(line: xt.Line, knob: str) -> bool:
     """Whether any of the line's elements follows this knob."""
     targets = {str(each) for each in line.vars[knob]._find_dependant_targets()}

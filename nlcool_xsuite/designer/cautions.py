@@ -51,7 +51,7 @@ def resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:
     ring = simulation.ring
     tunes = ring.tune + ring.tori.tune_shift(np.linspace(0, simulation.true_actions[-1], 9))
     if schedule is not None:
-        tunes = np.append(tunes, ring.drive(schedule).drive_tune(schedule.knots.turns))
+        tunes = np.append(tunes, ring.felt_drive(schedule).drive_tune(schedule.knots.turns))
     # A beam that stays exactly in one plane cannot feel a resonance that involves the other.
     is_coupled = bool(simulation.setting.beam.other.any())
     return simulation.setting.site.point.crossed(tunes.min(), tunes.max(), is_coupled)

@@ -99,9 +99,10 @@ def design_for(
     tracks = verify and simulation.is_element_by_element
     training, unseen = _split(simulation, random)
     if num_particles is None and unseen is None:
-        is_cheap = simulation.fused.cost < 10
-        num_particles = _MODEL_PARTICLES if is_cheap else _MODEL_PARTICLES // 8
-        num_particles = simulation.affordable(budget.num_turns) if tracks else num_particles
+        num_particles = simulation.affordable(budget.num_turns)
+        if not tracks:  # A model can afford more, and the map's kernel far more.
+            is_map = simulation.fused.name == "map"
+            num_particles = _MODEL_PARTICLES // (1 if is_map or simulation.collimation else 4)
     fresh = (simulation if unseen is None else unseen).particles(num_particles, seed)
 
     task = Task(training.modelled(), budget, errors)

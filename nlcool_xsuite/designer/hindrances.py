@@ -23,6 +23,8 @@ from .trial import Errors
 QUICK = 0.1
 """The effort of a short design, against that of the design that it serves."""
 _MORE_TURNS = 4
+_AMPLE = 1000
+"""Natural times."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,8 @@ def _suspects(task: Task, band: Range | None) -> Iterator[tuple[str, Task]]:
             task, simulation=simulation.varied(beam=_without(simulation, momentum=False))
         )
         yield "The other plane holds it back: with no emittance there", flat
-    if (more := _MORE_TURNS * budget.num_turns) <= limits.MAX_TURNS and not ring.tune_curve:
+    more = max(_MORE_TURNS * budget.num_turns, int(round(_AMPLE * ring.natural_time, -2)))
+    if more <= limits.MAX_TURNS and not ring.tune_curve:
         longer = replace(task, budget=replace(budget, num_turns=more))
         yield f"The limit turns = {budget.num_turns:,} binds: in {more:,} turns", longer
     for name in ("max_kick", "max_sweep", "max_slew"):

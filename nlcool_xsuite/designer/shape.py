@@ -52,7 +52,7 @@ class Budget:
         """The share of each limit that was set which a schedule takes up."""
         drive = ring.drive(schedule)
         turns = drive.schedule.knots.turns
-        offsets = drive.drive_tune(turns) - ring.tune
+        offsets = drive.drive_tune(turns) - drive.tune
         used = {
             "max_kick": drive.peak_kick,
             "max_sweep": np.abs(offsets).max(),

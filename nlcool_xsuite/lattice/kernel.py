@@ -73,7 +73,7 @@ def fly(
     block = _kernel(context)[1]
     size = states.shape[1]
     num_blocks = -(-size // block)
-    is_split = lines.is_serial(context) and size * num_turns * (table.size + 8) > _WORTH_THREADS
+    is_split = lines.is_serial(context) and size * num_turns * table.cost > _WORTH_THREADS
     num_parts = min(thread_count(threads), num_blocks) if is_split else 1
     edges = block * (num_blocks * np.arange(1, num_parts) // num_parts)
     constants = {"beta0": beta0, "charge_per_momentum": abs(particles.q0) / p0c}
@@ -81,7 +81,7 @@ def fly(
         _Part(table, context, share, constants, num_turns * logged)
         for share in np.split(states, edges, axis=1)
     ]
-    stride = max(1, _RECORDS_PER_ROUND * num_parts // (num_blocks * block * (table.size + 8)))
+    stride = max(1, _RECORDS_PER_ROUND * num_parts // (num_blocks * block * table.cost))
     stride = num_turns if logged else stride
     for done in range(0, num_turns, stride):
         turns = min(stride, num_turns - done)

@@ -58,7 +58,8 @@ APART void dipole(Block* block, GPUGLMEM double const* k, GPUGLMEM DriveSegment 
     double const turns = turn - k[1], scale = k[2], sideband = k[3], delay_per_zeta = -1 / k[4];
     double const switch_off = table[num_knots - 1].start - 0.5;
     int const kicked = k[5] ? PY : PX;
-    int64_t const row = nlcool_find_segment(table, num_knots, turns);
+    int64_t const row = nlcool_find_segment(table, num_knots,
+                                            turns + STATE(*block, ZETA, 0) * delay_per_zeta);
     DriveSegment const shared = table[row];
     double const end_of_shared = fmin(table[row + 1].start, switch_off);
     double kicks[BLOCK];

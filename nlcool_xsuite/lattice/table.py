@@ -14,6 +14,7 @@ _HARMLESS_SETTINGS = {
     *("XTRACK_GLOBAL_XY_LIMIT", "XTRACK_USE_EXACT_DRIFTS", "XTRACK_MULTIPOLE_NO_SYNRAD"),
     *("XFIELDS_BB3D_NO_BEAMSTR", "XFIELDS_BB3D_NO_BHABHA"),
 }
+_RARE_COST = 14
 _LOST_ON_APERTURE, _LOST_ON_GLOBAL_APERTURE = 0, -1
 
 
@@ -28,8 +29,9 @@ class Table:
     """Two rows to a record: the element, s and state of a loss in its drift, and after it."""
 
     @property
-    def size(self) -> int:
-        return len(self.operations)
+    def cost(self) -> int:
+        """Of a particle-turn, in plain records. A rare operation is worth many."""
+        return len(self.operations) + _RARE_COST * int(np.sum(self.operations & 255 >= Code.CAVITY))
 
     @staticmethod
     def of(line: xt.Line) -> "Table":

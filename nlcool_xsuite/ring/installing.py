@@ -67,7 +67,7 @@ def install(
         warnings.warn(str(too_little_detuning(omega2, schedule.action)), stacklevel=2)
     dipole = CoolingDipole(
         schedule,
-        tune=site.optics.tune,
+        tune=site.optics.tune + site.optics.tune_offset(checks.sideband(sideband)),
         omega2=omega2,
         beta=site.optics.beta(site.index),
         circumference=site.optics.circumference,

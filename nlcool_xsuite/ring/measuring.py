@@ -47,6 +47,8 @@ class Ring:
     """Relativistic: the normalised emittance over the geometric one."""
     dispersion: float = 0.0
     """[m]"""
+    tune_offset: float = 0.0
+    """What the drive adds to `tune`, for a closed orbit that is not as long as the line."""
     tune_curve: TuneCurve | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -61,11 +63,12 @@ class Ring:
 
     def drive(self, schedule: Schedule) -> Drive:
         """What the dipole plays, which includes a tune curve that it follows."""
-        drive, curve = Drive(schedule, self.tune, self.omega2, self.beta), self.tune_curve
+        drive = Drive(schedule, self.tune + self.tune_offset, self.omega2, self.beta)
+        curve = self.tune_curve
         return curve.added_to(drive) if curve and curve.follow else drive
 
     def felt_drive(self, schedule: Schedule) -> Drive:
-        """The drive that does the same to a ring whose tune stands still."""
+        """The drive that does the same to a ring whose tune stands still, and that has no lag."""
         drive, curve = Drive(schedule, self.tune, self.omega2, self.beta), self.tune_curve
         return curve.added_to(drive, -1) if curve and not curve.follow else drive
 
@@ -84,7 +87,7 @@ class Site:
         self.motion = Motion(self.optics, threads)
         self.point = WorkingPoint(self.optics.tunes, plane)
 
-    def ring(self, action: float, tori: Tori) -> Ring:
+    def ring(self, action: float, tori: Tori, sideband: int = 0) -> Ring:
         optics, particle = self.optics, self.optics.line.particle_ref
         return Ring(
             tune=optics.tune,
@@ -97,6 +100,7 @@ class Site:
             revolution_frequency=reference_speed(optics.line) / optics.circumference,
             rigidity=rigidity(optics.line),
             tori=tori,
+            tune_offset=optics.tune_offset(sideband),
             dispersion=optics.dispersion(self.index),
             beta_gamma=float(particle.beta0[0] * particle.gamma0[0]),
         )

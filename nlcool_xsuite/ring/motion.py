@@ -35,7 +35,7 @@ class Motion:
     def cost(self) -> int:
         """Of a particle-turn, in records of the fused kernel."""
         if isinstance(self.fusion, Table):
-            return self.fusion.size + 8
+            return self.fusion.cost
         return _STOCK_COST * len(self.optics.line.element_names)
 
     def orbits(self, start: Cloud, num_turns: int) -> Cloud:

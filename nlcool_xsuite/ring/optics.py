@@ -69,6 +69,20 @@ class Optics:
         """[m]. A line of maps may have no length, and then counts as 1 m."""
         return float(self.twiss.s[-1]) or 1.0
 
+    @property
+    def lag(self) -> float:
+        """The share of a turn by which the closed orbit falls behind the reference in each.
+
+        Only without RF, and with an orbit that is off centre, is there any.
+        """
+        lag = float(self.twiss.zeta[0] - self.twiss.zeta[-1]) / self.circumference
+        return 0.0 if self.bunched else lag
+
+    def tune_offset(self, sideband: int) -> float:
+        """What a drive must add to its tune to keep step with an orbit that lags."""
+        offset = -(sideband + self.tune) * self.lag / (1 + self.lag)
+        return offset if abs(offset) > 1e-8 else 0.0  # Less is only the noise of the Twiss.
+
     def beta(self, index: int, plane: str | None = None) -> float:
         """A mode's β [m] in its own plane, by default the driven one, at an element's entry."""
         row = 2 * "xy".index(plane or self.plane)

@@ -63,8 +63,13 @@ def survey(
     needed, wanted = max(action, reach), max(2.5 * action, 1.4 * reach, 1.4 * tail)
     radius = 1.2 * np.sqrt(2 * wanted)
     steps = np.arange(1, _SCOUT_RUNGS + 1) / _SCOUT_RUNGS
+    losses: list[Obstacle] = []
     for _ in range(12):
-        tori, ending = _ladder(orbits(Cloud.of(radius * steps), _SCOUT_TURNS), point)
+        scouts = orbits(Cloud.of(radius * steps), _SCOUT_TURNS)
+        losses += [
+            Obstacle(j, is_lost=True) for j in scouts.actions[0, np.isnan(scouts.driven[-1])]
+        ]
+        tori, ending = _ladder(scouts, point)
         if scouted := tori:
             # Starting on the scouted tori leaves the other mode without a motion of its own.
             spare = (1 + 1 / len(scouted.actions)) ** 2
@@ -79,7 +84,8 @@ def survey(
             wanted, radius = max(1.2 * needed, wanted / 2), radius / 1.4
         else:
             radius /= 1.5 if ending and ending.action > needed / 2 else 3
-    ending = ending or Obstacle(needed)
+    within = [each for each in losses if each.action <= needed]
+    ending = min(within, key=lambda each: each.action, default=ending or Obstacle(needed))
     raise CoolingError(f"the beam reaches the action {needed:.3g} m, and {ending}; {ending.remedy}")
 
 

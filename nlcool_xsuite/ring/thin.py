@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -63,11 +64,26 @@ def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -
     """
     check_line(line, needs_particle=False)
     slicing = slice_ring(line, at, action, must_be_ring=False)
-    line.element_dict.update(slicing.slices.elements)
-    lines.rename_all(line, slicing.slices.names)
+    names, elements = _unrepeated(slicing.slices, line)
+    line.element_dict.update(elements)
+    lines.rename_all(line, names)
     if not lines.siblings(line):
         lines.drop_unused(line)
     return slicing.marker
+
+
+def _unrepeated(slices: Slices, line: xt.Line) -> tuple[list[str], dict[str, Any]]:
+    """With an element of its own for each kick, since xtrack cannot clone them when it needs to."""
+    names, elements = [], {}
+    for index, name in enumerate(slices.names):
+        if (element := slices.elements.get(name)) is not None:
+            if name in elements and not isinstance(element, xt.Drift):
+                name, element = f"{name}.{index}", element.copy()
+                while lines.is_taken(line, name):
+                    name += "_"
+            elements[name] = element
+        names.append(name)
+    return names, elements
 
 
 def thin_copy(line: xt.Line, slices: Slices) -> xt.Line:

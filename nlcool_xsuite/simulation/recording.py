@@ -13,7 +13,7 @@ from ..ring.cloud import surviving_mean
 from ..tracking.model import Run
 from .result import History
 
-Launch = Callable[[xt.Particles], Run]
+Launch = Callable[[xt.Particles, int], Run]
 
 _SAMPLES = 200
 
@@ -68,7 +68,7 @@ def record(
         turn, particles, so_far = saved
         for array, stored in zip(history, so_far, strict=True):
             array[...] = stored
-    run = launch(particles)
+    run = launch(particles, turn)
     # Stop often enough for the bar and the checkpoint, however long the stride.
     stops = np.union1d(history.turns, np.arange(0, end, -(-end // _SAMPLES)))
     for stop in map(int, stops[stops >= turn]):

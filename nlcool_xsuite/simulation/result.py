@@ -1,6 +1,6 @@
 """What a run gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -139,7 +139,8 @@ class Result:
         samples = np.union1d(np.arange(0, len(turns), step), len(turns) - 1)
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
         felt = self.ring.felt_drive(self.schedule)
-        frame = self.drive if self.details.get("sees_losses", True) else felt
+        seen = replace(self.ring, tune_offset=0.0).drive(self.schedule)
+        frame = seen if self.details.get("sees_losses", True) else felt
         return Diagnostics(
             turns[samples], points, frame, self.ring.tori, self.ring.phase_advance, felt.schedule
         )

@@ -44,7 +44,7 @@ from .verdict import judge
 KEPT_PARTICLES = 1024
 
 _SAMPLE = 4096
-_WORK = 1.5e12
+_WORK = 8.5e11
 """Passes of a particle through a record of the fused lattice: a few minutes on two cores."""
 _USUAL_NATURAL_TIMES = 2000
 
@@ -97,7 +97,7 @@ class Simulation:
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
         self._survey = partial(self.beam.survey, point=site.point, reach=edge or 0.0)
-        ring = site.ring(self.beam.action, self._survey(kind.free_motion(site)))
+        ring = site.ring(self.beam.action, self._survey(kind.free_motion(site)), self.sideband)
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
         self.ring = replace(ring, tori=kind.own_tori(ring, self._survey))
@@ -176,6 +176,9 @@ class Simulation:
         """In the same measured ring, with another model, a like beam, or another `Setting`."""
         twin = copy(self)
         twin.model, twin.beam = model or self.model, beam or self.beam
+        if "sideband" in changes:
+            offset = self.optics.tune_offset(changes["sideband"])
+            changes["ring"] = replace(self.ring, tune_offset=offset)
         twin.setting = replace(self.setting, beam=twin.sample(_SAMPLE), **changes)
         twin.sideband, twin.ring = twin.setting.sideband, twin.setting.ring
         for name in ("engine", "fused"):

@@ -97,7 +97,7 @@ def _missed_goal(result: Result) -> str:
     if not (limits := result.collimation):
         if result.cooling_ratio < 1:
             return ""
-        return f"the ratio is {result.cooling_ratio:.3f}, so the beam is not cooled; design a drive"
+        return f"the ratio is {result.cooling_ratio:.3f}, so the beam is not cooled; take more turns, or a design"
     figures = limits.figures(result.fate)
     for name in ("core_lost", "core_growth"):
         (value, error), limit = figures[name], getattr(limits, f"max_{name}")

@@ -83,7 +83,10 @@ class FusedModel(Model):
         if np.any(raw.living(particles, "chi") != 1):
             raise InputError(f"the model {self.name!r} knows only chi = 1; use the model 'line'")
 
-    def launch(self, setting: Setting, schedule: Schedule, particles: xt.Particles) -> Run:
+    def launch(
+        self, setting: Setting, schedule: Schedule, particles: xt.Particles, done: int = 0
+    ) -> Run:
+        assert not done, "only a run element by element is ever resumed"
         return FusedRun(self, setting, setting.ring.felt_drive(schedule), particles)
 
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:

@@ -40,12 +40,14 @@ class LineModel(Model):
             self.planar_map = MapModel.of(setting) if flat else None
         self.cost = 1 if self.planar_map else _COST_PER_RECORD * setting.site.motion.cost
 
-    def launch(self, setting: Setting, schedule: Schedule, particles: xt.Particles) -> Run:
+    def launch(
+        self, setting: Setting, schedule: Schedule, particles: xt.Particles, done: int = 0
+    ) -> Run:
         if self.planar_map and is_planar(particles):
             run = self.planar_map.launch(setting, schedule, particles)
             run.element_names = list(setting.line.element_names[-1:])
             return run
-        start_turn = int(raw.living(particles, "at_turn").min())
+        start_turn = int(raw.living(particles, "at_turn").min(initial=2**52)) - done
         line = copy_line(
             setting.line,
             setting.context,
@@ -86,7 +88,7 @@ def _insertions(setting: Setting, schedule: Schedule, start_turn: int) -> dict[s
     elements = {
         _DIPOLE: CoolingDipole(
             ring.drive(schedule).schedule,
-            tune=ring.tune,
+            tune=ring.tune + ring.tune_offset,
             omega2=ring.omega2,
             beta=ring.beta,
             circumference=ring.circumference,

@@ -84,5 +84,7 @@ class Model(ABC):
     def of(cls, setting: Setting) -> Self: ...
 
     @abstractmethod
-    def launch(self, setting: Setting, schedule: Schedule, particles: xt.Particles) -> Run:
-        """Start a copy of these particles on the schedule's first turn."""
+    def launch(
+        self, setting: Setting, schedule: Schedule, particles: xt.Particles, done: int = 0
+    ) -> Run:
+        """Start a copy of these particles, which have `done` turns of the schedule behind them."""

@@ -41,6 +41,7 @@ def tour(setting: Setting) -> Tour:
     )
     # A wide orbit is a long one. Without RF the lag grows, and shifts the drive's phase.
     lag = np.nan_to_num((once.zeta - again.zeta).mean(axis=1) / ring.circumference)
+    lag -= site.optics.lag  # The drive allows for that of the closed orbit.
     slip = 0 if site.optics.bunched else (setting.sideband + ring.tune) * lag
     return Tour(start, once, again, ring.tori.tunes - slip)
 

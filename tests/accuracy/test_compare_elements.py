@@ -7,10 +7,11 @@ from helpers import needs_real_rings, thin_fodo, tracked
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.ring.cloud import Cloud
-from nlcool_xsuite.ring.tori import orbit_tunes
+from nlcool_xsuite.ring.motion import orbit_tunes
 from nlcool_xsuite.study.preparation import set_up
 from nlcool_xsuite.study.resolving import resolved
-from nlcool_xsuite.tracking.swarm import Swarm, free_orbits
+from nlcool_xsuite.tracking.swarm import Swarm
+from nlcool_xsuite.tracking.trials import free_orbits
 from studies.rings import ring_study
 
 
@@ -58,8 +59,8 @@ def test_tune_follows_momentum_and_the_other_plane():
     real, fast = (
         orbit_tunes(orbits.driven, simulation.ring.tune)
         for orbits in (
-            simulation.optics.orbits(sample, 512),
-            free_orbits(simulation.fused, sample, 512),
+            simulation.setting.site.motion.orbits(sample, 512),
+            free_orbits(simulation.in_fused_model().fused, sample, 512),
         )
     )
     # The fast model's tune is the one seen against the drive, which slips by Q η δ.

@@ -3,12 +3,16 @@
 import numpy as np
 import pytest
 from helpers import thin_fodo
-from nlcool_xsuite.designer.objective import costs
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.design import design_for
+from nlcool_xsuite.designer.goals import goal_of
 from nlcool_xsuite.designer.shape import Budget
-from nlcool_xsuite.designer.tolerance import Trial
+from nlcool_xsuite.designer.trial import Trial
+
+
+def costs(trial, schedules, machines):
+    return goal_of(trial.simulation).costs(trial, schedules, machines)
 
 
 def design(beam=None, **options):
@@ -84,13 +88,13 @@ def test_an_interrupt_keeps_the_best_so_far(on_map):
 
 def test_given_particles_are_judged_on_the_half_that_was_not_seen(monkeypatch):
     beam, seen = nc.annulus(nc.one_turn_map(), 0.05, 200, width=0.01), []
-    score = Trial.score
+    score = Trial.fates
 
     def spy(trial, cases):
         seen.extend(trial.simulation.beam.given.particle_id)
         return score(trial, cases)
 
-    monkeypatch.setattr(Trial, "score", spy)
+    monkeypatch.setattr(Trial, "fates", spy)
     judged = design(beam, num_turns=10_000, effort=0.05).result.before.particle_id
     assert sorted([*judged, *set(seen)]) == list(range(200))
 
@@ -100,7 +104,7 @@ def test_a_real_ring_is_checked_element_by_element_or_says_not(verify):
     found = nc.design(
         thin_fodo(), action=1e-5, num_turns=8000, effort=0.15, verify=verify, num_particles=64
     )
-    assert (found.verified, found.result.model) == (verify, "line" if verify else "fast")
+    assert (found.verified, found.result.model) == (verify, "line" if verify else "resonant")
     assert any("Not checked" in message for message in found.messages) is not verify
     assert found.cooling_ratio == pytest.approx(found.model_ratio, abs=0.02)
     assert found.cooling_ratio < 0.08

@@ -14,9 +14,9 @@ from xobjects.specialize_source import specialize_source
 from xtrack.base_element import _handle_per_particle_blocks
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.backend.kernels import ALIVE
 from nlcool_xsuite.tracking.averaged import AveragedModel
 from nlcool_xsuite.tracking.fast import FastModel
-from nlcool_xsuite.tracking.kernels import ALIVE
 from nlcool_xsuite.tracking.recurrence import MapModel
 
 INCLUDES = [

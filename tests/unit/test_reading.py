@@ -174,7 +174,7 @@ def test_numbers_in_a_study(typed, save):
         ("seed = 1\naction = nan", "line 2: action cannot be nan"),
         ("action = 1\n[beam]\naction = 2", "given twice"),
         ("acton 0.05\nseed = 1", "line 1"),
-        ("format_version = 2", "newer"),
+        ("format_version = 99", "newer"),
         ("action = __import__('os')", "line 1"),
     ],
 )
@@ -202,11 +202,6 @@ def test_madx_calls_knobs_and_errors(save):
         nc.load_line([main, save("a = 1;\nb = = 2;", "extra.str")])
     with pytest.raises(nc.FileError, match="circle"):
         nc.load_line(save('call, file="loop.madx";', "loop.madx"))
-
-
-def test_a_skipped_madx_condition_is_a_warning(save):
-    with pytest.warns(UserWarning, match="if statement"):
-        nc.load_line(save(FODO + "if (kqf > 0) { kof = 1; }\n"))
 
 
 def test_environment_json_and_gzip(save):

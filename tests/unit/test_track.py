@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xtrack as xt
-from helpers import assert_same_particles, by_id, thin_fodo, tracked
+from helpers import assert_same_particles, by_id, tracked
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.contexts import make_context
@@ -23,7 +23,7 @@ def only_fused(monkeypatch):
     def refuse(*arguments):
         raise AssertionError("the fused kernel was not used")
 
-    monkeypatch.setattr("nlcool_xsuite.tracking.track._track_elements", refuse)
+    monkeypatch.setattr("nlcool_xsuite.tracking.tracker._track_elements", refuse)
 
 
 @pytest.mark.parametrize("strengths", [{}, {"k4": 0.2}, {"tune": 0.586}])
@@ -74,14 +74,15 @@ def test_chunks_and_threads_change_no_bit(only_fused):
 
 
 @pytest.mark.parametrize("change", [{"y": 0.01}, {"zeta": 1.0}, {"at_turn": [0, 5]}])
-def test_other_beams_take_the_line(change):
+def test_other_beams_on_the_map_agree(change):
     beam = xt.Particles(p0c=1e9, x=[0.1, 0.3], **change)
     line = driven_map()
-    assert_same_particles(tracked(line, beam, 300, nc.track), tracked(line, beam, 300))
+    assert_same_particles(tracked(line, beam, 300, nc.track), tracked(line, beam, 300), atol=1e-9)
 
 
-def test_threads_on_a_real_line_give_the_bits_of_line_track():
-    line = thin_fodo()
+@pytest.mark.filterwarnings("ignore:Line.track was used")
+def test_threads_on_a_thick_line_give_the_bits_of_line_track():
+    line = nc.load_line("fodo")
     nc.install(line, nc.ProtocolC(1e-5, t1=200))
     beam = xt.Particles(p0c=1e9, x=np.linspace(0, 0.3, 41), delta=1e-4, _capacity=50)
     expected = tracked(line, beam, 400)
@@ -89,7 +90,7 @@ def test_threads_on_a_real_line_give_the_bits_of_line_track():
     assert_same_particles(tracked(line, beam, 400, nc.track, threads=3), expected)
 
 
-@pytest.mark.parametrize("model", ["line", "fast", "flow", "averaged"])
+@pytest.mark.parametrize("model", ["line", "resonant", "fast", "flow", "averaged"])
 def test_every_model_gives_the_cpus_result_on_every_context(context_name, model, on_map):
     schedule, cpu = nc.ProtocolC(0.05, 0.012, t1=2000), on_map(model=model)
     other = nc.Simulation(

@@ -13,6 +13,8 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 
+from ...backend.lines import is_formula, value_of
+
 Node = dict[str, Any]
 Part = tuple[str, type, dict[str, Any]]
 """A suffix for the name, a class, and its fields. Those may be expressions."""
@@ -69,19 +71,15 @@ def _put(env: xt.Environment, name: str, kind: type, fields: dict[str, Any], buf
     def value(field: Any) -> Any:
         if isinstance(field, list):
             return [value(each) for each in field]
-        return field._get_value() if _is_formula(field) else field
+        return value_of(field)
 
     env.element_dict[name] = kind(**{k: value(v) for k, v in fields.items()}, _buffer=buffer)
     for key, field in fields.items():
-        if _is_formula(field):
+        if is_formula(field):
             setattr(env.ref[name], key, field)
         for index, each in enumerate(field if isinstance(field, list) else ()):
-            if _is_formula(each):
+            if is_formula(each):
                 getattr(env.ref[name], key)[index] = each
-
-
-def _is_formula(field: Any) -> bool:
-    return hasattr(field, "_get_value")
 
 
 class _Formulas:
@@ -93,7 +91,7 @@ class _Formulas:
             if isinstance(value, int | float) and not name.startswith("nlcool_"):
                 env.vars[name] = float(value)
         for name, (value, text) in variables.items():
-            if _is_formula(formula := self(text, value)):
+            if is_formula(formula := self(text, value)):
                 env.vars[name] = formula
 
     def __call__(self, text: str | None, value: float) -> Any:
@@ -101,7 +99,7 @@ class _Formulas:
             self._known[text] = None
             with suppress(Exception):  # Such as a reference to a table, or a random number.
                 formula = self._env.new_expr(text)
-                if math.isclose(formula._get_value(), value, rel_tol=1e-12):
+                if math.isclose(value_of(formula), value, rel_tol=1e-12):
                     self._known[text] = formula
         return value if not text or self._known[text] is None else self._known[text]
 
@@ -285,5 +283,5 @@ class _Element:
 
 def _sum(terms: Any) -> Any:
     """Without the zeros, which would only clutter an expression."""
-    kept = [each for each in terms if _is_formula(each) or each]
+    kept = [each for each in terms if is_formula(each) or each]
     return sum(kept[1:], kept[0]) if kept else 0.0

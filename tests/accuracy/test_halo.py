@@ -1,0 +1,136 @@
+"""Beams with tails, the collimator, and cleaning."""
+
+import numpy as np
+import pytest
+import xtrack as xt
+from scipy.integrate import quad
+
+import nlcool_xsuite as nc
+from studies.rings import HALO_KNOBS, ring_study, thick_line
+
+EMITTANCE = 2.5e-6 / 479.605
+PLAIN_KNOBS = {"det_xx": 4e4, "det_xy": 0, "dqx": 0}
+
+
+def amplitudes(points):
+    return np.abs(points) / EMITTANCE**0.5
+
+
+def sample(kind, **shape):
+    beam = nc.Beam(kind, emittance=EMITTANCE, emittance_other=EMITTANCE, **shape)
+    return nc.Simulation(thick_line(ring_study("L")), beam).sample(20_000)
+
+
+def test_the_double_gaussian_has_its_tails():
+    def beyond(n, size):
+        return (np.exp(-(n**2) / 2 / size**2) - np.exp(-18 / size**2)) * (1 - np.exp(-18 / size**2))
+
+    cloud = sample("halo")
+    for mode, n, error in ((cloud.driven, 2, 0.01), (cloud.driven, 4, 0.02), (cloud.other, 2, 0.1)):
+        shares = [0.95 * beyond(edge, 1) + 0.05 * beyond(edge, 2) for edge in (n, 0)]
+        found = np.average(amplitudes(mode) > n, weights=cloud.weight)
+        assert found == pytest.approx(shares[0] / shares[1], rel=error)
+    assert np.mean(amplitudes(cloud.driven) > 4) > 0.25
+
+
+def test_the_q_gaussian_has_its_profile():
+    def profile(x):
+        return (1 + 0.2 * x**2 / 2) ** -5
+
+    cloud = sample("qgaussian", q=1.2, cut=12)
+    found = np.average(np.abs(cloud.driven.real) > 2 * EMITTANCE**0.5, weights=cloud.weight)
+    assert found == pytest.approx(quad(profile, 2, 12)[0] / quad(profile, 0, 12)[0], rel=0.06)
+
+
+def test_weights_count_as_so_many_particles():
+    line = nc.one_turn_map()
+    x = np.linspace(0.25, 0.33, 40)
+    counts = np.arange(40) % 3 + 1
+    weighted = xt.Particles(p0c=1e9, x=x, weight=counts)
+    repeated = xt.Particles(p0c=1e9, x=np.repeat(x, counts))
+    assert nc.mean_action(line, weighted) == pytest.approx(np.average(x**2 / 2, weights=counts))
+    first, second = (
+        nc.Simulation(line, b).run(nc.ProtocolC(0.04, t1=500)) for b in (weighted, repeated)
+    )
+    assert first.cooling_ratio == pytest.approx(second.cooling_ratio, rel=1e-6)
+    assert first.history.mean_action == pytest.approx(second.history.mean_action, rel=1e-6)
+    assert first.liouville_floor == pytest.approx(second.liouville_floor, abs=0.02)
+
+
+@pytest.mark.parametrize("model", ["line", "resonant", "fast", "flow", "averaged"])
+def test_every_model_has_the_same_cut(model):
+    line, emittance = nc.one_turn_map(k3=0, k4=0.3), 1e-3
+    sigmas = np.linspace(1, 6.6, 57)
+    beam = xt.Particles(p0c=1e9, x=sigmas * emittance**0.5)
+    cleaning = nc.Collimation(emittance=emittance)
+    simulation = nc.Simulation(line, beam, model=model, collimation=cleaning)
+    result = simulation.run(nc.Schedule(0, 0, 2000))
+    assert sigmas[result.losses.particle_id].min() == pytest.approx(6.05, abs=0.06)
+    assert (result.lost, len(result.losses.turn) in (6, 7)) == (0, True)
+
+
+def test_the_protocol_displaces_by_the_islands_area():
+    line, step = thick_line(ring_study("L", set=PLAIN_KNOBS)), 3 * EMITTANCE
+    schedule = nc.ProtocolH(8 * EMITTANCE, 18 * EMITTANCE, passes=1, displacement=step)
+    beam = nc.annulus(line, 12 * EMITTANCE, 256, width=4 * EMITTANCE)
+    before = nc.mean_action(line, beam)
+    nc.install(line, schedule)
+    nc.track(line, beam, schedule.num_turns)
+    moved = nc.mean_action(line, beam) - before
+    print("displacement over the theory's:", moved / step)
+    assert moved == pytest.approx(step, rel=0.1)
+    lambda_, mu = schedule(schedule.num_turns / 2)
+    assert nc.theory.areas(lambda_, mu).a2 / (2 * np.pi) == pytest.approx(step, rel=1e-3)
+
+
+def test_the_plain_protocol_cleans_as_predicted(tmp_path):
+    result = nc.run_study(
+        ring_study("L", goal="clean", set=PLAIN_KNOBS, particles=2048, out=str(tmp_path))
+    )
+    summary = nc.load_result(tmp_path).summary()
+    print("halo left, and predicted:", summary["halo_left"], result.predicted_halo_left)
+    assert summary["halo_left"] == pytest.approx(result.predicted_halo_left, abs=0.1)
+    assert (summary["verdict"], summary["halo_left"] < 0.15, summary["lost"]) == (
+        "verified",
+        True,
+        0,
+    )
+    assert (
+        nc.run_study(nc.load_study(tmp_path / "study.toml")).summary()["halo_left"]
+        == summary["halo_left"]
+    )
+
+
+def test_a_short_design_cleans_within_the_limits_as_line_track_sees_it():
+    study = ring_study(
+        "L", goal="clean", set=HALO_KNOBS, turns=20_000, effort=0.2, max_slew=2e-5, particles=4096
+    )
+    result = nc.run_study(study, design=True)
+    line, beam, gap = thick_line(study), result.before.copy(), 6 * (200 * EMITTANCE) ** 0.5
+    line.insert("jaw", xt.LimitRect(min_x=-gap, max_x=gap), at=0, with_progress=False)
+    nc.install(line, result.schedule)
+    line.track(beam, num_turns=20_000)
+    before, after = (
+        np.hypot(p.x, 200 * p.px) / (200 * EMITTANCE) ** 0.5 for p in (result.before, beam)
+    )
+    left = (
+        beam.weight[(beam.state > 0) & (after > 4)].sum() / result.before.weight[before > 4].sum()
+    )
+    assert left == pytest.approx(result.summary()["halo_left"], abs=0.02)
+    assert (result.verdict, left < 0.2) == ("verified", True)
+    assert np.abs(np.diff(result.drive.drive_tune(np.arange(20_000)))).max() <= 2e-5
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"beam": "halo"}, "Liouville's theorem forbids.*--goal clean"),
+        ({"goal": "clean", "halo": 7}, "beyond the collimator"),
+        ({"goal": "clean", "core": 4.5}, "overlaps the halo"),
+        ({"goal": "clean", "set": {"det_xx": 1}}, "too little amplitude detuning"),
+        ({"kick": "6sigma", "collimator": 5}, "add --goal clean"),
+    ],
+)
+def test_what_makes_no_sense_is_refused(changes, words):
+    with pytest.raises(nc.NlcoolError, match=words):
+        nc.run_study(ring_study("L", turns=40_000, **changes), design=True)

@@ -1,0 +1,187 @@
+"""Particles from other codes, measurements, and the formats that are only named."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pysdds
+import pytest
+import xobjects as xo
+import xtrack as xt
+from beamphysics import ParticleGroup
+from helpers import INPUTS, needs_real_rings
+from scipy.constants import speed_of_light
+
+import nlcool_xsuite as nc
+from studies.rings import ring_study
+
+LINE = nc.load_line("fodo")
+BEAM = xt.Particles(
+    "proton", p0c=1e9, x=[1e-3, -2e-3], px=[2e-4, 1e-4], zeta=[0.5, -0.5], delta=[1e-3, -2e-3]
+)
+MEASURED = Path(os.environ.get("NLCOOL_LATTICES", ".")).absolute().with_name("measured")
+TIMES = 1e-6 - BEAM.zeta / (BEAM.beta0 * speed_of_light)
+PZ = np.sqrt((1 + BEAM.delta) ** 2 - BEAM.px**2)
+
+
+def assert_is_the_beam(path, **options):
+    found = nc.load_particles(path, LINE, **options)
+    for name in ("x", "px", "zeta", "delta"):
+        np.testing.assert_allclose(getattr(found, name), getattr(BEAM, name), rtol=1e-7)
+    return found
+
+
+def table(**more):
+    return pd.DataFrame({"x": BEAM.x, "px": BEAM.px, "zeta": BEAM.zeta} | more)
+
+
+def test_the_sample_files():
+    with pytest.warns(
+        UserWarning, match="2 of its 4 rows that are at the start of the line on turn 0"
+    ):
+        assert list(nc.load_particles(INPUTS / "trackone.tfs", LINE).x) == [0.01944, -0.01944]
+    assert nc.load_particles(INPUTS / "pyorbit.dat", LINE).delta == pytest.approx(
+        [1.37e-3, -1.37e-3], abs=3e-6
+    )
+    assert list(nc.load_particles(INPUTS / "weights.csv", LINE).weight) == [1, 99]
+    with pytest.raises(nc.FileError, match=r"mid-line.*p0c is 2.6e\+10"):
+        nc.load_particles(INPUTS / "midline_other_energy.csv", LINE)
+    with pytest.raises(nc.FileError, match="line 5: the row 'Total'"):
+        nc.load_particles(INPUTS / "total_row.csv", LINE)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"pzeta": BEAM.pzeta},
+        {"ptau": BEAM.ptau, "p0c": 1e9, "s": 0.0, "at_turn": 7},
+        {"energy": BEAM.energy},
+        {"E [GeV]": BEAM.energy / 1e9, "delta": BEAM.delta},
+        {"dE [MeV]": (BEAM.energy - BEAM.energy0) / 1e6},
+        {"ekin": (BEAM.energy - BEAM.mass0) / 1e6},
+        {"p": 1 + BEAM.delta},
+    ],
+    ids=lambda columns: next(iter(columns)),
+)
+def test_any_way_to_give_the_momentum(columns, tmp_path):
+    table(**columns).to_csv(tmp_path / "beam.csv", index=False)
+    table(**columns).to_parquet(tmp_path / "beam.parquet")
+    assert_is_the_beam(tmp_path / "beam.csv")
+    assert_is_the_beam(tmp_path / "beam.parquet")
+
+
+@pytest.mark.parametrize(
+    ("columns", "words"),
+    [
+        ({"delta": BEAM.delta, "pzeta": -BEAM.pzeta}, "disagree"),
+        ({"energy": [26e9, 26.1e9]}, "unlike the ring's"),
+        ({"dE": [1e-3, -1e-3]}, "state its unit"),
+        ({"time": [1e-9, 0]}, "either way"),
+        ({"number": [1, 1]}, "more than once"),
+        ({"weight": [1, -1]}, "negative"),
+    ],
+)
+def test_a_column_that_cannot_be_used_is_refused(columns, words, tmp_path):
+    table(**columns).to_csv(tmp_path / "beam.csv", index=False)
+    with pytest.raises(nc.FileError, match=words):
+        nc.load_particles(tmp_path / "beam.csv", LINE)
+
+
+def test_a_monitor_gives_one_turn(tmp_path):
+    LINE.track(last := BEAM.copy(), num_turns=2)
+    LINE.track(BEAM.copy(), num_turns=3, turn_by_turn_monitor=True)
+    monitor = LINE.record_last_track
+    (tmp_path / "monitor.json").write_text(json.dumps(monitor.to_dict(), cls=xo.JEncoder))
+    names = ("x", "px", "zeta", "delta", "at_turn", "state")
+    np.savez(tmp_path / "monitor.npz", **{name: getattr(monitor, name) for name in names})
+    for name in ("monitor.json", "monitor.npz"):
+        assert_is_the_beam(tmp_path / name, turn=0)
+        with pytest.warns(UserWarning, match="turns 0 to 2, and the last was taken"):
+            assert nc.load_particles(tmp_path / name, LINE).x == pytest.approx(last.x)
+    np.savez(tmp_path / "bare.npz", x=monitor.x, px=monitor.px)
+    with pytest.raises(nc.FileError, match="many turns"):
+        nc.load_particles(tmp_path / "bare.npz", LINE)
+
+
+@pytest.mark.parametrize("mode", ["ascii", "binary"])
+def test_elegants_sdds(mode, tmp_path):
+    gammas = 1e9 / BEAM.mass0
+    columns = {
+        "x": BEAM.x,
+        "xp": BEAM.px / PZ,
+        "y": 0.0,
+        "yp": 0.0,
+        "t": TIMES,
+        "p": gammas * (1 + BEAM.delta),
+    }
+    file = pysdds.SDDSFile.from_df(
+        [pd.DataFrame(columns)], parameter_dict={"pCentral": [gammas]}, mode=mode
+    )
+    pysdds.write(file, str(tmp_path / "beam.out"))
+    assert_is_the_beam(tmp_path / "beam.out")
+
+
+def test_openpmd(tmp_path):
+    zeros = np.zeros(2)
+    data = {"x": BEAM.x, "px": 1e9 * BEAM.px, "y": zeros, "py": zeros, "z": zeros, "pz": 1e9 * PZ}
+    data |= {
+        "t": TIMES,
+        "status": np.ones(2, int),
+        "weight": np.full(2, 1e-12),
+        "species": "proton",
+    }
+    ParticleGroup(data=data).write(str(tmp_path / "beam.h5"))
+    assert_is_the_beam(tmp_path / "beam.h5")
+
+
+def test_the_particle_beside_a_json_line(tmp_path):
+    stored = {"line": LINE.to_dict(), "particle": xt.Particles("Pb208", p0c=8e10, x=1.0).to_dict()}
+    del stored["line"]["particle_ref"]
+    (tmp_path / "ring.json").write_text(json.dumps(stored, cls=xo.JEncoder))
+    particle = nc.load_line(tmp_path / "ring.json").particle_ref
+    assert (particle.q0, particle.p0c[0], particle.x[0]) == (82, 8e10, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("ring.mat", "MATLAB 5.0", "pyAT.*MAD-X sequence"),
+        ("ring.json", '{"atjson": 1, "elements": []}', "pyAT"),
+        ("ring.txt", "q1: KQUAD, l=1, k1=0.2\nring: line=(q1)", "elegant"),
+        (
+            "twiss.tfs",
+            "* NAME S BETX X PX\n$ %s %le %le %le %le\na 0 1 0 0",
+            "Twiss table.*--lattice simple",
+        ),
+        ("beam.xlsx", "PK", "workbook.*CSV"),
+        ("tbt.sdds", "SDDS1\n&array name=horPositionsConcentratedAndSorted", "BPM data"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(name, content, words, tmp_path):
+    (tmp_path / name).write_text(content)
+    for load in nc.load_line, lambda path: nc.load_particles(path, LINE):
+        with pytest.raises(nc.FileError, match=words):
+            load(tmp_path / name)
+
+
+@needs_real_rings
+def test_omc3s_measurements():
+    found = nc.load_detuning(MEASURED / "lhc_detuning_2022.tfs")
+    assert found.values == pytest.approx(
+        {"det_xx": -26289, "det_yy": -18012, "det_xy": 68360}, abs=1
+    )
+    assert found.errors == pytest.approx({"det_xx": 1637, "det_yy": 1117, "det_xy": 3266}, abs=1)
+    free = nc.load_detuning(MEASURED / "lhc_detuning_2022.tfs", free_kicks=True).values
+    assert (free["det_xx"], free["det_xy"]) == pytest.approx((-2 * 26289.2, 68360), abs=1)
+
+    study = ring_study("L", kick="6sigma", t1=100, particles=4).given()
+    study["set"] = {knob: x for knob, x in study["set"].items() if not knob.startswith("det")}
+    result = nc.run_study(
+        nc.Study.of(study | {"detuning": str(MEASURED / "lhc_detuning_2022.tfs")})
+    )
+    assert result.ring.omega2 == pytest.approx(2 * np.pi * -26289, rel=1e-3)
+    assert result.details["inputs"]["omega2_error"] == pytest.approx(1637 / 26289, rel=1e-3)
+    with pytest.raises(nc.InputError, match="has no det_xx, since the beam was not kicked in x"):
+        nc.run_study(nc.Study.of(study | {"detuning": str(MEASURED / "lhc_detuning_2018.tfs")}))
