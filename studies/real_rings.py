@@ -1,39 +1,44 @@
-"""Protocol C element by element in real rings, beside the fast model. Name cases, or run all."""
+"""The resonant model against element-by-element tracking, under Protocol C in 400 natural times."""
 
 import sys
-import time
 from typing import Any
 
-import nlcool_xsuite as nc
+from nlcool_xsuite.designer.goals import goal_of
+from nlcool_xsuite.study.preparation import set_up
+from nlcool_xsuite.study.resolving import resolved
 
-from .rings import ring_study
+from .rings import LHC_BEAM, PS_BEAM, ring_study
 
-BUNCHED = {"set": {"ksf": 0.1, "vrf": 0.5}, "momentum_spread": 5e-4, "emittance_other": 1e-7}
+_BUNCH = {"momentum_spread": 3e-4, "emittance_other": 1e-7}
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
-    "pimms": ("pimms", {}),
-    "sps": ("sps", {"particles": 32}),
-    "elena": ("elena", {}),
-    "fodo": ("fodo", {}),
-    "fodo-vertical": ("fodo", {"plane": "y", "at": "kicker_y"}),
-    "fodo-bunched": ("fodo", BUNCHED),
-    "fodo-coasting": ("fodo", {"momentum_spread": 2e-4}),
+    **{
+        f"FODO {plane}, {kind}": ("fodo", _BUNCH | {"plane": plane, "set": {"vrf": volts, "ksf": 0.18}})
+        for plane in "xy"
+        for kind, volts in (("bunched", 0.5), ("coasting", 0))
+    },
+    "PIMMS x": ("pimms", {}),
+    "PIMMS y": ("pimms", {"plane": "y", "particles": 128}),
+    "ELENA": ("elena", {}),
+    "SPS": ("sps", {"particles": 128}),
+    "PS, kicked 8 σ": ("ps", PS_BEAM),
+    "LHC, kicked 6 σ": ("lhc", LHC_BEAM | {"particles": 256}),
 }
 
-if __name__ == "__main__":
-    print(
-        "| case | J₀ [m] | Ω₂ | turns | peak kick | particles | ratio | fast model | lost | time |"
-    )
-    for name in sys.argv[1:] or CASES:
-        ring, changes = CASES[name]
-        started = time.perf_counter()
-        real = nc.run_study(study := ring_study(ring, **changes))
-        seconds = time.perf_counter() - started
-        fast = nc.run_study(study.updated({"model": "fast", "particles": len(real.points_before)}))
+
+def main() -> None:
+    print("| ring and beam | Ω₂ | turns | particles | tracking | model | lost | verdict |")
+    for title in sys.argv[1:] or CASES:
+        name, changes = CASES[title]
+        simulation = set_up(resolved(ring_study(name, **changes))).simulation
+        schedule = goal_of(simulation).protocol("C", t1=round(200 * simulation.ring.natural_time, -2))
+        result = simulation.run(schedule, simulation.particles(size := changes.get("particles", 512)))
         print(
-            f"| {name} | {real.ring.action:g} | {real.ring.omega2:.0f} "
-            f"| {real.schedule.num_turns:,} "
-            f"| {1e6 * real.drive.peak_kick:.2g} µrad | {len(real.points_before)} "
-            f"| {real.cooling_ratio:.4f} ± {real.standard_error:.4f} | {fast.cooling_ratio:.4f} "
-            f"| {real.lost} | {seconds:.0f} s |",
-            *real.details["warnings"],
+            f"| {title} | {simulation.ring.omega2:.4g} | {schedule.num_turns:,} | {size} | "
+            f"{result.cooling_ratio:.3f} ± {result.standard_error:.3f} | "
+            f"{result.details['expected']:.3f} | {result.lost} | {result.verdict} |",
+            flush=True,
         )
+
+
+if __name__ == "__main__":
+    main()

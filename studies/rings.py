@@ -86,3 +86,11 @@ def ring_study(name: str, **changes: Any) -> nc.Study:
 def thick_line(study: nc.Study) -> xt.Line:
     beam: dict[str, Any] = {"particle": study.particle, "p0c": study.p0c}
     return nc.load_line(study.lattice, study.line, knobs=study.set, **beam)
+
+
+def _kicked(emittance: float, spread: float) -> dict[str, Any]:
+    sizes = {"emittance": emittance, "emittance_other": emittance, "momentum_spread": spread}
+    return {"beam": "kicked", **sizes}
+
+
+LHC_BEAM, PS_BEAM = _kicked(5.2e-9, 3e-4), _kicked(1.7e-7, 5e-4)

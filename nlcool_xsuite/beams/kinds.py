@@ -39,7 +39,8 @@ class Beam:
             has a constant linear action, as in the paper. "kicked" is a Gaussian that was
             kicked and has decohered onto the tori. "halo" is a double Gaussian and "qgaussian"
             a q-Gaussian; their samples favour the tail, and carry weights that make up for it.
-        action: J₀ [m]. For a kicked beam, the action of the kick. With tails it is the cut's.
+        action: J₀ [m]. For a kicked beam, the action of the kick. With tails it is set to that
+            of two thirds of the cut, where a halo usually begins.
         emittance: Of a kicked beam before the kick, or of a core [m], geometric.
         width: Of an annulus [m]: actions are uniform from J₀ − width/2 to J₀ + width/2.
         emittance_other: Of a Gaussian in the other plane [m], geometric.
@@ -78,7 +79,7 @@ class Beam:
                 )
         if self.kind in TAILED:
             self._check_tails()
-            object.__setattr__(self, "action", self.cut**2 * self.emittance / 2)
+            object.__setattr__(self, "action", (2 / 3 * self.cut) ** 2 * self.emittance / 2)
         if self.width > 2 * self.action:
             raise InputError(f"width must be at most twice the action, not {self.width:g}")
         if self.kind == "kicked" and self.emittance < 1e-8 * self.action:

@@ -31,6 +31,8 @@ def cautions(simulation: Simulation, schedule: Schedule | None) -> list[str]:
             f"The drive swings the beam well past its own action, and the tori end at "
             f"{ring.tori.reach / ring.action:.1f} times that: {ring.tori.ending}."
         )
+    if ring.tori.gap:
+        found.append(f"The models pass over a wide band in which {ring.tori.gap}.")
     if names := resonances(simulation, schedule):
         found.append(f"The swept tunes meet {', '.join(names)}; if that harms, move the tunes.")
     return found if schedule is None else found + _schedule_cautions(simulation, schedule)

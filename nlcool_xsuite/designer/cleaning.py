@@ -78,13 +78,13 @@ class Cleaning(Goal):
         Played backwards, it comes in empty and displaces what it passes.
         """
         ring, (core, halo, cut) = self.simulation.ring, self._edges
-        most = max(1, int(budget.num_turns / ring.natural_time / _FEWEST_NATURAL_TIMES))
+        most = max(1, int(budget.num_turns * abs(ring.omega2) * cut / _FEWEST_NATURAL_TIMES))
         unit = float(theory.island_mu(4 * cut, cut - halo))
         along = np.linspace(0, 1, 11)
         families: list[list[Start]] = [[] for _ in _PASSES]
         for family, counts in zip(families, _PASSES, strict=True):
             for passes in sorted({min(count, most) for count in counts}):
-                shape = Shape(ring, budget, passes, unit, lambda_step=0.06)
+                shape = Shape(ring, budget, passes, unit, lambda_step=0.06 * cut / ring.action)
                 for share, strength, way in product((0.7, 1, 1.3), (0.3, 0.6, 0.9), (1, -1)):
                     actions = np.interp(along, [0.55, 1], [core + share * (halo - core), cut])
                     mus = strength * unit * np.interp(along, [0, 0.6, 0.9, 1], [0, 1, 1, 0]) ** 2
@@ -97,7 +97,7 @@ class Cleaning(Goal):
         (core, halo, cut), ring = self._edges, self.simulation.ring
         candidates = []
         for share, size in product((1.0, 0.75, 0.5, 0.25, 0.0), (1.0, 1.3)):
-            plain = ProtocolH(core + share * (halo - core), cut, given.get("passes", 3))
+            plain = ProtocolH(core + share * (halo - core), cut, given.get("passes", 2))
             chosen: dict[str, Any] = {"displacement": size * plain.displacement} | given
             candidates.append(ProtocolH(plain.inner, cut, **chosen, ring=ring))
         costs = self.costs(Trial(self.simulation, 4096, seed=1), candidates, [Errors()])

@@ -24,6 +24,8 @@ def ring_findings(simulation: Simulation) -> Rows:
     yield "Detuning", f"departs from a line by {departure(simulation):.1%} of the tune shift"
     if not simulation.collimation:
         yield "Liouville floor", f"{simulation.liouville_floor:.4f}"
+    if gap := simulation.ring.tori.gap:
+        yield "Gap in the tori", gap
     if ending := simulation.ring.tori.ending:
         yield "Tori end", ending
     aperture = dynamic_aperture(simulation)

@@ -13,8 +13,8 @@ MOST_PASSES = 1000
 _RAMP = 0.12
 """The share of a pass in which the island opens, and likewise closes."""
 _KNOTS = 32
-_SLOWNESS = 170
-"""With this a pass moves the island's frequency by a twentieth of its square a turn."""
+_SLOWNESS = 340
+"""With this a pass moves the island's frequency by a fortieth of its square a turn."""
 
 
 class ProtocolH(PaperProtocol):
@@ -36,7 +36,7 @@ class ProtocolH(PaperProtocol):
         self,
         inner: float,
         outer: float,
-        passes: int = 3,
+        passes: int = 2,
         displacement: float | None = None,
         t1: int | None = None,
         *,
@@ -50,10 +50,10 @@ class ProtocolH(PaperProtocol):
             displacement = 1.2 * (outer - inner) / self.passes
         self.displacement = checks.positive("displacement", displacement)
         self._lambdas = 4 * np.linspace(outer, inner, _KNOTS) + 2 * self.displacement
-        self.natural_times = _SLOWNESS * (outer - inner) * outer / self.displacement**2
+        self.natural_times = _SLOWNESS * (outer - inner) * inner / self.displacement**2
         self._mus = theory.island_mu(self._lambdas, self.displacement)
         shape = {name: getattr(self, name) for name in ("inner", "outer", "passes", "displacement")}
-        self._prepare(self.outer, ring, {"t1": t1}, **shape)
+        self._prepare(self.inner, ring, {"t1": t1}, **shape)
 
     def _phases(self, t1: int, **later: Any) -> list[Phase]:
         length, ramp = checks.count("t1", t1, np.inf, minimum=20), np.linspace(0, 1, _KNOTS)

@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import xtrack as xt
 from scipy.constants import physical_constants
-from xtrack.particles import pdg
 
 from ..base.exceptions import InputError
 
@@ -37,7 +36,7 @@ def _ion(name: str, parts: re.Match[str]) -> tuple[float, int]:
     charge = int(parts["sign"] + (parts["n"] or "1"))
     nucleus = {"H1": "proton", "D2": "deuteron"}.get(f"{symbol}{nucleons}", f"{symbol}{nucleons}")
     try:
-        bare = xt.Particles(pdg_id=pdg.get_pdg_id_from_name(nucleus), p0c=1.0)
+        bare = xt.Particles(nucleus, p0c=1.0)
     except (ValueError, KeyError, NotImplementedError):
         raise _unknown(name) from None
     if not charge or charge > bare.q0:

@@ -36,17 +36,17 @@ APART void exact_drift(Block* block, double distance) {
 
 // A helix, in canonical momenta: the kinetic momentum turns by ks times the time of flight.
 APART void solenoid(Block* block, double distance, double ks, double x0, double y0) {
-    double const half = ks / 2;
+    double const larmor = ks / 2;
     PARTICLES(i) {
         double const x = OF(X) - x0, y = OF(Y) - y0, momentum = 1 + OF(DELTA);
-        double const u = OF(PX) + half * y, v = OF(PY) - half * x;
+        double const u = OF(PX) + larmor * y, v = OF(PY) - larmor * x;
         double const time = distance / sqrt(momentum * momentum - u * u - v * v);
-        double const c = nlcool_cos_cycles(half * time * (1 / CYCLE));
-        double const s = nlcool_sin_cycles(half * time * (1 / CYCLE));
-        double const chord_x = s * (1 / half) * (c * u + s * v);
-        double const chord_y = s * (1 / half) * (c * v - s * u);
-        OF(X) += chord_x, OF(PX) += half * chord_y;
-        OF(Y) += chord_y, OF(PY) -= half * chord_x;
+        double const c = nlcool_cos_cycles(larmor * time * (1 / CYCLE));
+        double const s = nlcool_sin_cycles(larmor * time * (1 / CYCLE));
+        double const chord_x = s * (1 / larmor) * (c * u + s * v);
+        double const chord_y = s * (1 / larmor) * (c * v - s * u);
+        OF(X) += chord_x, OF(PX) += larmor * chord_y;
+        OF(Y) += chord_y, OF(PY) -= larmor * chord_x;
         OF(ZETA) += distance - time * momentum / OF(RVV);
     }
 }
@@ -129,7 +129,7 @@ GPUFUN void take_rare(Block* block, Lattice lattice, int64_t index, int64_t turn
     }
 }
 
-// The shift, the roll's cosine and sine, a box, the half axes of its rounded corners, those of
+// The shift, the roll's cosine and sine, a box, the larmor axes of its rounded corners, those of
 // an ellipse as 1/a^2 and 1/b^2, and a polygon as its number of vertices and then each of them.
 GPUFUN int is_inside(GPUGLMEM double const* a, double x, double y) {
     double const u = a[2] * (x - a[0]) + a[3] * (y - a[1]);

@@ -22,6 +22,8 @@ _SCOUT_RUNGS = 12
 _SCOUT_TURNS = 256
 _IRREGULAR = 0.02
 """An orbit that departs from its Fourier series by this share of its radius is no torus."""
+_WIDE_GAP = 1.5
+"""A ratio of actions."""
 _WILD = 0.4
 _ON_RESONANCE = 0.004
 """So near a resonance, in tune, an orbit that is no torus is put down to it."""
@@ -96,7 +98,7 @@ def _ladder(orbits: Cloud, point: WorkingPoint) -> tuple[Tori | None, Obstacle |
     of islands.
     """
     rungs: list[tuple[float, float, Complexes]] = []
-    ending = None
+    ending, gap, widest = None, "", _WIDE_GAP
     for column, own_tune in enumerate(orbit_tunes(orbits.driven, point.tune)):
         modes = np.column_stack([orbits.driven[:, column], orbits.other[:, column]])
         if np.isnan(own_tune):
@@ -110,12 +112,14 @@ def _ladder(orbits: Cloud, point: WorkingPoint) -> tuple[Tori | None, Obstacle |
         if not (is_tame and departure < _IRREGULAR * np.sqrt(2 * action)):
             ending = ending or irregular(modes, point)
         elif action > 1.01 * below:
+            if ending and below and action / below > widest:
+                gap, widest = str(ending), action / below
             rungs.append((action, own_tune, harmonics))
             ending = None
     if len(rungs) < 5:
         return None, ending
     actions, tunes, series = map(np.array, zip(*rungs, strict=True))
-    return Tori(actions, tunes, series), ending
+    return Tori(actions, tunes, series, gap=gap), ending
 
 
 def irregular(modes: Complexes, point: WorkingPoint) -> Obstacle:

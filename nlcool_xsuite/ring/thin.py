@@ -136,7 +136,7 @@ def _best_of(slicer: Slicer, source: xt.Line, marker: str, thick: Character) -> 
             thin = trim(quiet, slices.trims, slices.names.index(marker), thick)
         except CoolingError:  # Coarse slices can make a ring unstable.
             continue
-        _keep_trims(slices, quiet)
+        _keep_trims(slices, quiet, bool(lines.radiation_model(source)))
         slicing = Slicing(slices, marker, thick.misses(thin))
         # β has no trim, and should hold elsewhere too, so it gets half its bound.
         shares = [abs(m) / (b / 2 if b == BETA_BOUND else b) for m, b in slicing.misses.values()]
@@ -151,13 +151,14 @@ def _best_of(slicer: Slicer, source: xt.Line, marker: str, thick: Character) -> 
     return best
 
 
-def _keep_trims(slices: Slices, trimmed: xt.Line) -> None:
+def _keep_trims(slices: Slices, trimmed: xt.Line, radiates: bool) -> None:
     """Take over the strengths, each in the cheapest element that can hold it."""
     idle = set()
     for name in slices.trims:
         strengths = np.trim_zeros(np.array(trimmed.element_dict[name].knl), "b")
         if len(strengths):
-            kind = xt.SimpleThinQuadrupole if len(strengths) == 2 else xt.Multipole
+            is_simple = len(strengths) == 2 and not radiates  # A simple one cannot be told to.
+            kind = xt.SimpleThinQuadrupole if is_simple else xt.Multipole
             slices.elements[name] = kind(knl=strengths)
         else:
             idle.add(name)

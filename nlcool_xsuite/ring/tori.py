@@ -28,6 +28,8 @@ class Tori:
     """By rung, mode and order."""
     ending: str = ""
     """What lies beyond the last rung, if the tori could have gone no further."""
+    gap: str = ""
+    """The widest band of orbits between the rungs that are no tori, if it is wide."""
 
     @property
     def reach(self) -> float:

@@ -24,7 +24,7 @@ def result_rows(result: "Result") -> Rows:
     """The verdict, then the set-up, then the outcome."""
     summary = result.summary()
     yield "Verdict", f"{result.verdict}: {summary['verdict_reason']}"
-    yield from ring_rows(result.ring, result.details.get("emittance"), bool(result.collimation))
+    yield from ring_rows(result.ring, result.details.get("emittance"))
     for key, value in summary["settings"].items():
         yield "Chosen", f"{key} = {value:.4g}"
     yield from drive_rows(result.schedule.origin, result.waveform)
@@ -44,7 +44,7 @@ def result_rows(result: "Result") -> Rows:
         yield name.replace("_", " ").capitalize(), f"worst {figure} {worst} over {span}"
 
 
-def ring_rows(ring: Ring, emittance: float | None, is_halo: bool = False) -> Rows:
+def ring_rows(ring: Ring, emittance: float | None) -> Rows:
     tune = f"Q{ring.plane} = {ring.tune:.6f}"
     yield "Ring", f"{tune}, β = {ring.beta:.4g} m, Ω₂ = {ring.omega2:.5g} rad/turn/m"
     timing = f"tune shift {ring.tune_shift:.3g}, natural time {ring.natural_time:,.0f} turns"
@@ -53,7 +53,7 @@ def ring_rows(ring: Ring, emittance: float | None, is_halo: bool = False) -> Row
     sizes = f"{show(offset, 'm')} or {show(offset / ring.beta, 'rad')} at the dipole"
     if emittance:
         sizes = f"{(2 * ring.action / emittance) ** 0.5:.3g} σ, {sizes}"
-    yield "  cut" if is_halo else "  amplitude", sizes
+    yield "  amplitude", sizes
     if emittance:
         yield "  σ", f"{show((emittance * ring.beta) ** 0.5, 'm')}, {_emittance(ring, emittance)}"
 

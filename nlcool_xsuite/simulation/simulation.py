@@ -93,7 +93,7 @@ class Simulation:
         edge = self.collimation.action(self.collimation.collimator) if self.collimation else None
         site = Site(line, at, plane, self.threads)
         self.optics = site.optics
-        self.beam = self._own(beam, action or edge)
+        self.beam = self._own(beam, action or (edge and 4 / 9 * edge))
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
         self._survey = partial(self.beam.survey, point=site.point, reach=edge or 0.0)

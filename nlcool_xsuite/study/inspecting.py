@@ -18,7 +18,7 @@ def inspect_study(study: Study) -> Rows:
     choice = bench.choose()
     study, setup = bench.study, bench.set_up(choice.settings if choice else {})
     simulation, ring = setup.simulation, setup.simulation.ring
-    yield from ring_rows(ring, simulation.emittance, bool(simulation.collimation))
+    yield from ring_rows(ring, simulation.emittance)
     for knob, value in choice.settings.items() if choice else ():
         yield "Chosen", f"set.{knob} = {value:.4g}"
     yield from (("note", text) for text in setup.notes)

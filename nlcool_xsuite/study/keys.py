@@ -114,7 +114,7 @@ class Study(BaseModel):
     lambda_star: v.Length | None = _option("schedule", "M", "λ at the capture, for B.", gt=0)
     mu1: v.Number | None = _option("schedule", "M^1.5", "μ after the first phase, for B.", gt=0)
     delta_lambda: v.Length | None = _option("schedule", "M", "The sweep of λ, for A.", gt=0)
-    passes: v.Whole | None = _option("schedule", "N", "For H. By default 3.", ge=1)
+    passes: v.Whole | None = _option("schedule", "N", "For H. By default 2.", ge=1)
     displacement: v.Length | None = _option("schedule", "M", "The action gained a pass.", gt=0)
     t1: v.Turns | None = _option("schedule", "TURNS", "The first phase, or one pass of H.")
     t2: v.Turns | None = _option("schedule", "TURNS", "The second phase.")

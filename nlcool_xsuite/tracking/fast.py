@@ -93,6 +93,11 @@ class FastModel(FusedModel):
                 f"({cause or 'the tori were not followed so far'}); use the model 'resonant' or "
                 "'line'"
             )
+        if setting.cut:  # The kernel's aperture is at 2.
+            factor = setting.cut / 2 / self._unit
+            self._unit, self.kick_gain = setting.cut / 2, 2 / setting.cut
+            self._to_dipole = self._to_dipole.in_units_of(factor)
+            self.coefficients = _coefficients(self._turn.in_units_of(factor), self._chromatic)
         linear, mixed, _ = cross_detuning(setting, self.fit.reach)
         self._cross_detuning = 2 * np.pi * (linear + mixed * ring.action)
 
@@ -124,7 +129,7 @@ class FastModel(FusedModel):
         """Fit tori (rows) seen at the start of the line, at the dipole, and there a turn later."""
         ring, advance = self._ring, self._ring.phase_advance
         actions, tunes = ring.tori.actions[: len(start)], self._tunes[: len(start)]
-        self._unit = (self._setting.cut or 1.02 * np.abs(first.real).max()) / 2
+        self._unit = 1.02 * np.abs(first.real).max() / 2
         self.kick_gain = 1 / self._unit
         probes = Cloud.of(start[:, :: ANGLES // 4].ravel())
         start, first, second = (points / self._unit for points in (start, first, second))
@@ -138,7 +143,7 @@ class FastModel(FusedModel):
         aim = tunes - ring.tori.tunes[: len(start)]
         for _ in range(2):
             target = second * np.exp(2j * np.pi * aim)[:, None]
-            turn = KickMap.fit(first, target, 2 * np.pi * self.tune, weights)
+            self._turn = turn = KickMap.fit(first, target, 2 * np.pi * self.tune, weights)
             self.coefficients = _coefficients(turn, self._chromatic)
             own = orbit_tunes(free_orbits(self, probes, _TUNE_TURNS).driven, self.tune)
             misses = tunes[:, None] - own.reshape(len(actions), -1)

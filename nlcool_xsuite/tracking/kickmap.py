@@ -36,6 +36,9 @@ class KickMap:
             points = points + 1j * _kick(stage, points.real)
         return points
 
+    def in_units_of(self, length: float) -> "KickMap":
+        return KickMap(self.angle, self.strengths * length ** np.arange(1, DEGREE))
+
     @staticmethod
     def fit(before: Complexes, after: Complexes, angle: float, weights: Floats) -> "KickMap":
         """The map that best takes `before` to `after`, which should be of order one in size."""

@@ -143,6 +143,9 @@ class ResonantModel(FusedModel):
             last = min(end, drive.num_turns)
             frame += drive.phase(last) + 2 * np.pi * drive.drive_tune(last) * (end - last)
         moved = self._bucket.moved(start, turn)
+        if self._is_modulated:
+            overrun = (self._bucket.moved(start, end).zeta - moved.zeta) / self._bucket.slip
+            frame -= 2 * np.pi * self._chromaticity * overrun
         straight = points * np.sqrt(2 * self.reach) * np.exp(1j * frame)
         straight *= self._lead(u * self.reach, moved).conj()
         other_tune = self._setting.site.point.tunes[1]
@@ -167,7 +170,7 @@ class ResonantModel(FusedModel):
         self._phases = actions, np.unwrap(np.angle(first))
         # Both fits are best where the beam is, which is within its own action and a bit more.
         u = np.linspace(0, 1, 65)[1:]
-        weights = 1 / (1 + (u * self.reach / (1.5 * self._ring.action)) ** 6)
+        weights = 1 / (1 + (u * self.reach / (1.5 * self._ring.action)) ** 6 * (not setting.cut))
         strengths = np.interp(u * self.reach, actions, np.abs(first))
         strength, self._strength_slope = polynomial.polyfit(u, strengths, 1, w=weights * u**0.5)
         self._strength_slope /= strength

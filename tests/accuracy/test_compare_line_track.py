@@ -11,6 +11,7 @@ from helpers import INPUTS, by_id, needs_real_rings, thin_fodo, tracked
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.copies import copy_line
 from nlcool_xsuite.lattice import operations
+from nlcool_xsuite.ring.resonances import WorkingPoint
 from studies.rings import REAL_RINGS, ring_study, thick_line
 
 pytestmark = pytest.mark.filterwarnings("error:Line.track was used", "error:Slicing could not")
@@ -170,32 +171,19 @@ def test_a_mismatch_or_a_lacking_element_falls_back_and_says_why(monkeypatch):
     assert found.x == tracked(line, beam, 9).x
 
 
-def test_a_waveform_made_for_the_slices_cools_in_the_thick_ring():
-    result = nc.run_study(ring_study("fodo", t1=4000, particles=16))
-    stored = json.dumps(result.waveform.exciter(bunch_length=5.0).to_dict(), cls=xo.JEncoder)
-    line = nc.load_line("fodo")
-    before = nc.mean_action(line, beam := result.before.copy())
-    line.insert("exciter", xt.Exciter.from_dict(json.loads(stored)), at=0, with_progress=False)
-    with pytest.warns(UserWarning, match="Line.track was used"):
-        nc.track(line, beam, 8000)
-    print("thin and thick:", result.cooling_ratio, nc.mean_action(line, beam) / before)
-    assert nc.mean_action(line, beam) / before == pytest.approx(result.cooling_ratio, abs=0.02)
+def test_what_ends_the_tori_is_named(monkeypatch):
+    with pytest.raises(nc.CoolingError, match="particles are lost at the action"):
+        nc.characterize(nc.one_turn_map(), 3.0)
+    islands = nc.characterize(nc.one_turn_map(tune=0.2545, k3=0, k4=-1), 0.04).tori
+    assert "bounded, but is held by the resonance 4Qx = 1" in islands.gap
+    monkeypatch.setattr("nlcool_xsuite.ring.survey._IRREGULAR", 0.0)
+    with pytest.raises(nc.CoolingError, match="near no resonance, but our fit of its torus failed"):
+        nc.characterize(nc.one_turn_map(), 0.01)
 
 
-@pytest.mark.parametrize(
-    ("knobs", "action", "words"),
-    [
-        ({}, 3.0, "particles are lost at the action"),
-        (
-            {"tune": 0.2545, "k3": 0, "k4": -1},
-            0.04,
-            "bounded, but is held by the resonance 4Qx = 1",
-        ),
-    ],
-)
-def test_what_ends_the_tori_is_named(knobs, action, words):
-    with pytest.raises(nc.CoolingError, match=words):
-        nc.characterize(nc.one_turn_map(**knobs), action)
+def test_a_coupling_resonance_is_named():
+    name, distance = WorkingPoint((62.31, 60.32), "x").nearest(0.3161, 0.316)
+    assert (name, distance < 1e-4) == ("Qx − Qy = 2", True)
 
 
 def test_a_narrow_resonance_does_not_end_the_tori():

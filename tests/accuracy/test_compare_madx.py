@@ -23,7 +23,7 @@ ERRORS = """
 use, sequence=ring; eoption, seed=7;
 select, flag=error, class=quadrupole;
 ealign, dx:=2e-4*gauss(), dy:=2e-4*gauss(), dpsi:=1e-3*gauss();
-efcomp, order=1, radius=0.02, dknr:={0, 2e-3*gauss(), 1e-3};
+efcomp, order=1, radius=0.02, dknr:={0, 2e-2*gauss(), 1e-3};
 """
 
 

@@ -46,7 +46,7 @@ def test_a_free_knob_is_chosen_and_stored(tmp_path):
 
 def test_a_drive_that_follows_the_ripple_cancels_it(tmp_path):
     seconds = np.linspace(0, 1.8, 3601)
-    table = np.column_stack([1e3 * seconds, 2 * 9.4e-4 * np.sin(2 * np.pi * 50 * seconds)])
+    table = np.column_stack([1e3 * seconds, 2 * 9.4e-4 * np.sin(2 * np.pi * 5 * seconds)])
     np.savetxt(path := tmp_path / "ripple.csv", table, delimiter=",", header="time [ms],tune_shift")
     base = {"kick": "6sigma", "t1": 10_000, "mu_star": 1.5e-11}
     calm, followed, ignored = (

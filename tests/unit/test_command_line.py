@@ -1,4 +1,6 @@
 import json
+import re
+import time
 import warnings
 
 import numpy as np
@@ -7,12 +9,14 @@ import xtrack as xt
 from helpers import ROOT, python
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.base.progress import progress_bar, stage
 from nlcool_xsuite.cli import main
 
 QUICK = ("--t1", "2000", "--particles", "32", "--mu-star", "0.012")
 REQUIRED = {
     *("format_version", "cooling_ratio", "predicted_ratio", "liouville_floor", "lost", "turns"),
     *("tune", "omega2", "beta", "peak_kick_rad", "inputs", "versions"),
+    *("verdict", "sideband", "settings", "halo_left", "core_lost", "core_growth"),
 }
 
 
@@ -192,6 +196,21 @@ def test_inspect_reports_and_run_gives_the_same_warnings(nlcool):
         ("run --context tpu", "context cannot be"),
         ("run missing.toml", "cannot read missing.toml"),
         ("design --max-kick inf", "max_kick cannot be"),
+        ("run --p0c 26", "did you mean 26GeV"),
+        ("run --action 10", "did you mean 10um"),
+        ("design --max-sweep 5000", "did you mean 5000Hz"),
+        ("design --lattice fodo --nemitt 2", "did you mean 2um"),
+        ("design --turns 3.5", "for a time write 3.5s"),
+        ("run --kick 6", "needs a unit"),
+        ("run --kick 6sigma", "give --nemitt"),
+        ("run --p0c 3mm", "its unit must be eV"),
+        ("run --kick 1mm --action 1e-6", "drop one"),
+        ("run --lattice a.seq b.str", "write --lattice a.seq --lattice b.str"),
+        ("run --lattice a.seq b.str c.str", "--lattice b.str --lattice c.str"),
+        ("run --lattice fodo --set k3=1", "no knob 'k3'"),
+        ("run --lattice simple --action 1e-6 --set betx=1", "needs det_xx"),
+        ("design --free k3=1:2", "write set.k3"),
+        ("run --band 1Hz:2Hz", "no betatron line"),
         ("scan", "needs an axis"),
         ("scan --vary mustar=1,2", "did you mean 'mu_star'"),
         ("scan --vary t1=1:9:1e4 --vary seed=1:9:1e4", "past the limit"),
@@ -199,7 +218,8 @@ def test_inspect_reports_and_run_gives_the_same_warnings(nlcool):
     ],
 )
 def test_a_mistake_ends_in_one_line_and_leaves_nothing(nlcool, tmp_path, arguments, words):
-    (message,) = nlcool(*arguments.split(), code=1).err.splitlines()
+    said = nlcool(*arguments.split(), code=1).err.splitlines()
+    (message,) = (line for line in said if not line.endswith(" ..."))  # On a slow machine.
     assert message.startswith("Error: ")
     assert words in message
     assert not list(tmp_path.iterdir())
@@ -214,3 +234,42 @@ def test_a_refusal_allocates_nothing(tmp_path):
         OPENBLAS_NUM_THREADS=1,
     )
     assert "num_particles is 10,000,000,000, past the limit" in printed
+
+
+def test_the_verdict_comes_first_and_strict_exits_with_3(nlcool, tmp_path):
+    (tmp_path / "heating.csv").write_text("turn,lambda,mu\n0,0.2,0\n5000,0.2,0.01\n20000,0.3,0.01")
+    arguments = ("run", "--schedule", "heating.csv", "--particles", "32")
+    assert nlcool(*arguments).out.startswith("Verdict           fails: the ratio is 1.")
+    nlcool(*arguments, "--strict", code=3)
+    printed = nlcool("run", *QUICK, "--model", "resonant", "--strict").out
+    assert printed.startswith("Verdict           unverified")
+    assert "unknown, since the resonant model sees no losses" in printed
+
+
+def test_help_and_version(nlcool):
+    assert nlcool("--version").out == f"nlcool {nc.__version__}\n"
+    for command in ("run", "inspect", "design", "scan", "export"):
+        assert f"Example: nlcool {command}" in nlcool(command, "-h").out
+
+
+def test_the_report_is_one_page_and_users_text_stays_text(nlcool, tmp_path):
+    nlcool("run", *QUICK, "--out", "out", "--title", "<script>alert($x)</script>")
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;alert($x)" in page
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+    assert "<td" in nc.load_result(tmp_path / "out")._repr_html_()
+
+
+def test_a_long_stage_is_named_through_a_pipe(capsys):
+    with progress_bar(), stage("Waiting"):
+        time.sleep(2.5)
+    assert capsys.readouterr().err == "Waiting ...\n"
+
+
+def test_units_in_a_study_file(tmp_path):
+    text = 'p0c = 450GeV\nmax_kick = "2 µrad"\nturns = 3.5s\nmomentum_spread = "0.03%"\n'
+    (tmp_path / "s.toml").write_text(text + "[set]\non_mo.b1 = -1\n[free]\nset.vrf = [4, 8]")
+    study = nc.load_study(tmp_path / "s.toml")
+    assert (study.p0c, study.max_kick, study.turns, study.momentum_spread) == (4.5e11, 2e-6, "3.5s", 3e-4)
+    assert (study.set, study.free) == ({"on_mo.b1": -1}, {"set.vrf": [4, 8]})

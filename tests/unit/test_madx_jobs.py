@@ -68,7 +68,7 @@ def test_commands_in_comments_strings_and_unused_macros_never_run(job, tmp_path)
 def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_path):
     job(
         RING
-        + "set_kq(k): macro = { kq = k; }; exec, set_kq(0.27); use, sequence=ring; twiss, file=t;"
+        + "set_kq(VAL): macro = { kq = VAL; }; exec, set_kq(0.27); use, sequence=ring; twiss, file=t;"
     )
     job(
         'lattice = "job.madx"\nrun_madx = true\naction = 1e-5\nt1 = 200\nparticles = 4',

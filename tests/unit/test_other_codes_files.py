@@ -117,7 +117,7 @@ def test_elegants_sdds(mode, tmp_path):
         "p": gammas * (1 + BEAM.delta),
     }
     file = pysdds.SDDSFile.from_df(
-        [pd.DataFrame(columns)], parameter_dict={"pCentral": [gammas]}, mode=mode
+        [pd.DataFrame(columns)], parameter_dict={"pCentral": [float(gammas)]}, mode=mode
     )
     pysdds.write(file, str(tmp_path / "beam.out"))
     assert_is_the_beam(tmp_path / "beam.out")

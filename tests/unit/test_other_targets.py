@@ -1,10 +1,13 @@
 """The C code on processors and compilers other than this one."""
 
+import ctypes
+from pathlib import Path
 import platform
 import shutil
 import subprocess
 
 import numpy as np
+import nvidia.cuda_nvrtc
 import pytest
 import xobjects as xo
 from helpers import python
@@ -14,6 +17,9 @@ from xobjects.specialize_source import specialize_source
 from xtrack.base_element import _handle_per_particle_blocks
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.elements import SimpleRing, TuneModulator
+from nlcool_xsuite.lattice import kernel
+from nlcool_xsuite.tracking.kernels import Program
 from nlcool_xsuite.backend.kernels import ALIVE
 from nlcool_xsuite.tracking.averaged import AveragedModel
 from nlcool_xsuite.tracking.fast import FastModel
@@ -22,24 +28,26 @@ from nlcool_xsuite.tracking.recurrence import MapModel
 INCLUDES = [
     f"-I{path}" for path in xo.context_default.get_installed_c_source_and_library_paths()[0]
 ]
+RESONANT = ("DEGREE", 5), ("WATCHED", 2), ("BENT", 1)
 PROGRAMS = {
     "map": MapModel(0.414, 1, 0.5, 10).program,
     "averaged": AveragedModel.program,
     "fast": FastModel.program,
+    "resonant": Program("resonant.h", 10, (*RESONANT, ("MODULATED", 1))),
+    "resonant-single": Program("resonant.h", 7, (*RESONANT, ("MODULATED", 0), ("SINGLE", 1))),
 }
-# Xsuite's CUDA code counts on the 64-bit types that it declares for NVRTC, unlike the system's.
-NVRTC_TYPES = (
-    "#include <stdint.h>\n#define uint64_t unsigned long long\n#define int64_t long long\n"
-)
 RUN_MODELS = """
 import os, sys, numpy as np, nlcool_xsuite as nc
-for model in ("line", "fast", "averaged"):
+for model in ("line", "fast", "averaged", "resonant"):
     simulation = nc.Simulation(nc.one_turn_map(), nc.Beam(), model=model)
     if model == "fast":  # One fit for all builds, since fitting magnifies their rounding.
         if not os.path.exists(sys.argv[1]):
             np.save(sys.argv[1], simulation.fused.coefficients)
         simulation.fused.coefficients = np.load(sys.argv[1])
     print(*simulation.final_actions([nc.ProtocolC(0.05, t1=500)], [simulation.sample(50)])[0])
+nc.make_thin(line := nc.load_line("fodo", knobs={"vrf": 0.5}))
+nc.track(line, beam := line.build_particles(x=np.linspace(0, 0.01, 50), y=1e-3, zeta=0.1), 100)
+print(*beam.x)
 """
 # Steps 48 particles of the map, some of them unstable, and prints each one's x and step of loss.
 DRIVER = """
@@ -85,6 +93,8 @@ def test_arm_under_emulation_agrees_with_numpy(tmp_path):
         subprocess.run(
             [*compiler, "-static", "kernel.c", "-o", name, "-lm"], cwd=tmp_path, check=True
         )
+    (tmp_path / "kernel.c").write_text("#include <math.h>\n#include <stdint.h>\n" + kernel.SOURCE)
+    subprocess.run([*compiler, "-c", "kernel.c"], cwd=tmp_path, check=True)
     printed = subprocess.check_output(["qemu-aarch64", tmp_path / "map"], text=True)
     found_x, found_loss = np.array(printed.split(), float).reshape(48, 2).T
 
@@ -99,19 +109,32 @@ def test_arm_under_emulation_agrees_with_numpy(tmp_path):
     np.testing.assert_allclose(found_x, x, atol=1e-9)
 
 
-@needs("nvcc")
-@pytest.mark.parametrize("name", ["elements", *PROGRAMS])
-def test_cuda_source_compiles(name, tmp_path):
+def nvrtc_compile(source):
+    """The PTX, from the compiler that CuPy uses."""
+    (path,) = Path(next(iter(nvidia.cuda_nvrtc.__path__)), "lib").glob("libnvrtc.so*")
+    for builtins in path.parent.glob("libnvrtc-builtins.so*"):
+        ctypes.CDLL(str(builtins), ctypes.RTLD_GLOBAL)
+    nvrtc, program, size = ctypes.CDLL(str(path)), ctypes.c_void_p(), ctypes.c_size_t()
+    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
+    options = [each.encode() for each in ("-w", "-DXO_CONTEXT_CUDA", *INCLUDES)]
+    status = nvrtc.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*options))
+    part = "ProgramLog" if status else "PTX"
+    getattr(nvrtc, f"nvrtcGet{part}Size")(program, ctypes.byref(size))
+    getattr(nvrtc, f"nvrtcGet{part}")(program, text := ctypes.create_string_buffer(size.value))
+    assert status == 0, text.value.decode()
+    return text.value.decode()
+
+
+@pytest.mark.parametrize("name", ["elements", "lattice", *PROGRAMS])
+def test_cuda_source_compiles(name):
     """There is no device to run it on."""
     if name == "elements":
-        structs = sort_classes([nc.CoolingDipole._XoStruct, nc.OneTurnMap._XoStruct])
+        kinds = nc.CoolingDipole, nc.OneTurnMap, SimpleRing, TuneModulator
+        structs = sort_classes([kind._XoStruct for kind in kinds])
         sources, entry = sources_from_classes(structs), "CoolingDipole_track_particles"
+    elif name == "lattice":
+        sources, entry = [kernel.SOURCE], "walk"
     else:
         sources, entry = [PROGRAMS[name].source], "advance"
     source, _ = _concatenate_sources([*cudaheader, *sources], [_handle_per_particle_blocks])
-    source = NVRTC_TYPES + specialize_source(f'extern "C" {{\n{source}\n}}', "cuda")
-    (tmp_path / "kernel.cu").write_text(source)
-    command = ["nvcc", "-ptx", "-w", "-DXO_CONTEXT_CUDA", *INCLUDES, "kernel.cu"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert f".entry {entry}" in (tmp_path / "kernel.ptx").read_text()
+    assert f".entry {entry}" in nvrtc_compile(specialize_source(f'extern "C" {{\n{source}\n}}', "cuda"))

@@ -6,7 +6,9 @@ import inspect
 import numpy as np
 import xobjects as xo
 import xtrack as xt
-from helpers import ROOT, assert_same_particles, thin_fodo, tracked
+from helpers import ROOT, assert_same_particles, python, thin_fodo, tracked
+
+from importlinter.cli import lint_imports
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend import compiling, lines, raw
@@ -58,3 +60,26 @@ def test_no_other_module_touches_private_attributes_of_other_objects():
         and path.parent.name != "backend"
     ]
     assert touched == []
+
+
+def test_moved_internals_fall_back_to_xsuites_compiler_with_one_warning(tmp_path):
+    printed = python(
+        "import warnings, nlcool_xsuite as nc, xtrack as xt\n"
+        "from nlcool_xsuite.backend import compiling\n"
+        "compiling._is_handle = None\n"
+        "with warnings.catch_warnings(record=True) as seen:\n"
+        "    warnings.simplefilter('always')\n"
+        "    line = nc.one_turn_map()\n"
+        "    line.track(first := xt.Particles(p0c=1e9, x=0.1), num_turns=9)\n"
+        "    nc.track(line, second := xt.Particles(p0c=1e9, x=0.1), 9)\n"
+        "print(sum('compiles again' in str(w.message) for w in seen), first.x[0] - second.x[0])",
+        cwd=tmp_path,
+    )
+    count, difference = map(float, printed.split()[-2:])
+    assert (count, abs(difference) < 1e-12, list(tmp_path.iterdir())) == (1, True, [])
+
+
+def test_imports_point_only_to_earlier_stages():
+    assert lint_imports(str(ROOT / "pyproject.toml"), no_cache=True) == 0
+    loose = {path.name for path in (ROOT / "nlcool_xsuite").iterdir() if path.is_file()}
+    assert loose == {"__init__.py", "__main__.py"}

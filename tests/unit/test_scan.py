@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.scan import batches
 from nlcool_xsuite.scan import run as scan_run
 from nlcool_xsuite.scan.journal import Journal
 
@@ -133,3 +134,47 @@ def test_knobs_words_real_rings_and_designs_can_be_varied(tmp_path):
     designed = scan(tmp_path / "designs", t1=None, effort=0.02, vary={"turns": [500, 5000]})
     assert list(designed.columns["num_turns"]) == [500, 5000]
     assert designed.schedules[0] == {"kind": "designed"}
+
+
+def test_inputs_are_read_once_and_a_journal_knows_those_on_an_axis(tmp_path):
+    paths = [tmp_path / "first.csv", tmp_path / "second.csv"]
+    for path in paths:
+        path.write_text("x,px\n0.3,0\n0,0.3\n")
+    grid = {"t1": 500, "model": "fast", "vary": {"beam": list(map(str, paths)), "seed": "0:15:16"}}
+
+    def meddle(stage, done, total, remark):
+        paths[1].write_text("x,px\n0.1,0\n0,0.1\n")
+
+    ratios = scan(tmp_path / "whole", progress=meddle, **grid).columns["cooling_ratio"]
+    assert ratios[0] == ratios[-1]
+
+    def stop(stage, done, total, remark):
+        if done:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        scan(tmp_path / "cut", progress=stop, **grid)
+    paths[1].write_text("x,px\n0.2,0\n0,0.2\n")
+    with pytest.raises(nc.FileError, match="input files have changed"):
+        scan(tmp_path / "cut", **grid)
+
+
+def test_a_failure_of_the_machine_is_not_a_finished_case(tmp_path, monkeypatch):
+    def no_compiler(*arguments, **options):
+        raise nc.BackendError("no C compiler")
+
+    grid = {"t1": 500, "vary": {"mu_star": [0.01, 0.1]}}
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="1 cases failed for want"):
+        patch.setattr(batches, "ends", no_compiler)
+        scan(tmp_path, **grid)
+    assert list(Journal(tmp_path).load()) == [1]
+    assert np.isfinite(scan(tmp_path, overwrite=True, **grid).columns["cooling_ratio"][0])
+
+
+def test_a_worker_measures_a_ring_once(tmp_path, monkeypatch):
+    calls, set_up = [], batches.set_up
+    monkeypatch.setattr(batches, "set_up", lambda study: calls.append(1) or set_up(study))
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 1}
+    with Client(dashboard_address="127.0.0.1:0", host="127.0.0.1", set_as_default=False, **options) as client:
+        scan(tmp_path, client, t1=700)
+    assert len(calls) == 1

@@ -6,6 +6,7 @@ It is a program of its own, started in a scratch folder, and imports nothing of 
 import json
 import math
 import resource
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,17 +31,17 @@ def main() -> None:
     libmadx.input("option, -echo, -warn, -info;")
     names = list(dict.fromkeys([*libmadx.get_sequence_names(), *order["lines"]]))
     tell(names=names)
-    try:
-        in_use = libmadx.get_active_sequence_name()
-    except RuntimeError:
-        in_use = None
+    in_use = None
+    with suppress(RuntimeError):  # The last one defined counts as active, even if never used.
+        active = libmadx.get_active_sequence_name()
+        in_use = active if libmadx.is_sequence_expanded(active) else order["in_use"]
     name = order["name"] or in_use or (names[0] if len(names) == 1 else None)
     libmadx.input("beam;")  # `use` needs one. This changes none that was given.
     if name is None or name not in names:
         return tell(names=sorted(names, key=lambda each: not _is_closed(each)))
     libmadx.input(order["afterwards"].replace("{name}", name))
     tell(solenoids=_revive_solenoids(order["solenoids"]))
-    if name != in_use or not libmadx.is_sequence_expanded(name):  # It would wipe the errors.
+    if not libmadx.is_sequence_expanded(name):  # It would wipe the errors.
         libmadx.input(f"use, sequence={name};")
     ring = {
         "name": name,

@@ -63,8 +63,8 @@ def load(
 def _parsed(
     source: Source, name: str | None, knobs: Mapping[str, float], particle: xt.Particles | None
 ) -> xt.Line:
-    environment, in_use = plain.parse(source, knobs)
-    line = choose_line(environment, name or in_use, str(source.paths[0]))
+    environment = plain.parse(source, knobs)
+    line = choose_line(environment, name or source.in_use, str(source.paths[0]))
     for knob, value in knobs.items():
         line.vars[knob] = value
     charge = abs(particle.q0) if particle is not None else 1

@@ -44,15 +44,13 @@ def first_doubt(source: Source, also: frozenset[str] = frozenset()) -> str | Non
     return None
 
 
-def parse(source: Source, knobs: Mapping[str, float]) -> tuple[xt.Environment, str | None]:
-    """The environment, and the sequence that is in `use`."""
+def parse(source: Source, knobs: Mapping[str, float]) -> xt.Environment:
     kept = [(p, s) for p, s in source.flat or () if s.code and not (s.in_macro or _is_silent(s))]
-    used = [re.findall(NAME, s.code)[-1] for _, s in source.flat or () if s.verb == "use"]
     preset = "".join(f"{knob} = {value!r};" for knob, value in knobs.items())
     text = preset + "".join(f"{statement.code};\n" for _, statement in kept)
     try:
         with xo.settings.override(print_mode="suppress"), warnings.catch_warnings(action="ignore"):
-            return xt.load(string=text, format="madx"), used[-1] if used else None
+            return xt.load(string=text, format="madx")
     except Exception as error:  # The parser and each element refuse in their own ways.
         number = getattr(error, "line", None)
         if isinstance(number, int) and 0 < number <= len(kept):

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -26,12 +27,10 @@ SECONDS = 120.0
 _PLACE = re.compile(r"!@(\d+):(\d+)")
 _FAULT = re.compile(
     r"\+=\+=\+= fatal: *(.*)|\+{6} warning: *((?:statement not recognised|illegal (?:exp|key)|"
-    r"unknown (?:command|class)|undefined class|syntax error).*)|(\+{3} memory access outside.*)",
+    r"unknown (?:command|class|sequence)|undefined class|syntax error).*)|(\+{3} memory access outside.*)",
     re.IGNORECASE,
 )
 _STOPPED = "if (nlcool_stopped == 1) { return; }"
-_BREAK = "\f"
-"""Becomes a line end once the lines are numbered. MAD-X drops what follows a call on its line."""
 _CHATTER = ("title", "value", "show", "print", "printf", "help")
 
 
@@ -59,7 +58,7 @@ def run(
     if particle is not None:
         numbers = particle.mass0 / 1e9, particle.q0, particle.p0c[0] / 1e9
         beam = "particle=ion, mass={:.17g}, charge={:.17g}, pc={:.17g};".format(*numbers)
-    calls = "".join(_call(source, number) for number in source.given)
+    calls = "".join(f"{row}\n" for number in source.given for row in _call(source, number))
     order = {
         "job": f'option, echo, warn; {settings} {beam and "beam, " + beam} call, file="nlcool.madx";',
         "afterwards": settings + (beam and "beam, sequence={name}, " + beam),
@@ -70,6 +69,7 @@ def run(
             if s.verb == "line" and "(" not in s.code.split(":")[0]
         ],
         "solenoids": _deferred_solenoids(source),
+        "in_use": source.in_use,
         "seconds": seconds,
     }
     with TemporaryDirectory(prefix="nlcool-") as scratch:
@@ -77,7 +77,7 @@ def run(
         for number in range(len(source.files)):
             text = _written(source, number, folder, is_trusted)
             (folder / f"nlcool_{number}.madx").write_text(text, encoding="ascii", errors="replace")
-        (folder / "nlcool.madx").write_text(calls.replace(_BREAK, "\n"))
+        (folder / "nlcool.madx").write_text(calls)
         (folder / "nlcool_order.json").write_text(json.dumps(order))
         has_ended = _execute(folder, seconds)
         _check_log(source, folder, None if has_ended else seconds)
@@ -100,47 +100,43 @@ def _deferred_solenoids(source: Source) -> dict[str, str]:
 def _written(source: Source, number: int, folder: Path, is_trusted: bool) -> str:
     """The file as it was understood here, so that MAD-X cannot find more in it.
 
-    Every line ends in its own place, which MAD-X echoes.
+    Every line ends in its place in the original, which MAD-X echoes.
     """
-    pieces = [_statement(source, each, folder, is_trusted) for each in source.files[number]]
-    rows = enumerate("".join(pieces).split("\n"), 1)
-    return "".join(f"{row} !@{number}:{line}\n" for line, row in rows if row.strip()).replace(
-        _BREAK, "\n"
+    rows = (
+        f"{row} !@{number}:{each.line}\n"
+        for each in source.files[number]
+        for row in _rows(source, each, folder, is_trusted)
     )
+    return "".join(rows)
 
 
-def _call(source: Source, number: int) -> str:
+def _call(source: Source, number: int) -> list[str]:
     """`stop` would end MAD-X, so it is a `return` that each caller passes on."""
     can_stop = any(each.verb in ENDINGS[1:] for file in source.files for each in file)
-    return f'call, file="nlcool_{number}.madx";{_BREAK}' + f"{_STOPPED}{_BREAK}" * can_stop
+    return [f'call, file="nlcool_{number}.madx";', *[_STOPPED] * can_stop]
 
 
-def _statement(source: Source, statement: Statement, folder: Path, is_trusted: bool) -> str:
-    home = source.paths[source.given[0]].parent
-    gap = "\n" * statement.text.count("\n")
-    is_dropped = statement.verb in _CHATTER and "=" not in statement.code.split(",")[0]
-    if is_dropped or (statement.in_macro and not is_trusted):
-        closes = statement.end == "}" and (is_trusted or not statement.in_macro)
-        return gap + "}" * closes
+def _rows(source: Source, statement: Statement, folder: Path, is_trusted: bool) -> list[str]:
+    """One statement to a line, since MAD-X runs the rest of a line before a call or a return."""
+    if statement.in_macro and not is_trusted:
+        return []
+    brace = [statement.end] * (statement.end != ";")
+    if not statement.code or (statement.verb in _CHATTER and "=" not in statement.code.split(",")[0]):
+        return brace
     if statement.called is not None:
-        return gap + _call(source, statement.called) + statement.end.strip(";")
+        return _call(source, statement.called) + brace
     if statement.verb in ENDINGS[1:]:
-        return gap + "nlcool_stopped = 1; return;" + statement.end.strip(";")
+        return ["nlcool_stopped = 1;", "return;", *brace]
     if statement.verb == "chdir":
         raise FileError("a job runs in a scratch folder, and cannot leave it; take out its chdir")
     text = statement.text if is_trusted else safety.defused(statement.text)
     if statement.verb == "option":
         text = re.sub(r"(?i)-\s*(echo|warn)\b|\b(echo|warn)\s*=\s*false", "echo", text)
-    if (
-        statement.verb.startswith("read")
-        and (name := statement.file_name)
-        and (home / name).is_file()
-    ):
-        link = folder / f"nlcool_table_{abs(hash(name))}"
-        with suppress(FileExistsError):
-            link.symlink_to((home / name).absolute())
-        text = statement._replace(text=text).with_file(link.name)
-    return text + statement.end if statement.code or statement.end != ";" else gap
+    table = source.paths[source.given[0]].parent / (statement.file_name or "")
+    if statement.verb.startswith("read") and table.is_file():
+        copy = shutil.copy(table, folder / f"nlcool_table_{len(list(folder.iterdir()))}")
+        text = statement._replace(text=text).with_file(Path(copy).name)
+    return [text.strip().replace("\n", " ") + statement.end]
 
 
 def _execute(folder: Path, seconds: float) -> bool:

@@ -23,6 +23,7 @@ _FILE = re.compile(r"""\bfile\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s,]+))""", re.IGN
 _HEAD = re.compile(
     rf"(?:({NAME})\s*(?:\([^()]*\))?\s*:(?!=)\s*)?(?:(?:real|int|const|shared)\s+)*({NAME})?"
 )
+_USED = re.compile(rf"(?:(?:sequence|period) ?= ?|, ?(?=[\w.$]+$))({NAME})")
 _DEEPEST_CALL = 20
 ENDINGS = ("return", "stop", "exit", "quit")
 
@@ -91,6 +92,12 @@ class Source:
 
         outcome = next(filter(None, map(follow, self.given)), "")
         return None if outcome == "unknown" else flat
+
+    @property
+    def in_use(self) -> str | None:
+        """The sequence that the last `use` names."""
+        found = (_USED.search(each.code) for _, each in self.flat or () if each.verb == "use")
+        return next((match[1] for match in reversed(list(found)) if match), None)
 
     def _add(self, path: Path, home: Path, depth: int) -> int:
         if depth > _DEEPEST_CALL:
