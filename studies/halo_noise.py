@@ -28,7 +28,10 @@ def noise(ring: nc.Ring, band: tuple[float, float], rms: float, peak: float) -> 
 
 def row(title: str, result: nc.Result) -> None:
     figures = result.summary()
-    cells = [f"{figures[n]:.2g} ± {figures[n + '_error']:.1g}" for n in ("halo_left", "core_lost", "core_growth")]
+    cells = [
+        f"{figures[n]:.2g} ± {figures[n + '_error']:.1g}"
+        for n in ("halo_left", "core_lost", "core_growth")
+    ]
     print(f"| {title} |", " | ".join(cells), f"| {result.peak_loss_rate:.2g} |", flush=True)
 
 
@@ -46,7 +49,10 @@ def main() -> None:
         return goal.cost(simulation.run(schedule(shape), training, stride=TURNS).fate, TURNS)
 
     # The band's ends in units of the core's emittance, and the rms over the peak before clipping.
-    costs = {shape: cost(shape) for shape in product((4.5, 6.0, 7.5), (13.0, 19.0), (0.1, 0.25, 0.6, 2.0))}
+    costs = {
+        shape: cost(shape)
+        for shape in product((4.5, 6.0, 7.5), (13.0, 19.0), (0.1, 0.25, 0.6, 2.0))
+    }
     for factor in (1.3, 1.12, 1.05):
         for axis, sign in product(range(3), (1, -1)):
             best = np.array(min(costs, key=costs.__getitem__))

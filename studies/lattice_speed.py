@@ -29,7 +29,9 @@ def driven_line(name: str, turns: int, size: int) -> tuple[xt.Line, xt.Particles
     line, action = thick_line(study), float(study.action or 0)
     place = nc.make_thin(line, study.at)
     nc.install(line, nc.Schedule(0, 0.1 * action**1.5, turns, action=action), at=place)
-    return line, nc.Beam("annulus", action, emittance_other=action / 50, momentum_spread=2e-4).particles(line, size)
+    return line, nc.Beam(
+        "annulus", action, emittance_other=action / 50, momentum_spread=2e-4
+    ).particles(line, size)
 
 
 def multiplies(line: xt.Line) -> int:
@@ -37,7 +39,9 @@ def multiplies(line: xt.Line) -> int:
     table = Table.of(copy_line(line))
     codes, orders = table.operations & 255, table.records.reshape(-1, WIDTH)[:, 4]
     is_polynomial = np.isin(codes, [Code.MULTIPOLE, Code.CURVED_MULTIPOLE])
-    return int(sum(5 + _MULTIPLIES.get(code, 0) for code in codes) + 4 * orders[is_polynomial].sum())
+    return int(
+        sum(5 + _MULTIPLIES.get(code, 0) for code in codes) + 4 * orders[is_polynomial].sum()
+    )
 
 
 def speeds() -> None:
@@ -48,7 +52,9 @@ def speeds() -> None:
         counts[name] = multiplies(line)
         tasks[name, "stock"] = through(line, beam, turns // 100)
         for threads in (1, 2):
-            tasks[name, str(threads)] = through(line, beam, turns, partial(nc.track, threads=threads))
+            tasks[name, str(threads)] = through(
+                line, beam, turns, partial(nc.track, threads=threads)
+            )
     with tempfile.TemporaryDirectory() as folder:
         peak = {key: task for key, task in c_tasks(folder).items() if key[0] == "one FMA"}
         ns = measure(tasks | peak)
@@ -56,7 +62,10 @@ def speeds() -> None:
     for name, count in counts.items():
         stock, one, two = (ns[name, way] for way in ("stock", "1", "2"))
         share = count * ns["one FMA", "1 thread"] / one
-        print(f"| {name} | {stock:,.0f} | {one:,.0f} | {stock / one:.1f} | {one / two:.2f} | {share:.0%} |")
+        print(
+            f"| {name} | {stock:,.0f} | {one:,.0f} | {stock / one:.1f} | "
+            f"{one / two:.2f} | {share:.0%} |"
+        )
 
 
 def scaled(size: int, turns: int) -> None:

@@ -12,7 +12,10 @@ from .rings import LHC_BEAM, PS_BEAM, ring_study
 _BUNCH = {"momentum_spread": 3e-4, "emittance_other": 1e-7}
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     **{
-        f"FODO {plane}, {kind}": ("fodo", _BUNCH | {"plane": plane, "set": {"vrf": volts, "ksf": 0.18}})
+        f"FODO {plane}, {kind}": (
+            "fodo",
+            _BUNCH | {"plane": plane, "set": {"vrf": volts, "ksf": 0.18}},
+        )
         for plane in "xy"
         for kind, volts in (("bunched", 0.5), ("coasting", 0))
     },
@@ -30,8 +33,12 @@ def main() -> None:
     for title in sys.argv[1:] or CASES:
         name, changes = CASES[title]
         simulation = set_up(resolved(ring_study(name, **changes))).simulation
-        schedule = goal_of(simulation).protocol("C", t1=round(200 * simulation.ring.natural_time, -2))
-        result = simulation.run(schedule, simulation.particles(size := changes.get("particles", 512)))
+        schedule = goal_of(simulation).protocol(
+            "C", t1=round(200 * simulation.ring.natural_time, -2)
+        )
+        result = simulation.run(
+            schedule, simulation.particles(size := changes.get("particles", 512))
+        )
         print(
             f"| {title} | {simulation.ring.omega2:.4g} | {schedule.num_turns:,} | {size} | "
             f"{result.cooling_ratio:.3f} ± {result.standard_error:.3f} | "

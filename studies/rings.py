@@ -26,10 +26,12 @@ _REAL: dict[str, dict[str, Any]] = {
     },
     "ps": {
         "lattice": ["ps/ps.seq", "ps/ps_hs_sftpro.str"],
+        "line": "ps",
         **{"particle": "proton", "p0c": 14e9, "action": 5.44e-6},
     },
     "leir": {
         "lattice": ["leir/leir_inj_nominal.beam", "leir/leir.seq", "leir/leir_inj_nominal.str"],
+        "line": "leir",
         **{"set": {"brho": 1.138}, "action": 3.2e-5},
     },
     "lhc": {

@@ -32,7 +32,11 @@ def seconds(model: str, slowness: int, generations: int | None = None) -> float:
     search.generations = generations or search.generations
     search.run(silent)
     elapsed = time.perf_counter() - started
-    print(f"| {model} | {400_000 * slowness:,} | {search.evaluations:,} | {search.best_cost:.4f} | {elapsed:.1f} s |", flush=True)
+    print(
+        f"| {model} | {400_000 * slowness:,} | {search.evaluations:,} | "
+        f"{search.best_cost:.4f} | {elapsed:.1f} s |",
+        flush=True,
+    )
     return elapsed
 
 
@@ -42,7 +46,9 @@ def main() -> None:
     quick, slow = seconds("resonant", 1, generations=16), seconds("fast", 1, generations=16)
     usual, weak = seconds("resonant", 1), seconds("resonant", 10)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{slow / quick:.0f} times as fast; the slower ring takes {weak / usual:.2f} times as long")
+    print(
+        f"{slow / quick:.0f} times as fast; the slower ring takes {weak / usual:.2f} times as long"
+    )
     print(f"peak memory {memory:.0f} MiB")
 
 

@@ -22,7 +22,11 @@ def main() -> None:
         thick = character(line, study.at, action)
         moved = np.abs(character(line, nc.make_thin(line, study.at), action) - thick)
         beta, omega2 = moved[4:] / np.abs(thick[4:])
-        print(f"| {name} | {moved[:2].max():.0e} | {moved[2:4].max():.3f} | {beta:.2%} | {omega2:.1%} |", flush=True)
+        print(
+            f"| {name} | {moved[:2].max():.0e} | {moved[2:4].max():.3f} | {beta:.2%} "
+            f"| {omega2:.1%} |",
+            flush=True,
+        )
 
 
 def exported() -> None:

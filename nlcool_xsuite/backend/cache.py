@@ -26,7 +26,7 @@ _INCLUDE = re.compile(rb'^\s*#\s*include\s*[<"]([^>"]+)[>"]', re.MULTILINE)
 def shared_library(source: str, flags: Sequence[str], include_dirs: Sequence[Path]) -> Path:
     """The library built from `source`, compiled now if the cache lacks a whole copy."""
     compiler = shlex.split(os.environ.get("CC") or "cc")
-    arguments = [*_processor_flags(), *flags]
+    arguments = [*processor_flags(), *flags]
     facts = [*compiler, *arguments, _processor(), version("xobjects"), version("xtrack"), source]
     key = _digest("\0".join(facts).encode() + _included_text(source, include_dirs))
     folder = _cache_folder()
@@ -99,7 +99,7 @@ def _compile(source: str, compiler: list[str], flags: list[str], folder: Path, k
         return built.replace(folder / f"{key}-{_digest(built.read_bytes())}.so")
 
 
-def _processor_flags() -> list[str]:
+def processor_flags() -> list[str]:
     if "NLCOOL_CFLAGS" in os.environ:
         return shlex.split(os.environ["NLCOOL_CFLAGS"])
     return ["-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"]

@@ -13,7 +13,7 @@ import xtrack as xt
 
 from ..base.exceptions import BackendError, one_line
 from ..base.progress import stage
-from .cache import shared_library
+from .cache import processor_flags, shared_library
 
 _stock_build_kernels = xo.ContextCpu.build_kernels
 _FOREIGN_OPTIONS = ("module_name", "extra_source_files", "preload_libraries", "extra_libraries")
@@ -44,12 +44,12 @@ def register_elements(*classes: type[xt.BeamElement]) -> None:
 
 @stage("Compiling")
 def build(context: xo.ContextCpu, kernels: dict[str, xo.Kernel], **options: Any) -> dict[str, Any]:
-    """From the cache, or with Xsuite's own compiler if the internals behind the cache have moved."""
+    """From the cache, or with Xsuite's own compiler if the cache's hooks into it have moved."""
     try:
         return _build_cached(context, kernels, **options)
     except (AttributeError, ImportError, KeyError, TypeError, ValueError, cffi.CDefError) as error:
         _warn_once()
-        flags = [*options.pop("extra_compile_args", ()), "-ffp-contract=off"]
+        flags = [*options.pop("extra_compile_args", ()), "-ffp-contract=off", *processor_flags()]
         try:
             with TemporaryDirectory() as scratch, chdir(scratch):  # It builds where it stands.
                 return _stock_build_kernels(context, kernels, extra_compile_args=flags, **options)

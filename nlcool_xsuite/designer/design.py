@@ -27,7 +27,7 @@ from .trial import Errors, Trial
 
 _MODEL_PARTICLES = 16384
 _FEWEST_GIVEN = 32
-_SAFETY = 0.95
+_SAFETY = 0.9
 """A second design stays within this share of the action at which a probe met harm."""
 _MOST_DESIGNS = 3
 
@@ -166,7 +166,8 @@ def _within_safe_actions(
         if ceiling < 1.05 * task.simulation.true_actions[-1] or task.simulation.collimation:
             break
         messages = [
-            f"An earlier design was dropped, since {estimate.details['verdict_reason'].split(';')[0]}. "
+            "An earlier design was dropped, since "
+            f"{estimate.details['verdict_reason'].split(';')[0]}. "
             f"This one stays below the action {ceiling:.3g} m."
         ]
         task = replace(task, simulation=task.simulation.varied(ceiling=ceiling))

@@ -59,13 +59,13 @@ def hindrances(task: Task, search: Search, effort: float, band: Range | None = N
     }
     noticeable = max(0.002, 0.1 * (usual - goal.floor))
     found = [
-        f"{text} the {goal.figure_name} would be {cost:.3f} in place of {usual:.3f}."
+        f"{text} a short design's {goal.figure_name} is {cost:.3f} in place of {usual:.3f}."
         for text, cost in sorted(costs.items(), key=lambda item: item[1])
         if cost < usual - noticeable
     ]
     return found or [
         f"No one cause holds the {goal.figure_name} above its floor: the turns, the limits, the "
-        "errors, the momentum spread and the other plane were each taken away, where there were any."
+        "errors, the momentum spread and the other plane were each taken away."
     ]
 
 

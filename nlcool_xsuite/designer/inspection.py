@@ -1,4 +1,4 @@
-"""Whether and how a ring can serve a beam, without the long run. Each finding comes as it is had."""
+"""Whether and how a ring can serve a beam, without the long run. Findings come one by one."""
 
 import time
 

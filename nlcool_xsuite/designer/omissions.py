@@ -1,6 +1,7 @@
 """Physics that the line or its measurement leaves out, each with a number to judge it by."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import xtrack as xt
 from scipy.constants import elementary_charge, epsilon_0
 
 from ..backend import lines
+from ..backend.copies import copy_line
 from ..ring.cloud import linear_action, surviving_mean
 from ..ring.quiet import quiet_copy
 from ..simulation.result import Result
@@ -50,15 +52,14 @@ def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterato
     loss_per_i2 = 2 / 3 * _classical_radius(particle) * float(particle.gamma0[0]) ** 3
     if loss_per_i2 * 20 * np.pi * num_turns < _NOTICEABLE:
         return
-    with xo.settings.override(print_mode="suppress"):
-        twiss = quiet_copy(line, static=True).twiss4d(radiation_integrals=True, chrom=False)
-    if not (rate := float(np.nan_to_num(twiss[f"rad_int_damping_constant_{plane}_s"]))):
+    rate, settled = _damping(line, plane)
+    if not rate:
         return
     turns = simulation.ring.revolution_frequency / abs(rate)
     if num_turns < _NOTICEABLE * turns:
         return
     text = f"Radiation {'damps' if rate > 0 else 'excites'} {plane} in {turns:,.0f} turns"
-    if (settled := float(twiss[f"rad_int_eq_gemitt_{plane}"])) > 0:
+    if settled > 0:
         doubling = turns * simulation.ring.action / (2 * settled)
         text += f", and its quanta add the beam's action in {doubling:,.0f}"
     is_tracked = bool(lines.radiation_model(line))
@@ -67,6 +68,22 @@ def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterato
         f"; the schedule lasts {num_turns:,}, and {scope}. Take far fewer turns, or let it damp."
     )
     yield Omission(text, matters=True, doubts="" if is_tracked else "radiation")
+
+
+def _damping(line: xt.Line, plane: str) -> tuple[float, float]:
+    """The rate [1/s] at which the amplitude damps, and the emittance [m] at which it settles."""
+    with xo.settings.override(print_mode="suppress"):
+        twin = quiet_copy(line, static=True)
+        twiss = twin.twiss4d(radiation_integrals=True, chrom=False)
+        rate = twiss[f"rad_int_damping_constant_{plane}_s"]
+        # The integrals miss the bends' edges. The map with radiation has them, but needs RF.
+        with suppress(Exception):
+            twin = copy_line(line)
+            twin.configure_radiation(model="mean")
+            rates = twin.twiss(radiation_analysis=True, chrom=False).damping_constants_s
+            if np.isfinite(rates).all():
+                rate = rates["xy".index(plane)]
+    return float(np.nan_to_num(rate)), float(twiss[f"rad_int_eq_gemitt_{plane}"])
 
 
 def _collective(simulation: Simulation, line: xt.Line) -> Iterator[Omission]:
@@ -98,6 +115,7 @@ def _space_charge(simulation: Simulation, intensity: float) -> Omission:
         for p, mode in ((ring.plane, beam.driven), (other, beam.other))
     ]
     is_bunched = simulation.optics.bunched and spread > 1e-9
+    beam_name = "bunch" if is_bunched else "coasting beam"
     density = intensity / (np.sqrt(2 * np.pi) * length if is_bunched else ring.circumference)
     lenses = twiss[f"bet{ring.plane}"] / (sizes[0] * (sizes[0] + sizes[1]))
     integral = np.sum((lenses[1:] + lenses[:-1]) / 2 * np.diff(twiss.s))
@@ -105,7 +123,7 @@ def _space_charge(simulation: Simulation, intensity: float) -> Omission:
     shift = _classical_radius(particle) * density * integral / (2 * np.pi * kinematics)
     share = shift / abs(ring.tune_shift)
     text = (
-        f"Space charge would shift the tune by {-shift:.2g} in this {'bunch' if is_bunched else 'coasting beam'}, "
+        f"Space charge would shift the tune by {-shift:.2g} in this {beam_name}, "
         f"{share:.2g} times the beam's own tune shift, and is left out."
     )
     if share < _NOTICEABLE:

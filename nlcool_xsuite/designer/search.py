@@ -65,7 +65,7 @@ class Search:
 
     @threadpool_limits.wrap(1, "blas")  # Its idle threads would spin on the kernels' cores.
     def run(self, progress: Progress, hint: Start | None = None) -> None:
-        """`hint` is the `best_start` of a like search. It takes the place of the plain protocols."""
+        """`hint` is the `best_start` of a like search. It replaces the plain protocols."""
         families = self._goal.starts(self._budget)
         if hint:
             shape = hint[0].within(self._goal.simulation.ring, self._budget)

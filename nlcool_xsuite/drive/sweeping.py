@@ -23,7 +23,7 @@ class ProtocolH(PaperProtocol):
     Each pass moves all that lies between the two outwards by `displacement`.
 
     Args:
-        inner: The action [m] that the island's inner side gets to: the halo's edge, or a little within.
+        inner: The action [m] that the island's inner side gets to, at the halo's edge.
         outer: Where that side starts: the collimator's action, so that the island is empty.
         passes: How often.
         displacement: [m] a pass. By default a fifth more than clears the gap in all passes.

@@ -8,7 +8,8 @@ from ..base.exceptions import BackendError
 
 def missing(extra: str, purpose: str) -> BackendError:
     return BackendError(
-        f"{purpose} needs the extra {extra!r}; in the package's folder, run pip install '.[{extra}]'"
+        f"{purpose} needs the extra {extra!r}; in the package's folder, run pip "
+        f"install '.[{extra}]'"
     )
 
 

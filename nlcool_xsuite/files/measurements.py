@@ -65,7 +65,10 @@ def load_detuning(path: str | Path, *, free_kicks: bool = False) -> Detuning:
     kicks = (
         "The kicks were free, so nothing else is corrected."
         if free_kicks
-        else "The kicks were an AC dipole's, so the direct terms are halved; --free-kicks says otherwise."
+        else (
+            "The kicks were an AC dipole's, so the direct terms are halved; --free-kicks "
+            "says otherwise."
+        )
     )
     return Detuning(values, errors, f"Its slopes dQ/d(2J), {slopes}, are doubled to dQ/dJ. {kicks}")
 

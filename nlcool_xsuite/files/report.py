@@ -90,7 +90,10 @@ def _embedded(figure: Figure, caption: str) -> str:
     figure.savefig(image := BytesIO(), format="png")
     data, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
     alt = text or escape(figure.axes[0].get_xlabel())
-    return f'<figure><img alt="{alt}" src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>'
+    return (
+        f'<figure><img alt="{alt}" '
+        f'src="data:image/png;base64,{data}"><figcaption>{text}</figcaption></figure>'
+    )
 
 
 def _grid(figures: list[str]) -> str:

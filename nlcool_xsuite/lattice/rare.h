@@ -57,7 +57,7 @@ APART void dipole(Block* block, GPUGLMEM double const* k, GPUGLMEM DriveSegment 
     int64_t const num_knots = (int64_t) k[6];
     double const turns = turn - k[1], scale = k[2], sideband = k[3], delay_per_zeta = -1 / k[4];
     double const switch_off = table[num_knots - 1].start - 0.5;
-    int const kicked = k[5] ? PY : PX;
+    int const kicked = k[5] != 0 ? PY : PX;
     int64_t const row = nlcool_find_segment(table, num_knots,
                                             turns + STATE(*block, ZETA, 0) * delay_per_zeta);
     DriveSegment const shared = table[row];
@@ -83,7 +83,7 @@ APART void dipole(Block* block, GPUGLMEM double const* k, GPUGLMEM DriveSegment 
 APART void modulator(Block* block, GPUGLMEM double const* k, GPUGLMEM DriveSegment const* table,
                      int64_t turn) {
     double const strength = nlcool_amplitude(table, (int64_t) k[4], turn - k[1]), orbit = k[2];
-    int const position = k[3] ? Y : X;
+    int const position = k[3] != 0 ? Y : X;
     PARTICLES(i) OF(position + 1) -= strength * (OF(position) - orbit);
 }
 

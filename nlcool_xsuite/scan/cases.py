@@ -10,7 +10,7 @@ from ..files.lattices import built_in_name
 from ..study.keys import Study
 
 Outcome = dict[str, Any]
-"""The `FIGURES` of a case, its `verdict`, `schedule` and `quantiles`; or the `error` that stopped it."""
+"""A case's `FIGURES`, `verdict`, `schedule` and `quantiles`; or the `error` that stopped it."""
 
 FIGURES = (
     *("cooling_ratio", "predicted_ratio", "liouville_floor", "lost", "num_particles"),

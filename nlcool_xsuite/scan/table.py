@@ -27,7 +27,7 @@ class ScanTable:
 
     axes: dict[str, list[Any]]
     columns: dict[str, Any]
-    """The axes, the figures (NaN where there is none), `verdict`, and `error` ("" if the case ran)."""
+    """The axes, the figures (NaN where there is none), `verdict`, and `error` (or "")."""
     schedules: list[dict[str, Any]]
     """The parameters of each case's schedule."""
     final_action_quantiles: Floats

@@ -97,12 +97,17 @@ def _missed_goal(result: Result) -> str:
     if not (limits := result.collimation):
         if result.cooling_ratio < 1:
             return ""
-        return f"the ratio is {result.cooling_ratio:.3f}, so the beam is not cooled; take more turns, or a design"
+        return (
+            f"the ratio is {result.cooling_ratio:.3f}, so the beam is not cooled; take "
+            "more turns, or a design"
+        )
     figures = limits.figures(result.fate)
     for name in ("core_lost", "core_growth"):
         (value, error), limit = figures[name], getattr(limits, f"max_{name}")
         if value - error > limit:
             return f"{name} is {value:.2g}, above its limit of {limit:g}; take a weaker drive"
+    if (left := figures["halo_left"].value) >= 1:
+        return f"the halo left is {left:.3f}, so none is cleaned; take more turns, or a design"
     # The peak of a sample's rates lies above the beam's, by its noise.
     if limits.max_loss_rate and result.peak_loss_rate > 1.2 * limits.max_loss_rate:
         return (

@@ -109,14 +109,16 @@ def with_detuning(study: Study) -> tuple[Study, list[str]]:
 def _check_slips(study: Study, is_map: bool) -> None:
     if study.p0c and study.p0c < _LEAST_P0C:
         raise InputError(
-            f"p0c = {study.p0c:g} is in eV, which is no beam; did you mean {study.p0c:g}GeV, or MeV?"
+            f"p0c = {study.p0c:g} is in eV, which is no beam; did you mean "
+            f"{study.p0c:g}GeV, or MeV?"
         )
     for key, (real, on_map, unit) in _SLIPS.items():
         value = getattr(study, key)
         if isinstance(value, float) and value >= (on_map if is_map else real):
             base = {"um": "m", "urad": "rad"}.get(unit, "units of the tune")
             raise InputError(
-                f"{key} = {value:g} is in {base}, far beyond any ring; did you mean {value:g}{unit}?"
+                f"{key} = {value:g} is in {base}, far beyond any ring; did you mean "
+                f"{value:g}{unit}?"
             )
 
 

@@ -47,7 +47,7 @@ def advance_kernel(program: Program, context: Any) -> tuple[Any, int]:
         states="float*",
         lost_at="int*",
     )
-    return vector_kernel(program.source, "advance", kinds, context)
+    return vector_kernel(program.source, "advance_blocks", kinds, context)
 
 
 @cache

@@ -208,7 +208,7 @@ class ResonantModel(FusedModel):
         return np.exp(1j * (np.interp(actions, *self._phases) + arrival))
 
     def _cuts(self, momenta: Floats) -> Floats:
-        """Each particle's last action, over `reach`. Dispersion takes some of a collimator's gap."""
+        """Each particle's last action, over `reach`. Dispersion narrows a collimator's gap."""
         setting = self._setting
         if not setting.cut:
             return np.ones(len(momenta))

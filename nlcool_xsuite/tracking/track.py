@@ -32,7 +32,7 @@ def track(
     """Track the particles in place, with the result of `line.track(particles, num_turns=...)`.
 
     A thin lattice runs in a fused kernel, once that has been seen to agree with `Line.track`.
-    Anything else goes through `Line.track`, on all cores where that is safe, and a warning says why.
+    Anything else goes through `Line.track`, on all cores if that is safe, and a warning says why.
 
     Args:
         threads: For a serial CPU context. By default all cores. The result does not depend on it.

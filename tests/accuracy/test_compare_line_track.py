@@ -1,10 +1,7 @@
 """The fused lattice against Line.track, and slices against the thick ring."""
 
-import json
-
 import numpy as np
 import pytest
-import xobjects as xo
 import xtrack as xt
 from helpers import INPUTS, by_id, needs_real_rings, thin_fodo, tracked
 

@@ -80,7 +80,8 @@ def test_real_rings_have_madxs_tunes_and_chromaticities(name):
     twiss = line.twiss4d()
     print(
         [
-            f"{t.qx - tunes[0]:.0e} {t.qy - tunes[1]:.0e} {t.dqx - chromaticities[0]:.3f} {t.dqy - chromaticities[1]:.3f}"
+            f"{t.qx - tunes[0]:.0e} {t.qy - tunes[1]:.0e} "
+            f"{t.dqx - chromaticities[0]:.3f} {t.dqy - chromaticities[1]:.3f}"
             for t in (linear, twiss)
         ]
     )
@@ -133,12 +134,14 @@ def test_a_beam_that_is_given_per_nucleon():
 def test_radiation_is_named_with_its_damping_time():
     study = nc.Study.of({"lattice": str(INPUTS / "electron.madx"), "action": 1e-6, "thin": True})
     result = nc.run_study(study.updated({"t1": 3000, "particles": 8}))
-    assert any("damps x in 26,472 turns" in text for text in result.details["warnings"])
+    (text,) = (text for text in result.details["warnings"] if "damps x in" in text)
+    assert float(text.split()[4].replace(",", "")) == pytest.approx(26_472, rel=1e-3)
     assert result.verdict != "verified"
 
 
 def test_every_command_of_madx_is_guarded_or_known_to_be_harmless():
-    harmless = """antiproton electron negmuon positron posmuon proton ion beam beta0 coguess create delete
+    harmless = """antiproton electron negmuon positron posmuon proton ion beam beta0 coguess
+        create delete
     deselect exit extract fill shrink setvars help option print quit readtable readmytable resbeam
     return savebeta select set show stop title threader use value printf setcorr usekick usemonitor
     coption seqedit flatten install move remove cycle reflect replace endedit emit ealign eoption

@@ -101,6 +101,17 @@ def test_the_plain_protocol_cleans_as_predicted(tmp_path):
     )
 
 
+def test_a_halo_that_stays_fails():
+    line, beam = thick_line(ring_study("L", set=PLAIN_KNOBS)), nc.Beam("halo", emittance=EMITTANCE)
+    simulation = nc.Simulation(line, beam, collimation=nc.Collimation())
+    result = simulation.run(nc.Schedule(0, 0, 100), simulation.particles(512))
+    assert result.summary()["halo_left"] == pytest.approx(1)
+    assert (result.verdict, "none is cleaned" in result.details["verdict_reason"]) == (
+        "fails",
+        True,
+    )
+
+
 def test_a_short_design_cleans_within_the_limits_as_line_track_sees_it():
     study = ring_study(
         "L", goal="clean", set=HALO_KNOBS, turns=20_000, effort=0.2, max_slew=2e-5, particles=4096

@@ -271,5 +271,10 @@ def test_units_in_a_study_file(tmp_path):
     text = 'p0c = 450GeV\nmax_kick = "2 µrad"\nturns = 3.5s\nmomentum_spread = "0.03%"\n'
     (tmp_path / "s.toml").write_text(text + "[set]\non_mo.b1 = -1\n[free]\nset.vrf = [4, 8]")
     study = nc.load_study(tmp_path / "s.toml")
-    assert (study.p0c, study.max_kick, study.turns, study.momentum_spread) == (4.5e11, 2e-6, "3.5s", 3e-4)
+    assert (study.p0c, study.max_kick, study.turns, study.momentum_spread) == (
+        4.5e11,
+        2e-6,
+        "3.5s",
+        3e-4,
+    )
     assert (study.set, study.free) == ({"on_mo.b1": -1}, {"set.vrf": [4, 8]})

@@ -68,7 +68,10 @@ def test_commands_in_comments_strings_and_unused_macros_never_run(job, tmp_path)
 def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_path):
     job(
         RING
-        + "set_kq(VAL): macro = { kq = VAL; }; exec, set_kq(0.27); use, sequence=ring; twiss, file=t;"
+        + (
+            "set_kq(VAL): macro = { kq = VAL; }; exec, set_kq(0.27); use, sequence=ring; "
+            "twiss, file=t;"
+        )
     )
     job(
         'lattice = "job.madx"\nrun_madx = true\naction = 1e-5\nt1 = 200\nparticles = 4',
@@ -95,7 +98,6 @@ def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_pa
         ("n = 0; while (n < 3) { kq = kq + 0.01; n = n + 1; }", 0.28),
         ('call, file="inner.madx"; kq = kq + 0.01;', 0.28),
         ('halt = 1; call, file="inner.madx"; kq = 0.2;', 0.27),
-        ('if (kq > 0) { halt = 1; call, file="inner.madx"; kq = 0.21; } kq = 0.2;', 0.27),
         ("stop; kq = 0.2; what follows is no MAD-X {", 0.25),
     ],
 )

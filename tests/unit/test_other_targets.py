@@ -1,10 +1,10 @@
 """The C code on processors and compilers other than this one."""
 
 import ctypes
-from pathlib import Path
 import platform
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import nvidia.cuda_nvrtc
@@ -17,12 +17,12 @@ from xobjects.specialize_source import specialize_source
 from xtrack.base_element import _handle_per_particle_blocks
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.backend.kernels import ALIVE
 from nlcool_xsuite.elements import SimpleRing, TuneModulator
 from nlcool_xsuite.lattice import kernel
-from nlcool_xsuite.tracking.kernels import Program
-from nlcool_xsuite.backend.kernels import ALIVE
 from nlcool_xsuite.tracking.averaged import AveragedModel
 from nlcool_xsuite.tracking.fast import FastModel
+from nlcool_xsuite.tracking.kernels import Program
 from nlcool_xsuite.tracking.recurrence import MapModel
 
 INCLUDES = [
@@ -57,7 +57,7 @@ int main(void) {
     static int64_t offsets[6], lost[48];
     for (int i = 0; i < 48; i++) states[i] = i < 40 ? 0.001 * i : 0.02 * i, lost[i] = ALIVE;
     for (int n = 0; n < 1000; n++) kicks[n] = 1e-5 * (n % 7);
-    advance(48 / block_size(), 0, 1000, powers, kicks, offsets, states, lost);
+    advance_blocks(48 / block_size(), 0, 1000, powers, kicks, offsets, states, lost);
     for (int i = 0; i < 48; i++) printf("%.17g %lld\\n", states[i], (long long) lost[i]);
 }
 """
@@ -116,8 +116,11 @@ def nvrtc_compile(source):
         ctypes.CDLL(str(builtins), ctypes.RTLD_GLOBAL)
     nvrtc, program, size = ctypes.CDLL(str(path)), ctypes.c_void_p(), ctypes.c_size_t()
     nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
-    options = [each.encode() for each in ("-w", "-DXO_CONTEXT_CUDA", *INCLUDES)]
-    status = nvrtc.nvrtcCompileProgram(program, len(options), (ctypes.c_char_p * len(options))(*options))
+    flags = "-w", "-DXO_CONTEXT_CUDA", "--device-as-default-execution-space"  # As CuPy has it.
+    options = [each.encode() for each in (*flags, *INCLUDES)]
+    status = nvrtc.nvrtcCompileProgram(
+        program, len(options), (ctypes.c_char_p * len(options))(*options)
+    )
     part = "ProgramLog" if status else "PTX"
     getattr(nvrtc, f"nvrtcGet{part}Size")(program, ctypes.byref(size))
     getattr(nvrtc, f"nvrtcGet{part}")(program, text := ctypes.create_string_buffer(size.value))
@@ -135,6 +138,8 @@ def test_cuda_source_compiles(name):
     elif name == "lattice":
         sources, entry = [kernel.SOURCE], "walk"
     else:
-        sources, entry = [PROGRAMS[name].source], "advance"
+        sources, entry = [PROGRAMS[name].source], "advance_blocks"
     source, _ = _concatenate_sources([*cudaheader, *sources], [_handle_per_particle_blocks])
-    assert f".entry {entry}" in nvrtc_compile(specialize_source(f'extern "C" {{\n{source}\n}}', "cuda"))
+    assert f".entry {entry}" in nvrtc_compile(
+        specialize_source(f'extern "C" {{\n{source}\n}}', "cuda")
+    )

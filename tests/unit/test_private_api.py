@@ -7,7 +7,6 @@ import numpy as np
 import xobjects as xo
 import xtrack as xt
 from helpers import ROOT, assert_same_particles, python, thin_fodo, tracked
-
 from importlinter.cli import lint_imports
 
 import nlcool_xsuite as nc

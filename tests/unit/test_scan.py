@@ -175,6 +175,6 @@ def test_a_worker_measures_a_ring_once(tmp_path, monkeypatch):
     calls, set_up = [], batches.set_up
     monkeypatch.setattr(batches, "set_up", lambda study: calls.append(1) or set_up(study))
     options = {"processes": False, "n_workers": 1, "threads_per_worker": 1}
-    with Client(dashboard_address="127.0.0.1:0", host="127.0.0.1", set_as_default=False, **options) as client:
+    with Client(dashboard_address="127.0.0.1:0", set_as_default=False, **options) as client:
         scan(tmp_path, client, t1=700)
     assert len(calls) == 1

@@ -1,4 +1,4 @@
-"""The main paths, briefly. CI runs this file on the oldest libraries too, with no extra installed."""
+"""The main paths, briefly. CI runs this file on the oldest libraries too, with no extra."""
 
 import json
 import subprocess
@@ -36,7 +36,9 @@ def test_a_bunch_is_designed_for():
     assert (found.verdict, found.cooling_ratio < 0.45) == ("verified", True)
 
 
-@pytest.mark.parametrize("folder", sorted((TESTS / "stored").glob("v*/result")), ids=lambda p: p.parent.name)
+@pytest.mark.parametrize(
+    "folder", sorted((TESTS / "stored").glob("v*/result")), ids=lambda p: p.parent.name
+)
 def test_stored_results_open(folder):
     stored = json.loads((folder / "summary.json").read_text())
     assert nc.load_result(folder).cooling_ratio == pytest.approx(stored["cooling_ratio"])

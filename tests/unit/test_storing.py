@@ -102,6 +102,35 @@ def test_stored_samples_of_version_1_open():
     assert list(particles.at_turn) == [turn] * 4 == [40] * 4
 
 
+def test_what_version_1_lacks_gets_its_default():
+    result = nc.load_result(STORED / "v1" / "result")
+    assert (result.verdict, result.collimation, result.ring.tune_curve) == (
+        "unverified",
+        None,
+        None,
+    )
+    assert list(result.fate.weights) == [1] * 4
+
+
+def test_stored_samples_of_version_2_open():
+    """They hold Protocol H with t₁ = 200 on a halo, in a simple ring whose tune drifts by 1e-5."""
+    folder = STORED / "v2"
+    result = nc.load_result(folder / "result")
+    summary = json.loads((folder / "result" / "summary.json").read_text())
+    assert result.summary()["halo_left"] == pytest.approx(summary["halo_left"], rel=1e-12)
+    assert (result.verdict, result.collimation.collimator) == ("fails", 6)
+    assert result.ring.tune_curve(200) == pytest.approx(5e-6)
+    assert np.ptp(result.fate.weights) > 0
+    again = nc.run_study(nc.load_study(folder / "result" / "study.toml"))
+    assert again.summary()["halo_left"] == pytest.approx(summary["halo_left"], rel=1e-6)
+    table = nc.load_scan(folder / "scan")
+    assert (list(table.columns["passes"]), "halo_left" in table.columns) == ([1, 2], True)
+    assert nc.load_study(folder / "scan" / "study.toml").goal == "clean"
+    line = xt.load(folder / "line.json")
+    assert line.twiss().qx % 1 == pytest.approx(0.27)
+    assert line.get("cooling_dipole_x").schedule.num_turns == 400
+
+
 @pytest.mark.parametrize(
     ("name", "load"),
     [

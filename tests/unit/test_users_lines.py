@@ -74,7 +74,9 @@ def test_replicas_are_sliced():
     line.particle_ref = whole.particle_ref.copy()
     nc.make_thin(line)
     assert line.twiss4d().qx == pytest.approx(whole.twiss4d().qx, abs=1e-5)
-    assert not any(isinstance(line.get(name), xt.Replica) and "q" in name for name in line.element_names)
+    assert not any(
+        isinstance(line.get(name), xt.Replica) and "q" in name for name in line.element_names
+    )
 
 
 def test_a_sliced_line_copies_and_saves(tmp_path):

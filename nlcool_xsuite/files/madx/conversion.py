@@ -172,7 +172,7 @@ class _Element:
             raise self._lack("the zero length")
         fields = {"angle": self._get("angle"), "k1": self._get("k1", -1), "k2": self._get("k2")}
         skew = [0.0, self._get("k1s") * length] if "k1s" in self._values else []
-        fields |= self._fields(ksl=skew)
+        fields = self._spread(fields | self._fields(ksl=skew))
         feed_down = 0.0
         if self._values.get("k0"):
             fields["k0"], feed_down = self._get("k0"), (self._values["k0"] * length - angle) / 2
@@ -207,7 +207,14 @@ class _Element:
             f"k{order}": self._get(f"k{order}", (-1) ** order),
             f"k{order}s": self._get(f"k{order}s", -((-1) ** order)),
         }
-        return [("", kind, strengths | self._fields() | {"length": self._length})]
+        return [("", kind, self._spread(strengths | self._fields()) | {"length": self._length})]
+
+    def _spread(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """MAD-X spreads a gradient's error over the magnet, and xtrack would kick at its middle."""
+        if "k1" in fields and len(fields["knl"]) > 1 and self._length:
+            fields["k1"] = _sum([fields["k1"], fields["knl"][1] / self._length])
+            fields["knl"][1] = 0.0
+        return fields
 
     def _multipole(self) -> list[Part]:
         if self._values.get("ksl", [0])[0]:

@@ -143,7 +143,7 @@ def _compare(line: xt.Line, theirs: dict[str, float], where: str) -> None:
             raise FileError(f"{text}; build the line yourself, and save it with to_json")
         if min(misses) > _AGREES:
             warnings.warn(
-                f"{text}. MAD-X has the bends' edges to second order, which tells on an orbit that is "
-                "off centre; the drive is made for Xsuite's ring",
+                f"{text}. MAD-X has the bends' edges to second order, which tells on an orbit "
+                "that is off centre; the drive is made for Xsuite's ring",
                 stacklevel=2,
             )

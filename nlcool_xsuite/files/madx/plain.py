@@ -20,7 +20,8 @@ _CLASSES = {
     "sequence",
 }
 _MISREAD = re.compile(
-    r"[ ,](bv|radiate|range|deltap|ktap|h1|h2|ksi|d[xys]|dphi|dpsi|dtheta|kill_\w+|charge|mass|brho|gamma|beta)\b ?(:?=|,|$)"
+    r"[ ,](bv|radiate|range|deltap|ktap|h1|h2|ksi|d[xys]|dphi|dpsi|dtheta"
+    r"|kill_\w+|charge|mass|brho|gamma|beta)\b ?(:?=|,|$)"
     r"|->|\b(ranf|gauss|tgauss|table)\b|\d[dD][-+]?\d"
 )
 _SPECIES = re.compile(r"""particle ?= ?["']?(proton|antiproton|electron|positron)\b""")

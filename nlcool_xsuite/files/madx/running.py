@@ -27,7 +27,8 @@ SECONDS = 120.0
 _PLACE = re.compile(r"!@(\d+):(\d+)")
 _FAULT = re.compile(
     r"\+=\+=\+= fatal: *(.*)|\+{6} warning: *((?:statement not recognised|illegal (?:exp|key)|"
-    r"unknown (?:command|class|sequence)|undefined class|syntax error).*)|(\+{3} memory access outside.*)",
+    r"unknown (?:command|class|sequence)|undefined class|syntax error).*)"
+    r"|(\+{3} memory access outside.*)",
     re.IGNORECASE,
 )
 _STOPPED = "if (nlcool_stopped == 1) { return; }"
@@ -60,7 +61,9 @@ def run(
         beam = "particle=ion, mass={:.17g}, charge={:.17g}, pc={:.17g};".format(*numbers)
     calls = "".join(f"{row}\n" for number in source.given for row in _call(source, number))
     order = {
-        "job": f'option, echo, warn; {settings} {beam and "beam, " + beam} call, file="nlcool.madx";',
+        "job": (
+            f'option, echo, warn; {settings} {beam and "beam, " + beam} call, file="nlcool.madx";'
+        ),
         "afterwards": settings + (beam and "beam, sequence={name}, " + beam),
         "name": name and name.lower(),
         "lines": [
@@ -121,7 +124,9 @@ def _rows(source: Source, statement: Statement, folder: Path, is_trusted: bool) 
     if statement.in_macro and not is_trusted:
         return []
     brace = [statement.end] * (statement.end != ";")
-    if not statement.code or (statement.verb in _CHATTER and "=" not in statement.code.split(",")[0]):
+    if not statement.code or (
+        statement.verb in _CHATTER and "=" not in statement.code.split(",")[0]
+    ):
         return brace
     if statement.called is not None:
         return _call(source, statement.called) + brace

@@ -15,7 +15,8 @@ def read_json(text: str, source: Source) -> xt.Particles:
     if isinstance(stored.get("data"), dict):
         stored = stored["data"] | {"is_monitor": True}
     if not stored.keys() & {"x", "y"}:
-        raise source.error("it holds no coordinates; save the beam with Particles.to_dict")
+        remedy = "save the beam with Particles.to_dict, or a monitor with monitor.data.to_dict"
+        raise source.error(f"it holds no coordinates; {remedy}")
     if "_capacity" in stored:
         checks.count(f"_capacity in {source.path}", stored["_capacity"], limits.MAX_PARTICLES)
     try:

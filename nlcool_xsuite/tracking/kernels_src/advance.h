@@ -41,10 +41,10 @@ GPUFUN int run(Block* block, Samples const* rows, int64_t first, int64_t count,
 // `states` is NUM_STATES rows of num_blocks * BLOCK particles. `lost_at` is ALIVE, or the step
 // on which a particle was lost, whose state then stays as it was just after that step. Every
 // GROUP particles read their drive from one offset into `samples`.
-GPUKERN void advance(int64_t num_blocks, int64_t first_step, int64_t num_steps,
-                     GPUGLMEM double const* coefficients, GPUGLMEM double const* samples,
-                     GPUGLMEM int64_t const* offsets, GPUGLMEM double* states,
-                     GPUGLMEM int64_t* lost_at) {
+GPUKERN void advance_blocks(int64_t num_blocks, int64_t first_step, int64_t num_steps,
+                            GPUGLMEM double const* coefficients, GPUGLMEM double const* samples,
+                            GPUGLMEM int64_t const* offsets, GPUGLMEM double* states,
+                            GPUGLMEM int64_t* lost_at) {
     VECTORIZE_OVER(index, num_blocks);
         int64_t const size = num_blocks * BLOCK;
         GPUGLMEM double* const state = states + index * BLOCK;
