@@ -34,7 +34,7 @@ def show_scan(table: ScanTable, out: str | None) -> None:
             cells["lost"] = "unknown"
         row = "".join(f"{c:>17}" if isinstance(c, str) else f"{c:>17.5g}" for c in cells.values())
         _print(f"{row}  {errors[case]}".rstrip(), sys.stdout)
-    count = f"{len(merits):,}, of which {sum(map(bool, errors)):,} failed"
+    count = f"{len(merits):,}, of which {sum(map(bool, errors)):,} could not run"
     show([("Cases", count + ("; the best are shown" if is_cut else ""))])
     show([("Output", out or "none; give --out DIR to keep the table")])
 

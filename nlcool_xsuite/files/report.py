@@ -68,7 +68,15 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     ]
     yield "Tolerances", _grid(curves) if curves else "<p>Give --tolerance to have them here.</p>"
     if inputs := details.get("given"):
-        yield "Inputs", html_table((k, str(x)) for k, x in inputs.items() if k not in _UNSAID)
+        yield "Inputs", html_table((k, _plain(x)) for k, x in inputs.items() if k not in _UNSAID)
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {_plain(each)}" for key, each in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_plain, value))
+    return f"{value:.9g}" if isinstance(value, float) else str(value)
 
 
 def _tolerance(result: Result, name: str, ax: Axes) -> None:

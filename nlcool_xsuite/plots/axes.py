@@ -23,10 +23,12 @@ def second_scale(ax: Axes, side: str, factor: float, label: str) -> None:
 def label_turns(ax: Axes, ring: Ring | None) -> None:
     ax.set_xlabel("turn")
     ax.ticklabel_format(axis="x", scilimits=(-3, 5))
+    ax.locator_params(axis="x", nbins=5)
     if ring:
         second_scale(ax, "top", 1 / ring.revolution_frequency, "time [s]")
 
 
 def label_plane(ax: Axes, horizontal: str, vertical: str) -> None:
     ax.set(xlabel=f"{horizontal} [√m]", ylabel=f"{vertical} [√m]", aspect="equal")
-    ax.ticklabel_format(scilimits=(-2, 3))
+    ax.ticklabel_format(scilimits=(-6, 3))  # A common factor would stand on the second scale.
+    ax.locator_params(nbins=4)

@@ -34,13 +34,14 @@ def centroid(result: Result, ax: Axes | None = None) -> Axes:
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     shares = weights * np.nan_to_num(history.points) * 1e3 * result.ring.beta**0.5
     envelope = np.abs(shares.sum(axis=1))
-    ax.fill_between(history.turns, -envelope, envelope, linewidth=0, label="oscillates within")
+    ax.fill_between(history.turns, -envelope, envelope, linewidth=0, alpha=0.6, label="envelope")
     noise = np.linalg.norm(shares, axis=1)
     ax.plot(history.turns, np.transpose([noise, -noise]), "k:", linewidth=1)
     ax.plot([], [], "k:", linewidth=1, label="noise of this sample")
     ax.set_ylabel(f"centroid in {result.ring.plane} [mm]")
+    ax.margins(y=0.15)
     label_turns(ax, result.ring)
-    ax.legend(frameon=False, fontsize="small", loc="upper left")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
     return ax
 
 

@@ -139,6 +139,7 @@ def tolerance(
         ax.legend(frameon=False)
     ax.set(xlabel=TOLERANCE_LABELS[name], ylabel=RATIO_LABEL)
     ax.ticklabel_format(axis="x", scilimits=(-2, 3))
+    ax.locator_params(axis="x", nbins=6)
     return ax
 
 
