@@ -1,5 +1,6 @@
 """The linear optics of a line, and Xsuite's normalised coordinates."""
 
+import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,8 +17,12 @@ from ..base.progress import stage
 from .cloud import Cloud, surviving_mean
 from .guards import check_at_start
 from .quiet import quiet_copy
+from .rf import has_rf, rf_wavenumber
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
+
+_FULLEST = 0.9
+"""Of the separatrix's energy, up to which a bunch fills its bucket."""
 
 
 class Longitudinal(NamedTuple):
@@ -40,7 +45,7 @@ class Optics:
     @stage("Finding the optics")
     def __init__(self, quiet: xt.Line, plane: str = "x", *, chromatic: bool = False) -> None:
         self.line, self.plane = quiet, checks.plane(plane)
-        self.bunched = _has_rf(quiet)
+        self.bunched = has_rf(quiet)
         self.twiss = self._run_twiss(chrom=chromatic)
         self._mode = "xy".index(plane)
 
@@ -120,11 +125,32 @@ class Optics:
     def chromatic_twiss(self) -> xt.TwissTable:
         return self.twiss if "ddqx" in self.twiss.keys() else self._run_twiss(chrom=True)  # noqa: SIM118
 
+    @cached_property
+    def wavenumber(self) -> float:
+        """Of the RF [1/m]. Zero with a linear bucket, or with none."""
+        return rf_wavenumber(self.line, self.twiss.particle_on_co) if self.bunched else 0.0
+
+    def bucket_level(self, zeta: Floats, pzeta: Floats) -> Floats:
+        """The energy of synchrotron motion, over that of the separatrix."""
+        length, height = np.linalg.norm(self.twiss.W_matrix[0, 4:, 4:], axis=1)
+        half = self.wavenumber / 2
+        return (half * pzeta * length / height) ** 2 + np.sin(half * zeta) ** 2
+
     def matched_bunch(self, momentum_spread: float, normal: Floats) -> tuple[Floats, Floats]:
-        """ζ and pζ, linearly matched to the bucket, from two rows of normal deviates."""
+        """ζ and pζ, linearly matched and within the bucket, from two rows of normal deviates."""
         block = self.twiss.W_matrix[0, 4:, 4:]
-        zeta, pzeta = block @ normal * momentum_spread / np.linalg.norm(block[1])
-        return zeta, pzeta
+        bunch = block @ normal * momentum_spread / np.linalg.norm(block[1])
+        while np.any(
+            outside := (self.bucket_level(*bunch) > _FULLEST) | (self._whole_buckets(bunch[0]) != 0)
+        ):
+            bunch[:, outside] *= 0.9
+        if len(bunch[1]) > 256 and (held := bunch[1].std()) < 0.9 * momentum_spread:
+            warnings.warn(
+                f"the RF bucket holds a momentum spread of only {held:.1e}, and the bunch was cut "
+                "to that; raise the voltage for more",
+                stacklevel=1,
+            )
+        return bunch[0], bunch[1]
 
     def normalise(self, particles: xt.Particles, index: int = 0) -> Cloud:
         """Particles at the entry of an element, by rising `particle_id`. Lost ones are NaN."""
@@ -138,15 +164,16 @@ class Optics:
         orbit = [self.twiss[name][index] for name in COORDINATES[:-1]]
         orbit.append(self.twiss.ptau[index] / self.twiss.beta0)
         offsets = coordinates.T - orbit
+        zeta, pzeta = offsets.T[4:].copy()
+        offsets.T[4] -= self._whole_buckets(zeta)
         normal = (offsets @ np.linalg.inv(self.twiss.W_matrix[index]).T).T
         modes = normal[0:4:2] - 1j * normal[1:4:2]
-        zeta, pzeta = offsets.T[4:]
         return Cloud(modes[self._mode], modes[1 - self._mode], zeta, pzeta, np.ones(zeta.shape))
 
     def particles(self, cloud: Cloud, context: Any = None) -> xt.Particles:
         """The inverse of `normalise`, at the start of the line."""
         horizontal, vertical = (cloud.driven, cloud.other)[:: 1 - 2 * self._mode]
-        orbit = self.twiss.particle_on_co
+        orbit, away = self.twiss.particle_on_co, self._whole_buckets(cloud.zeta)
         particles = xp.build_particles(
             particle_on_co=orbit,
             W_matrix=self.twiss.W_matrix[0],
@@ -154,11 +181,18 @@ class Optics:
             px_norm=-horizontal.imag,
             y_norm=vertical.real,
             py_norm=-vertical.imag,
-            zeta=orbit.zeta[0] + cloud.zeta,
+            zeta=orbit.zeta[0] + cloud.zeta - away,
             pzeta=orbit.pzeta[0] + cloud.pzeta,
         )
-        raw.write(particles, {"weight": cloud.weight})
+        raw.write(particles, {"weight": cloud.weight, "zeta": particles.zeta + away})
         return particles if context is None else particles.copy(_context=context)
+
+    def _whole_buckets(self, zeta: Floats) -> Floats:
+        """The part of ζ that the RF cannot see. The linear modes would take it for an action."""
+        if not self.wavenumber:
+            return np.zeros(np.shape(zeta))
+        length = 2 * np.pi / self.wavenumber
+        return length * np.round(np.nan_to_num(zeta) / length)
 
     def _run_twiss(self, chrom: bool) -> xt.TwissTable:
         method = "6d" if self.bunched else "4d"
@@ -183,10 +217,3 @@ def mean_action(line: xt.Line, particles: xt.Particles, plane: str = "x") -> flo
     check_at_start(particles)
     cloud = Optics.of(line, plane).normalise(particles)
     return surviving_mean(cloud.actions, cloud.weight)
-
-
-def _has_rf(line: xt.Line) -> bool:
-    """Whether a particle's energy after a turn depends on when it arrives."""
-    probes = xp.build_particles(particle_ref=line.particle_ref.copy(), zeta=[0.0, 1e-3])
-    line.track(probes)
-    return bool(np.all(probes.state > 0) and probes.delta[0] != probes.delta[1])

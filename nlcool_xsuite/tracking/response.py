@@ -1,5 +1,6 @@
 """What the reduced models need to know of a ring beyond its tori, measured by tracking."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -117,17 +118,18 @@ class Bucket:
     """Synchrotron motion as a pendulum's: harmonic, but slower at a larger amplitude."""
 
     def __init__(self, setting: Setting) -> None:
-        motion = setting.site.optics.longitudinal
+        optics, beam = setting.site.optics, setting.beam
+        motion = optics.longitudinal
         self.slip = -motion.slip_factor * setting.ring.circumference
         self.frequency = 2 * np.pi * motion.synchrotron_tune
-        self._wavenumber = 1e-9
-        if self.frequency and has_spread(setting.beam):
-            size = np.nanmean(np.abs(self._harmonic(setting.beam.zeta, setting.beam.pzeta)))
-            offsets = size * abs(self.slip) / self.frequency * np.array([1, -1, 0.5, -0.5])
-            start = Cloud.of(np.zeros(4))._replace(zeta=offsets)
-            far, near = np.diff(setting.site.motion.carry(start, 1).pzeta)[::2]
-            cosine = np.clip(np.nan_to_num(far / near / 2, nan=1), -1, 1)
-            self._wavenumber = max(1e-9, float(2 * np.arccos(cosine) / offsets[0]))
+        self._wavenumber = max(1e-9, optics.wavenumber)
+        outside = optics.bucket_level(beam.zeta, beam.pzeta) > 1
+        if (share := beam.weight[outside].sum() / beam.weight.sum()) > 1e-3:
+            warnings.warn(
+                f"{share:.1%} of the beam is outside the RF bucket. The reduced models keep it "
+                "inside, so trust only tracking",
+                stacklevel=1,
+            )
 
     def modes(self, cloud: Cloud) -> tuple[Complexes, Floats]:
         """Each particle's δ̂ e^(iφ), whose real part is δ, and the rate of φ [rad/turn]."""

@@ -137,3 +137,22 @@ def test_a_missing_or_contradictory_number_is_named(changes, words):
     numbers = {"p0c": 1e9, "qx": 6.2, "qy": 6.3, "betx": 16, "circumference": 628} | changes
     with pytest.raises(nc.InputError, match=words):
         nc.simple_ring(**{name: value for name, value in numbers.items() if value is not None})
+
+
+def test_a_bunch_stays_in_its_bucket_and_one_that_leaves_gains_no_action():
+    line = nc.load_line("fodo", knobs={"vrf": 0.01})
+    nc.make_thin(line)
+    (cavity,) = (each for each in line.elements if isinstance(each, xt.Cavity))
+    twiss = line.twiss()
+    harmonic = cavity.harmonic or cavity.frequency * twiss.t_rev0
+    height, length = 2 * twiss.qs / (harmonic * abs(twiss.slip_factor)), twiss.s[-1] / harmonic
+    bunch = nc.Beam("annulus", 1e-7, momentum_spread=0.4 * height).particles(line, 512)
+    nc.track(line, bunch, 20_000)
+    assert np.abs(bunch.zeta).max() < length / 2
+    with pytest.warns(UserWarning, match="bucket holds a momentum spread of only"):
+        nc.Beam("annulus", 1e-7, momentum_spread=height).particles(line, 512)
+    stray = line.build_particles(x_norm=[1e-7**0.5], zeta=0, delta=1.5 * height)
+    before = nc.mean_action(line, stray)
+    nc.track(line, stray, 1_000_000)
+    assert abs(stray.zeta[0]) > 1000 * length
+    assert nc.mean_action(line, stray) == pytest.approx(before, rel=0.1)
