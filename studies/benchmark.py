@@ -1,4 +1,4 @@
-"""Nanoseconds per particle-turn of every way to track, measured side by side."""
+"""Nanoseconds per particle-turn of the map and the reduced models, measured side by side."""
 
 import ctypes
 import platform
@@ -15,12 +15,8 @@ import xtrack as xt
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.contexts import make_context
-from nlcool_xsuite.study.preparation import set_up
-from nlcool_xsuite.study.resolving import resolved
 
-from .rings import have_real_rings, ring_study
-
-ROUNDS = 11
+ROUNDS = 7
 SIZE = 4096
 WAYS = {"1 thread": ("cpu", 1), "2 threads": ("cpu", 2), "OpenCL": ("opencl", 1)}
 # Multiplications, fused or not, that a particle-turn puts through the FMA units.
@@ -78,18 +74,6 @@ def fused(simulation: nc.Simulation, turns: int) -> Task:
     return partial(simulation.final_actions, [plan], [simulation.sample(SIZE)]), SIZE * turns
 
 
-def real_ring_tasks() -> dict[tuple[str, str], Task]:
-    tasks = {}
-    for name, turns in (("pimms", 2000), ("sps", 100)):
-        simulation = set_up(resolved(ring_study(name, threads=1))).simulation
-        tasks[f"{name}, fast", "1 thread"] = fused(simulation, 30_000)
-        nc.install(simulation.line, schedule(turns, simulation.ring.action))
-        tasks[f"{name}, thin", "1 thread"] = through(
-            simulation.line, simulation.particles(128), turns
-        )
-    return tasks
-
-
 def c_tasks(folder: str) -> dict[tuple[str, str], Task]:
     flags = ["-O3", "-march=native" if "x86" in platform.machine() else "-mcpu=native"]
     source, built = Path(__file__).with_name("baselines.c"), f"{folder}/baselines.so"
@@ -130,7 +114,7 @@ def main() -> None:
         except nc.BackendError as error:
             print(f"{way} is left out: {error}")
     with tempfile.TemporaryDirectory() as folder:
-        ns = measure(tasks | c_tasks(folder) | (real_ring_tasks() if have_real_rings() else {}))
+        ns = measure(tasks | c_tasks(folder))
     one = {row: value for (row, way), value in ns.items() if way == "1 thread"}
     print("| ns per particle-turn |", " | ".join(WAYS), "| 1 over 2 threads | share of FMA peak |")
     for row, value in one.items():
@@ -140,7 +124,6 @@ def main() -> None:
         print(f"| {row} |", " | ".join(cells), "|")
     pairs = [("map", "stock line"), ("map", "plain C")]
     pairs += [(f"CoolingDipole alone{x}", f"Exciter alone{x}") for x in ("", ", bunch")]
-    pairs += [(f"{x}, fast", f"{x}, thin") for x in ("pimms", "sps") if have_real_rings()]
     for quick, slow in pairs:
         print(f"{quick} is {one[slow] / one[quick]:,.2f} times as fast as {slow}")
 

@@ -67,7 +67,7 @@ def design(title: str, study: nc.Study) -> nc.Result:
 def replay(study: nc.Study, result: nc.Result) -> None:
     line, before, beta = thick_line(study), result.before, study.set["betx"]
     if limits := result.collimation:
-        gap = limits.collimator * (beta * limits.emittance) ** 0.5
+        gap = (2 * beta * limits.action(limits.collimator)) ** 0.5
         line.insert("jaw", xt.LimitRect(min_x=-gap, max_x=gap), at=0, with_progress=False)
     nc.install(line, result.schedule, sideband=result.sideband)
     line.track(after := before.copy(), num_turns=result.schedule.num_turns)

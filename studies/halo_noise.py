@@ -57,7 +57,7 @@ def main() -> None:
         for axis, sign in product(range(3), (1, -1)):
             best = np.array(min(costs, key=costs.__getitem__))
             best[axis] *= factor**sign
-            costs[tuple(best)] = cost(tuple(best))  # type: ignore[index]
+            costs[tuple(best)] = cost(tuple(best))
     chosen = min(costs, key=costs.__getitem__)
     print(f"peak kick {peak:.2g} rad; {len(costs)} kinds of noise, the best {np.round(chosen, 2)}")
     print("| drive | halo left | core lost | core growth | peak loss rate [1/s] |")

@@ -44,7 +44,7 @@ _REAL: dict[str, dict[str, Any]] = {
 REAL_RINGS = tuple(_REAL)
 
 
-def _simple(p0c: str, nemitt: str, spread: float, **knobs: float) -> dict[str, Any]:
+def _simple(p0c: str, nemitt: str, spread: float, knobs: dict[str, float]) -> dict[str, Any]:
     both = knobs | {"bety": knobs["betx"], "det_yy": knobs["det_xx"], "dqy": knobs["dqx"]}
     return {
         "lattice": "simple",
@@ -57,14 +57,18 @@ def _simple(p0c: str, nemitt: str, spread: float, **knobs: float) -> dict[str, A
 
 _SIMPLE = {
     "L": _simple(
-        *("450GeV", "2.5um", 3e-4),
-        **{"circumference": 26658.883, "qx": 62.27, "qy": 60.295, "betx": 200, "det_xx": 1e4},
-        **{"det_xy": -7e3, "dqx": 3, "qs": 5e-3, "slip_factor": 3.2e-4},
+        "450GeV",
+        "2.5um",
+        3e-4,
+        {"circumference": 26658.883, "qx": 62.27, "qy": 60.295, "betx": 200, "det_xx": 1e4}
+        | {"det_xy": -7e3, "dqx": 3, "qs": 5e-3, "slip_factor": 3.2e-4},
     ),
     "P": _simple(
-        *("14GeV", "2um", 5e-4),
-        **{"circumference": 628.3185, "qx": 6.21, "qy": 6.30, "betx": 16, "det_xx": 300},
-        **{"det_xy": -200, "dqx": 1, "qs": 5e-4, "slip_factor": 0.022},
+        "14GeV",
+        "2um",
+        5e-4,
+        {"circumference": 628.3185, "qx": 6.21, "qy": 6.30, "betx": 16, "det_xx": 300}
+        | {"det_xy": -200, "dqx": 1, "qs": 5e-4, "slip_factor": 0.022},
     ),
 }
 """Like the LHC at injection, and like the PS."""

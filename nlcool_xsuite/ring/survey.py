@@ -113,7 +113,8 @@ def _ladder(orbits: Cloud, point: WorkingPoint) -> tuple[Tori | None, Obstacle |
             ending = ending or irregular(modes, point)
         elif action > 1.01 * below:
             if ending and below and action / below > widest:
-                crossed = point.crossed(*sorted((rungs[-1][1], own_tune)), coupled=False)
+                low, high = sorted((rungs[-1][1], own_tune))
+                crossed = point.crossed(low, high, coupled=False)
                 gap = str(replace(ending, resonance=crossed[0]) if crossed else ending)
                 widest = action / below
             rungs.append((action, own_tune, harmonics))

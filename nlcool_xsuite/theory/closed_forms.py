@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import elementwise, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError
@@ -31,11 +31,10 @@ def capture_lambda(action: ArrayLike, mu_star: ArrayLike) -> Floats:
             f"no separatrix reaches the action {first:g} at mu_star = {mus[~valid].flat[0]:g}; "
             f"take mu_star between 0 and (4J/3)^1.5 = {critical_mu(2 * first):.4g}"
         )
-    chi = elementwise.find_root(
-        lambda chi, target: chi * _lambda_per_action(chi) ** 1.5 - target,
-        (0.0, CRITICAL_CHI),
-        args=(mus / actions**1.5,),
-    ).x
+    chi, targets = np.zeros(actions.shape), mus / actions**1.5
+    for step in CRITICAL_CHI / 2.0 ** np.arange(1, 80):  # Bisection, of all at once.
+        trial = chi + step
+        chi = np.where(trial * _lambda_per_action(trial) ** 1.5 < targets, trial, chi)
     return actions * _lambda_per_action(chi)
 
 

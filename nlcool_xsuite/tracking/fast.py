@@ -63,6 +63,10 @@ class FastModel(FusedModel):
     needs_fit = True
     program = Program("fast.h", 5, (("STAGES", STAGES), ("DEGREE", DEGREE)))
     cost = 25
+    fit: Fit
+    _unit: float
+    _turn: KickMap
+    _to_dipole: KickMap
 
     @classmethod
     def of(cls, setting: Setting) -> Self:
