@@ -1,16 +1,20 @@
 """The goal of cleaning: the least halo left, within limits on what befalls the core."""
 
+from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from .. import theory
+from ..backend import lines
 from ..base.exceptions import CoolingError
 from ..beams.fate import Collimation, Estimate, Fate, loss_rates
 from ..drive.protocols import SLOWEST_NATURAL_TIME
 from ..drive.schedule import Schedule
 from ..drive.sweeping import ProtocolH
+from ..elements import OneTurnMap, SimpleRing
 from ..simulation.result import Result
 from .goal import Goal, Start
 from .shape import Budget, Shape
@@ -20,6 +24,8 @@ _AIMS = {"core_lost": 0.3, "core_growth": 0.5, "loss_rate": 0.85}
 """The share of each limit that a design takes up. The rest is for what a fresh sample adds."""
 _GENTLE, _STEEP = 0.025, 0.3
 """Penalties for passing an aim, and for passing it by more than the sample's noise."""
+_GUARD = 0.35
+"""The share of the gap from core to halo that a design in a real lattice keeps clear as well."""
 _PASSES = ((1, 2), (3, 5))
 _FEWEST_NATURAL_TIMES = 15
 """In a pass."""
@@ -59,7 +65,7 @@ class Cleaning(Goal):
         return self.limits.figures(fate)["halo_left"].value
 
     def cost(self, fate: Fate, num_turns: int) -> float:
-        figures = self.limits.figures(fate)
+        figures = self._guarded.figures(fate)
         if self.limits.max_loss_rate:
             seconds = num_turns / self.simulation.ring.revolution_frequency
             # A small sample's single worst window is mostly noise.
@@ -71,6 +77,9 @@ class Cleaning(Goal):
                 (value - 2 * error) / aim - 1, 0
             )
         return cost if np.isfinite(cost) else 1e6
+
+    def is_too_bold(self, result: Result) -> bool:
+        return result.details["verdict_reason"].startswith(("core_lost", "core_growth"))
 
     def starts(self, budget: Budget) -> list[list[Start]]:
         """An island that grows at the halo's edge and then carries what it caught outwards.
@@ -108,6 +117,15 @@ class Cleaning(Goal):
         from .. import plots  # Matplotlib is slow to import.
 
         return plots.cleaning_overview(result)
+
+    @cached_property
+    def _guarded(self) -> Collimation:
+        """With a wider core, unless the ring is so simple that the model is exact."""
+        elements = lines.elements_of(self.simulation.setting.line).values()
+        is_exact = any(isinstance(each, SimpleRing | OneTurnMap) for each in elements)
+        core, halo = self.limits.core, self.limits.halo
+        share = 1 - (1 - _GUARD) ** (self.caution + (not is_exact))
+        return replace(self.limits, core=core + share * (halo - core))
 
     @property
     def _edges(self) -> list[float]:

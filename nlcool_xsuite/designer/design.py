@@ -105,19 +105,26 @@ def design_for(
             num_particles = _MODEL_PARTICLES // (1 if is_map or simulation.collimation else 4)
     fresh = (simulation if unseen is None else unseen).particles(num_particles, seed)
 
-    task = Task(training.modelled(), budget, errors)
-    task, search, estimate, messages = _within_safe_actions(
-        task, fresh, random, effort, stride, progress
-    )
-    finished = not messages or not messages[0].startswith("The search was interrupted")
-    result = estimate
+    task, dropped = Task(training.modelled(), budget, errors), list[str]()
+    for left in reversed(range(_MOST_DESIGNS)):
+        task, search, estimate, messages = _within_safe_actions(
+            task, fresh, random, effort, stride, progress
+        )
+        finished = not messages or not messages[0].startswith("The search was interrupted")
+        result = estimate
+        with suppress(KeyboardInterrupt):
+            if finished and tracks:
+                options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
+                result = simulation.run(estimate.schedule, fresh, stride=stride, **options)
+        is_whole = finished and (result is not estimate or not tracks)
+        if not (is_whole and left and goal_of(simulation).is_too_bold(result)):
+            break
+        dropped = [f"{_dropped(result)} This one keeps further from the core."]
+        task, checkpoint = replace(task, caution=task.caution + 1), None
+    messages += dropped
     with suppress(KeyboardInterrupt):
-        if finished and explain:
+        if is_whole and explain:
             messages += hindrances(task, search, effort, band)
-        if finished and tracks:
-            result = simulation.run(
-                estimate.schedule, fresh, stride=stride, progress=progress, checkpoint=checkpoint
-            )
     verified = bool(result.details["sees_losses"])
     messages += _limits_in_use(budget, estimate, messages)
     if not verified:
@@ -165,13 +172,13 @@ def _within_safe_actions(
         ceiling = _SAFETY * harm["action"]
         if ceiling < 1.05 * task.simulation.true_actions[-1] or task.simulation.collimation:
             break
-        messages = [
-            "An earlier design was dropped, since "
-            f"{estimate.details['verdict_reason'].split(';')[0]}. "
-            f"This one stays below the action {ceiling:.3g} m."
-        ]
+        messages = [f"{_dropped(estimate)} This one stays below the action {ceiling:.3g} m."]
         task = replace(task, simulation=task.simulation.varied(ceiling=ceiling))
     return task, search, estimate, messages
+
+
+def _dropped(result: Result) -> str:
+    return f"An earlier design was dropped, since {result.details['verdict_reason'].split(';')[0]}."
 
 
 def _split(

@@ -24,8 +24,13 @@ class Goal(ABC):
     figure_name: ClassVar[str]
     """What `figure` is called in a sentence."""
 
-    def __init__(self, simulation: Simulation) -> None:
-        self.simulation = simulation
+    def __init__(self, simulation: Simulation, caution: int = 0) -> None:
+        """`caution` is how often a design has been found too bold."""
+        self.simulation, self.caution = simulation, caution
+
+    def is_too_bold(self, result: Result) -> bool:
+        """Whether a design with more `caution` would mend this result."""
+        return False
 
     @property
     @abstractmethod

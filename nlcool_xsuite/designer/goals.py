@@ -11,5 +11,5 @@ def goal_type(subject: Simulation | Result) -> type[Goal]:
     return Cleaning if subject.collimation else Cooling
 
 
-def goal_of(simulation: Simulation) -> Goal:
-    return goal_type(simulation)(simulation)
+def goal_of(simulation: Simulation, caution: int = 0) -> Goal:
+    return goal_type(simulation)(simulation, caution)

@@ -34,10 +34,13 @@ class Task:
     simulation: Simulation
     budget: Budget
     errors: Errors
+    caution: int = 0
+    """How often tracking has found a design too bold."""
 
     def search(self, random: np.random.Generator, effort: float) -> Search:
         machines = self.errors.spanned(3 if self.errors.omega2 or self.errors.kick else 5)
-        return Search(goal_of(self.simulation), self.budget, machines, random, effort)
+        goal = goal_of(self.simulation, self.caution)
+        return Search(goal, self.budget, machines, random, effort)
 
     def solved(self, effort: float, seed: int, hint: Start | None = None) -> Search:
         """With one seed, all tasks are judged on the same sample."""

@@ -6,6 +6,7 @@ import xtrack as xt
 from scipy.integrate import quad
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.designer.cleaning import Cleaning
 from studies.rings import HALO_KNOBS, ring_study, thick_line
 
 EMITTANCE = 2.5e-6 / 479.605
@@ -145,3 +146,15 @@ def test_a_short_design_cleans_within_the_limits_as_line_track_sees_it():
 def test_what_makes_no_sense_is_refused(changes, words):
     with pytest.raises(nc.NlcoolError, match=words):
         nc.run_study(ring_study("L", turns=40_000, **changes), design=True)
+
+
+def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
+    """The first design is blind to the core, as if the model had missed what harms it."""
+    cost = Cleaning.cost
+    monkeypatch.setattr(
+        Cleaning, "cost", lambda g, fate, n: cost(g, fate, n) if g.caution else g.figure(fate)
+    )
+    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05, particles=2048)
+    result = nc.run_study(study, design=True)
+    assert "dropped, since core_" in " ".join(result.details["design"]["messages"])
+    assert result.verdict == "verified"
