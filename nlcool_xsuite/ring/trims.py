@@ -29,7 +29,10 @@ class Character:
     betas: Floats
     """At the dipole."""
     detunings: Floats | None
-    """det_xx, det_yy and det_xy, as secants to `action`. None if no regular orbit gives them."""
+    """det_xx, det_yy and det_xy, as secants to `action`. None if no regular orbit gives them.
+
+    det_xy alone is NaN where coupling hides it.
+    """
     action: float
 
     @staticmethod
@@ -63,7 +66,7 @@ class Character:
     def sizes(self) -> Floats:
         """Of the detunings, but no less than what the tracking can resolve."""
         own = np.zeros(3) if self.detunings is None else np.abs(self.detunings)
-        return np.maximum([*own[:2], own.max()], 1e-8 / self.action)
+        return np.maximum([*own[:2], np.nanmax(own)], 1e-8 / self.action)
 
 
 def trim(quiet: xt.Line, trims: list[str], index: int, wanted: Character) -> Character:
@@ -83,7 +86,10 @@ def trim(quiet: xt.Line, trims: list[str], index: int, wanted: Character) -> Cha
         if wanted.detunings is not None and (is_near or not left or not trims):
             detunings = _detunings(Motion(optics), wanted.action, must_be_regular=False)
             if detunings is not None:
-                misses[3] = wanted.detunings - detunings, DETUNING_BOUND * wanted.sizes
+                misses[3] = (
+                    np.nan_to_num(wanted.detunings - detunings),
+                    DETUNING_BOUND * wanted.sizes,
+                )
         due = [order for order, (m, bound) in misses.items() if np.any(abs(m) > _MARGIN * bound)]
         if not (due and left and trims):
             break
@@ -115,7 +121,7 @@ def _detunings(motion: Motion, action: float, must_be_regular: bool = True) -> F
         jx, jy = (window(len(x[part])) @ linear_action(mode[part]) for mode in (x[:, 1], y[:, 2]))
         # The small mode of a large orbit can be swamped by what the large one forces on it.
         cross = orbit_tunes(y[part, 1], qy % 1) - tunes_y[0]
-        cross *= np.ptp(np.abs(y[:, 1])) < np.abs(y[:, 1]).mean()
+        cross = cross if np.ptp(np.abs(y[:, 1])) < np.abs(y[:, 1]).mean() else np.nan
         return np.array([np.diff(tunes_x)[0] / jx, np.diff(tunes_y)[0] / jy, cross / jx])
 
     whole, most = secants(slice(None)), secants(slice(_TURNS // 4, None))

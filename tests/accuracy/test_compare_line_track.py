@@ -1,5 +1,7 @@
 """The fused lattice against Line.track, and slices against the thick ring."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xtrack as xt
@@ -8,7 +10,10 @@ from helpers import INPUTS, by_id, needs_real_rings, thin_fodo, tracked
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.copies import copy_line
 from nlcool_xsuite.lattice import operations
+from nlcool_xsuite.ring.optics import Optics
+from nlcool_xsuite.ring.quiet import quiet_copy
 from nlcool_xsuite.ring.resonances import WorkingPoint
+from nlcool_xsuite.ring.trims import Character, trim
 from studies.rings import REAL_RINGS, ring_study, thick_line
 
 pytestmark = pytest.mark.filterwarnings("error:Line.track was used", "error:Slicing could not")
@@ -187,3 +192,11 @@ def test_a_narrow_resonance_does_not_end_the_tori():
     ring = nc.characterize(nc.one_turn_map(tune=0.401), 0.05)
     assert ring.tune + ring.tune_shift < 0.4
     assert ring.tori.reach == pytest.approx(2.5 * 0.05, rel=0.05)
+
+
+def test_a_cross_detuning_that_cannot_be_measured_is_not_trimmed():
+    quiet = quiet_copy(thin_fodo(), static=True)
+    wanted = Character.of(Optics(quiet, chromatic=True), 0, 1e-5)
+    quiet.append("trim", xt.Multipole(knl=[0, 0, 0, 0]))
+    trim(quiet, ["trim"], 0, replace(wanted, detunings=wanted.detunings * [1, 1, np.nan]))
+    assert not any(quiet["trim"].knl)
