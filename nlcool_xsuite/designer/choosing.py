@@ -12,11 +12,15 @@ from ..base.progress import Progress
 from ..base.units import show
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_spread
+from .goal import FAILURE
 
 Range = tuple[float, float]
 
 _GRID = 5
 _REFINEMENTS = 2
+_WARINESS = 0.008
+"""What it costs a setting to be next to one that fails."""
+_MOST_DROPPED = 2
 
 
 def check_range(name: str, ends: Range) -> Range:
@@ -60,9 +64,28 @@ def best_sideband(simulation: Simulation, band: Range | None) -> int:
 
 @dataclass(frozen=True)
 class Choice:
-    settings: dict[str, float]
     tried: list[tuple[dict[str, float], float]]
     """Settings, and the cost of a short design at each. NaN where none could be made."""
+    dropped: tuple[dict[str, float], ...] = ()
+    """Settings that were chosen before, and failed in tracking."""
+
+    @property
+    def settings(self) -> dict[str, float]:
+        """The best. A probe misses slow losses, so it counts against one to be near a failure."""
+        points = np.array([list(at.values()) for at, _ in self.tried])
+        costs = np.nan_to_num([cost for _, cost in self.tried], nan=1e9)
+        ranks = np.transpose([np.unique(knob, return_inverse=True)[1] for knob in points.T])
+        steps = np.abs(ranks[:, None] - ranks[costs >= FAILURE]).sum(axis=2)
+        nearness = 1 / np.maximum(steps.min(axis=1, initial=len(costs) ** 2), 1)
+        return self.tried[np.argmin(costs + _WARINESS * (1 + 3 * len(self.dropped)) * nearness)][0]
+
+    def without_best(self) -> "Choice | None":
+        """Once its settings have failed in tracking. None if it is time to give up."""
+        best = self.settings
+        tried = [(at, cost + FAILURE * (at == best)) for at, cost in self.tried]
+        if len(self.dropped) == _MOST_DROPPED or not any(cost < FAILURE for _, cost in tried):
+            return None
+        return Choice(tried, (*self.dropped, best))
 
     def curves(self) -> dict[str, dict[str, list[float]]]:
         """For each knob, the `value`s and `cost`s that were tried."""
@@ -111,7 +134,7 @@ def choose_knobs(
     tried = [
         (dict(zip(free, key, strict=True)), c if c < np.inf else np.nan) for key, c in costs.items()
     ]
-    return Choice(best, tried)
+    return Choice(tried)
 
 
 def _grid(low: float, high: float, size: int = _GRID) -> np.ndarray:

@@ -24,7 +24,7 @@ _AIMS = {"core_lost": 0.3, "core_growth": 0.5, "loss_rate": 0.85}
 """The share of each limit that a design takes up. The rest is for what a fresh sample adds."""
 _GENTLE, _STEEP = 0.025, 0.3
 """Penalties for passing an aim, and for passing it by more than the sample's noise."""
-_GUARD = 0.35
+_GUARD = 0.15
 """The share of the gap from core to halo that a design in a real lattice keeps clear as well."""
 _PASSES = ((1, 2), (3, 5))
 _FEWEST_NATURAL_TIMES = 15

@@ -16,6 +16,7 @@ from ..beams.kinds import Beam
 from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
 from ..ring.places import Place
+from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .choosing import Choice, Range, best_sideband, check_range, choose_knobs
 from .design import Design, design_for, turns_for
@@ -169,13 +170,22 @@ def design(
 
     with progress_bar(with_progress) as progress:
         choice = wishes.choose(simulate, free, progress) if free else None
-        simulation = simulate(choice.settings if choice else {})
         options = {"verify": verify, "num_particles": num_particles, "progress": progress}
-        missing = omissions(simulation, line, turns_for(simulation, num_turns), intensity)
-        found = wishes.design(simulation, choice, **options)
+        while True:
+            simulation = simulate(choice.settings if choice else {})
+            missing = omissions(simulation, line, turns_for(simulation, num_turns), intensity)
+            found = wishes.design(simulation, choice, **options)
+            if not (choice := next_choice(choice, found.result)):
+                break
     doubt(found.result, missing)
     found.messages.extend(each.text for each in missing)
     return found
+
+
+def next_choice(choice: Choice | None, result: Result) -> Choice | None:
+    """Other settings to try, if these have failed."""
+    is_whole = choice and not result.details["design"]["interrupted"]
+    return choice.without_best() if choice and is_whole and result.verdict == "fails" else None
 
 
 def _with_knobs(line: xt.Line, settings: dict[str, float]) -> xt.Line:
@@ -189,15 +199,20 @@ def _with_knobs(line: xt.Line, settings: dict[str, float]) -> xt.Line:
 
 
 def _gain(choice: Choice, figure_name: str) -> str:
+    def named(settings: dict[str, float]) -> str:
+        return ", ".join(f"{knob} = {value:g}" for knob, value in settings.items())
+
     costs = [cost for _, cost in choice.tried]
-    usable = sorted(cost for cost in costs if cost < FAILURE) or [np.nan]
-    chosen = ", ".join(f"{knob} = {value:g}" for knob, value in choice.settings.items())
-    middle = next((cost for at, cost in choice.tried[2:3] if cost < FAILURE), None)
-    against = f"{middle:.3f} in the middle of the range and " if middle else ""
-    failed = len(costs) - sum(cost < FAILURE for cost in costs)
-    return (
-        f"Chose {chosen}: in short designs the {figure_name} is {usable[0]:.3f} there, against "
-        f"{against}{usable[-1]:.3f} at worst."
-        + f" {failed} of {len(costs)} settings fail."
-        * bool(failed)
-    )
+    usable = [cost for cost in costs if cost < FAILURE]
+    if not usable:
+        return f"All {len(costs)} settings that were tried fail; this is {named(choice.settings)}."
+    own = next(cost for at, cost in choice.tried if at == choice.settings)
+    middle = f"{costs[2]:.3f} in the middle of the range and " if costs[2] < FAILURE else ""
+    sentences = [
+        f"Chose {named(choice.settings)}: in short designs the {figure_name} is {own:.3f} there, "
+        f"against {middle}{max(usable):.3f} at worst.",
+        *(f"A design at {named(at)} failed in tracking." for at in choice.dropped),
+    ]
+    if failed := len(costs) - len(usable):
+        sentences.append(f"{failed} of {len(costs)} settings fail.")
+    return " ".join(sentences)

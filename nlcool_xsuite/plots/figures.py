@@ -51,9 +51,8 @@ def settings_figure(result: Result) -> Figure:
     for ax, (knob, curve) in zip(
         figure.subplots(1, len(tried), squeeze=False)[0], tried.items(), strict=True
     ):
-        values, costs = np.array([curve["value"], curve["cost"]], float)[
-            :, np.argsort(curve["value"])
-        ]
+        order = np.argsort(curve["value"])
+        values, costs = np.array([curve["value"], curve["cost"]], float)[:, order]
         works = costs < 2
         ax.plot(values[works], costs[works], "o-" if len(tried) == 1 else "o", markersize=4)
         if not works.all():

@@ -10,8 +10,10 @@ from ..base.exceptions import NlcoolError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import KINDS
 from ..designer.cautions import cautions
+from ..designer.choosing import Choice
 from ..designer.design import turns_for
 from ..designer.omissions import doubt, omissions
+from ..designer.planning import next_choice
 from ..designer.tolerance import tolerances
 from ..files import results
 from ..files.checkpoint import Checkpoint
@@ -42,40 +44,60 @@ def run_study(
     with reporting(progress):
         bench = Workbench(resolved(study))
         choice = bench.choose(progress) if design else None
-        study, setup = bench.study, bench.set_up(choice.settings if choice else {})
-        simulation = setup.simulation
-        plain: Any = in_ring(study, simulation.ring.revolution_frequency)
-        schedule = None if design else schedule_for(study, simulation)
-        turns = schedule.num_turns if schedule else turns_for(simulation, plain.turns)
-        missing = omissions(simulation, setup.thick_line, turns, study.intensity)
-        notes = setup.notes + [each.text for each in missing if not each.matters]
-        warnings = cautions(simulation, schedule) + [each.text for each in missing if each.matters]
-        for kind, texts in (("note", notes), ("warning", warnings)):
-            for text in texts:
-                notify(kind, text)
-        checkpoint = None
-        if out and simulation.is_element_by_element and (study.verify or not design):
-            checkpoint = Checkpoint(out / _CHECKPOINT, overwrite=study.overwrite)
-            if checkpoint.path.exists():
-                notify("note", f"Found {checkpoint.path}, from which the same run resumes.")
-
-        options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
-        if schedule is None:
-            result = design_in(study, simulation, choice, **options).result
-        else:
-            particles = simulation.particles(study.particles, study.seed, turns)
-            result = simulation.run(schedule, particles, stride=plain.stride, **options)
-        doubt(result, missing)
-        result.details.update(title=study.title, notes=notes, warnings=warnings)
-        result.details.update(inputs=study.model_dump(), given=study.given())
-        result.details["emittances"] = setup.emittances
+        study, path = bench.study, out and out / _CHECKPOINT
+        while True:
+            setup = bench.set_up(choice.settings if choice else {})
+            result = _carry_out(study, setup, design, choice, path, progress, notify)
+            if not (choice := next_choice(choice, result)):
+                break
+            notify("note", f"Trying other settings, since {result.details['verdict_reason']}.")
+            path = None  # It belongs to the first settings, from which a resumed job starts.
         if study.tolerance or (out and design):
+            plain: Any = in_ring(study, result.ring.revolution_frequency)
             _add_tolerances(result, setup, plain.ripple_period, notify)
         if out:
             add_files = partial(_add_files, study=study, setup=setup, result=result)
             results.save_result(result, out, overwrite=study.overwrite, add_files=add_files)
-    if checkpoint and result.model == "line":
-        checkpoint.path.unlink(missing_ok=True)
+    if out and result.model == "line" and setup.simulation.is_element_by_element:
+        (out / _CHECKPOINT).unlink(missing_ok=True)
+    return result
+
+
+def _carry_out(
+    study: Study,
+    setup: Setup,
+    design: bool,
+    choice: Choice | None,
+    checkpoint_path: Path | None,
+    progress: Progress,
+    notify: Notify,
+) -> Result:
+    simulation = setup.simulation
+    plain: Any = in_ring(study, simulation.ring.revolution_frequency)
+    schedule = None if design else schedule_for(study, simulation)
+    turns = schedule.num_turns if schedule else turns_for(simulation, plain.turns)
+    missing = omissions(simulation, setup.thick_line, turns, study.intensity)
+    notes = setup.notes + [each.text for each in missing if not each.matters]
+    warnings = cautions(simulation, schedule) + [each.text for each in missing if each.matters]
+    for kind, texts in (("note", notes), ("warning", warnings)):
+        for text in texts:
+            notify(kind, text)
+    checkpoint = None
+    if checkpoint_path and simulation.is_element_by_element and (study.verify or not design):
+        checkpoint = Checkpoint(checkpoint_path, overwrite=study.overwrite)
+        if checkpoint.path.exists():
+            notify("note", f"Found {checkpoint.path}, from which the same run resumes.")
+
+    options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
+    if schedule is None:
+        result = design_in(study, simulation, choice, **options).result
+    else:
+        particles = simulation.particles(study.particles, study.seed, turns)
+        result = simulation.run(schedule, particles, stride=plain.stride, **options)
+    doubt(result, missing)
+    result.details.update(title=study.title, notes=notes, warnings=warnings)
+    result.details.update(inputs=study.model_dump(), given=study.given())
+    result.details["emittances"] = setup.emittances
     return result
 
 

@@ -8,6 +8,7 @@ from scipy.constants import physical_constants, speed_of_light
 from scipy.interpolate import PchipInterpolator
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.designer.choosing import Choice
 from nlcool_xsuite.designer.shape import monotone_cubics
 from studies.rings import ring_study
 
@@ -135,3 +136,14 @@ def test_the_shapes_cubics_are_scipys():
     np.testing.assert_allclose(
         monotone_cubics(spans, points), PchipInterpolator(times, points.T)(at).T, atol=1e-12
     )
+
+
+def test_a_choice_keeps_away_from_failures_and_gives_up_in_the_end():
+    costs = {1: 0.7, 2: 0.58, 3: 0.572, 4: 0.571, 5: 0.57, 6: np.nan}
+    choice, chosen = Choice([({"k": k}, cost) for k, cost in costs.items()]), []
+    while choice:
+        chosen.append(choice.settings["k"])
+        choice = choice.without_best()
+    assert chosen[0] in (3, 4)
+    assert len(set(chosen)) == len(chosen) == 3
+    assert 6 not in chosen
