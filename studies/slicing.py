@@ -31,7 +31,7 @@ def main() -> None:
 
 def exported() -> None:
     """A waveform that was made for the slices, played by a stock Exciter in the thick ring."""
-    result = nc.run_study(ring_study("fodo", particles=16))
+    result = nc.run_study(ring_study("fodo", particles=16, t1=10_000))
     line, beam = nc.load_line("fodo"), result.before.copy()
     before = nc.mean_action(line, beam)
     line.insert("exciter", result.waveform.exciter(bunch_length=20.0), at=0, with_progress=False)

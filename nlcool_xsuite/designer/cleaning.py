@@ -124,7 +124,7 @@ class Cleaning(Goal):
         elements = lines.elements_of(self.simulation.setting.line).values()
         is_exact = any(isinstance(each, SimpleRing | OneTurnMap) for each in elements)
         core, halo = self.limits.core, self.limits.halo
-        share = 1 - (1 - _GUARD) ** (self.caution + (not is_exact))
+        share = _GUARD * (self.caution / 2 + (not is_exact))
         return replace(self.limits, core=core + share * (halo - core))
 
     @property

@@ -8,6 +8,7 @@ import xtrack as xt
 
 from ..base import checks, limits
 from ..base.arrays import Floats
+from ..base.exceptions import InputError
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from ..elements import CoolingDipole
@@ -133,7 +134,11 @@ class Waveform:
             )
             samples_per_turn = max(2, int(np.ceil(per_cycle * cycles)))
         rate = checks.count("samples_per_turn", samples_per_turn, limits.MAX_SAMPLES)
-        checks.count("turns × samples_per_turn", rate * self.drive.num_turns, limits.MAX_SAMPLES)
+        if (total := rate * self.drive.num_turns) > limits.MAX_SAMPLES:
+            raise InputError(
+                f"turns × samples_per_turn is {total:,}, past the limit of {limits.MAX_SAMPLES:,}; "
+                "ask for fewer samples, or give an Exciter the bunch_length"
+            )
         return rate
 
 
