@@ -38,8 +38,8 @@ def row(title: str, result: nc.Result) -> None:
 def main() -> None:
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=TURNS)
     designed, simulation = nc.run_study(study, design=True), set_up(resolved(study)).simulation
-    goal, peak, edge = goal_of(simulation), designed.drive.peak_kick, simulation.ring.action / 18
-    training = simulation.particles(2048, seed=1)
+    goal, peak, edge = goal_of(simulation), designed.drive.peak_kick, simulation.emittance or 0.0
+    training = simulation.particles(1024, seed=1)
 
     def schedule(shape: tuple[float, ...]) -> nc.Schedule:
         return noise(simulation.ring, (shape[0] * edge, shape[1] * edge), shape[2] * peak, peak)

@@ -21,6 +21,8 @@ _HEAT_SHARE = 0.12
 _JUDGED_EVERY = 8
 _SAMPLES = 32
 """The generations take turns with so many samples."""
+_CHEAP_SAMPLE = 128
+"""Of so few particles, each generation gets a sample of its own."""
 _WORK = 1.8e11
 """Arithmetic for a whole search, in particle-turns of the one-turn map. Work and not time sets
 the length of a search, so that a seed gives the same design on any machine."""
@@ -100,7 +102,7 @@ class Search:
             if self.best_cost < self._enough:
                 break
             vectors = heat.strategy.ask()
-            if len(self._samples) < _SAMPLES:
+            if len(self._samples) < _SAMPLES or self._size <= _CHEAP_SAMPLE:
                 self._samples.append(self._trial(self._size))
             trial = self._samples[self._done % len(self._samples)]
             costs = self._costs(trial, [(heat.shape, vector) for vector in vectors])
