@@ -1,5 +1,6 @@
 import functools
 import os
+import signal
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -8,6 +9,9 @@ import pytest
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.contexts import make_context
+
+# A shell starts its background jobs with Ctrl-C ignored, and their children inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30

@@ -19,6 +19,7 @@ TUNES = {
     "match": (1.72, 1.18),
     "seqedit": (2.23418, 1.11946),
 }
+ELENA_BENDS = [f"lnr.mbhek.0{number}" for number in (135, 245, 335, 470, 560, 640)]
 ERRORS = """
 use, sequence=ring; eoption, seed=7;
 select, flag=error, class=quadrupole;
@@ -66,30 +67,26 @@ def test_without_madx_a_file_is_read_right_or_refused(name, monkeypatch):
 @needs_real_rings
 @pytest.mark.filterwarnings("ignore:.*MAD-X")
 @pytest.mark.parametrize("name", REAL_RINGS)
-def test_real_rings_have_madxs_tunes_and_chromaticities(name):
-    """docs/files.md explains where they differ, and by how much."""
+def test_real_rings_have_madxs_tunes_and_chromaticities(name, tmp_path):
+    """docs/files.md explains the changes that are made here, on both sides."""
     study = ring_study(name)
+    if name == "elena":
+        (path := tmp_path / "hard_edges.madx").write_text(
+            "".join(f"{bend}, hgap=0;" for bend in ELENA_BENDS)
+        )
+        study = study.updated({"lattice": [*study.lattice, str(path)]})
     line, files = thick_line(study), study.lattice
     before = "".join(f"{knob} = {value};" for knob, value in study.set.items())
     before += f"beam, particle={study.particle}, pc={study.p0c / 1e9};" if study.p0c else ""
     if name == "leir":  # MAD-X needs the solenoids' strengths before it reads the solenoids.
         files = [files[0], files[2], *files[1:]]
     tunes, chromaticities, _ = in_madx(files, study.line or name, before)
-    linear = line.twiss4d()
-    line.configure_bend_model(edge="full")  # MAD-X has the edges to second order.
+    line.configure_bend_model(edge="full", num_multipole_kicks=200 if name == "leir" else None)
     twiss = line.twiss4d()
-    print(
-        [
-            f"{t.qx - tunes[0]:.0e} {t.qy - tunes[1]:.0e} "
-            f"{t.dqx - chromaticities[0]:.3f} {t.dqy - chromaticities[1]:.3f}"
-            for t in (linear, twiss)
-        ]
-    )
-    assert (twiss.qx, twiss.qy) == pytest.approx(
-        tunes, abs={"ps": 1e-4, "leir": 1e-4}.get(name, 1e-6)
-    )
-    allowed = {"elena": 0.25, "leir": 0.35}.get(name, 0.02)
-    assert (twiss.dqx, twiss.dqy) == pytest.approx(chromaticities, abs=allowed)
+    print(np.subtract([twiss.qx, twiss.qy, twiss.dqx, twiss.dqy], [*tunes, *chromaticities]))
+    allowed = {"ps": 1e-4, "leir": 1e-5}.get(name, 1e-6)
+    assert (twiss.qx, twiss.qy) == pytest.approx(tunes, abs=allowed)
+    assert (twiss.dqx, twiss.dqy) == pytest.approx(chromaticities, abs=0.02)
 
 
 def test_errors_take_effect(tmp_path):

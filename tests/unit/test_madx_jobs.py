@@ -98,12 +98,28 @@ def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_pa
         ("n = 0; while (n < 3) { kq = kq + 0.01; n = n + 1; }", 0.28),
         ('call, file="inner.madx"; kq = kq + 0.01;', 0.28),
         ('halt = 1; call, file="inner.madx"; kq = 0.2;', 0.27),
+        ('if (kq > 0) { call, file="inner.madx"; kq = kq + 0.01; }', 0.28),
+        ("if (kq > 0) { kq = 0.26; stop; } kq = 0.2;", 0.26),
         ("stop; kq = 0.2; what follows is no MAD-X {", 0.25),
     ],
 )
 def test_conditions_loops_returns_and_stops_take_effect(job, ending, expected):
     job("kq = 0.27; if (halt == 1) { stop; } if (kq > 0) { return; } kq = 0.1;", "inner.madx")
     assert strength(nc.load_line(job(RING + ending))) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "if (kq > 0) { stop; kq = 0.2; }",
+        "if (kq > 0) { if (kq > 0.1) { exit; } kq = 0.2; }",
+        'if (kq > 0) { call, file="inner.madx"; kq = 0.2; }',
+    ],
+)
+def test_nothing_takes_effect_after_a_stop(job, ending):
+    job("stop;", "inner.madx")
+    with pytest.raises(nc.FileError, match="stops in the middle of a block"):
+        nc.load_line(job(RING + ending))
 
 
 @pytest.mark.parametrize(

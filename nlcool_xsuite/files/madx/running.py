@@ -32,6 +32,8 @@ _FAULT = re.compile(
     re.IGNORECASE,
 )
 _STOPPED = "if (nlcool_stopped == 1) { return; }"
+_OVERRAN = "nlcool_overran"
+"""MAD-X finishes a block before it returns. This is 1 if that ran a statement after a `stop`."""
 _CHATTER = ("title", "value", "show", "print", "printf", "help")
 
 
@@ -84,7 +86,13 @@ def run(
         (folder / "nlcool_order.json").write_text(json.dumps(order))
         has_ended = _execute(folder, seconds)
         _check_log(source, folder, None if has_ended else seconds)
-        return json.loads((folder / "nlcool_answer.json").read_text())
+        answer = json.loads((folder / "nlcool_answer.json").read_text())
+    if answer.get("ring", {}).get("variables", {}).get(_OVERRAN, [0])[0]:
+        raise FileError(
+            f"{source.paths[0]}: the job stops in the middle of a block, which cannot be followed "
+            "here; make the stop the last statement of every block around it"
+        )
+    return answer
 
 
 def _deferred_solenoids(source: Source) -> dict[str, str]:
@@ -115,8 +123,7 @@ def _written(source: Source, number: int, folder: Path, is_trusted: bool) -> str
 
 def _call(source: Source, number: int) -> list[str]:
     """`stop` would end MAD-X, so it is a `return` that each caller passes on."""
-    can_stop = any(each.verb in ENDINGS[1:] for file in source.files for each in file)
-    return [f'call, file="nlcool_{number}.madx";', *[_STOPPED] * can_stop]
+    return [f'call, file="nlcool_{number}.madx";', *[_STOPPED] * source.can_stop]
 
 
 def _rows(source: Source, statement: Statement, folder: Path, is_trusted: bool) -> list[str]:
@@ -128,8 +135,10 @@ def _rows(source: Source, statement: Statement, folder: Path, is_trusted: bool) 
         statement.verb in _CHATTER and "=" not in statement.code.split(",")[0]
     ):
         return brace
+    is_watched = source.can_stop and statement.depth > 0 and statement.end == ";"
+    watch = [f"{_OVERRAN} = nlcool_stopped;"] * is_watched
     if statement.called is not None:
-        return _call(source, statement.called) + brace
+        return watch + _call(source, statement.called) + brace
     if statement.verb in ENDINGS[1:]:
         return ["nlcool_stopped = 1;", "return;", *brace]
     if statement.verb == "chdir":
@@ -141,7 +150,7 @@ def _rows(source: Source, statement: Statement, folder: Path, is_trusted: bool) 
     if statement.verb.startswith("read") and table.is_file():
         copy = shutil.copy(table, folder / f"nlcool_table_{len(list(folder.iterdir()))}")
         text = statement._replace(text=text).with_file(Path(copy).name)
-    return [text.strip().replace("\n", " ") + statement.end]
+    return [*watch, text.strip().replace("\n", " ") + statement.end]
 
 
 def _execute(folder: Path, seconds: float) -> bool:

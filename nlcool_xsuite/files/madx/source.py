@@ -93,6 +93,10 @@ class Source:
         outcome = next(filter(None, map(follow, self.given)), "")
         return None if outcome == "unknown" else flat
 
+    @cached_property
+    def can_stop(self) -> bool:
+        return any(each.verb in ENDINGS[1:] for _, each in self.statements())
+
     @property
     def in_use(self) -> str | None:
         """The sequence that the last `use` names."""
