@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import theory
-from ..backend import lines
 from ..base.exceptions import CoolingError
 from ..beams.fate import Collimation, Estimate, Fate, loss_rates
 from ..drive.protocols import SLOWEST_NATURAL_TIME
 from ..drive.schedule import Schedule
 from ..drive.sweeping import ProtocolH
-from ..elements import OneTurnMap, SimpleRing
 from ..simulation.result import Result
+from ..tracking.fused import FusedModel
 from .goal import Goal, Start
 from .shape import Budget, Shape
 from .trial import Errors, Trial
@@ -24,9 +23,15 @@ _AIMS = {"core_lost": 0.3, "core_growth": 0.5, "loss_rate": 0.85}
 """The share of each limit that a design takes up. The rest is for what a fresh sample adds."""
 _GENTLE, _STEEP = 0.025, 0.3
 """Penalties for passing an aim, and for passing it by more than the sample's noise."""
-_GUARD = 0.15
-"""The share of the gap from core to halo that a design in a real lattice keeps clear as well."""
-_PASSES = ((1, 2), (3, 5))
+_GUARD = 0.1
+"""With each step of caution, the core is widened by this share of its gap to the halo."""
+_OUTWARDS, _INWARDS = 1, -1
+_FAMILIES = (
+    [(1, _OUTWARDS)],
+    [(1, _INWARDS)],
+    [*product((2, 3, 5), (_OUTWARDS, _INWARDS))],
+)
+"""Passes, and their way. A single pass starts worse than several, and often ends better."""
 _FEWEST_NATURAL_TIMES = 15
 """In a pass."""
 
@@ -40,6 +45,15 @@ class Cleaning(Goal):
     def limits(self) -> Collimation:
         assert self.simulation.collimation
         return self.simulation.collimation
+
+    @property
+    def model(self) -> FusedModel:
+        """An island can catch part of the core and put it back, but any real disturbance spoils
+        that. So a particle of the core counts as lost once it is carried halfway through the halo.
+        """
+        limits, fused = self._guarded, self.simulation.fused
+        halfway = (limits.halo + limits.collimator) / 2
+        return fused.fenced(limits.action(limits.core), limits.action(halfway))
 
     def check(self) -> None:
         limits, ring, beam = self.limits, self.simulation.ring, self.simulation.setting.beam
@@ -78,9 +92,6 @@ class Cleaning(Goal):
             )
         return cost if np.isfinite(cost) else 1e6
 
-    def is_too_bold(self, result: Result) -> bool:
-        return result.details["verdict_reason"].startswith(("core_lost", "core_growth"))
-
     def starts(self, budget: Budget) -> list[list[Start]]:
         """An island that grows at the halo's edge and then carries what it caught outwards.
 
@@ -90,11 +101,11 @@ class Cleaning(Goal):
         most = max(1, int(budget.num_turns * abs(ring.omega2) * cut / _FEWEST_NATURAL_TIMES))
         unit = float(theory.island_mu(4 * cut, cut - halo))
         along = np.linspace(0, 1, 11)
-        families: list[list[Start]] = [[] for _ in _PASSES]
-        for family, counts in zip(families, _PASSES, strict=True):
-            for passes in sorted({min(count, most) for count in counts}):
+        families: list[list[Start]] = [[] for _ in _FAMILIES]
+        for family, kinds in zip(families, _FAMILIES, strict=True):
+            for passes, way in sorted({(min(count, most), way) for count, way in kinds}):
                 shape = Shape(ring, budget, passes, unit, lambda_step=0.06 * cut / ring.action)
-                for share, strength, way in product((0.7, 1, 1.3), (0.3, 0.6, 0.9), (1, -1)):
+                for share, strength in product((0.7, 1, 1.3), (0.3, 0.6, 0.9)):
                     actions = np.interp(along, [0.55, 1], [core + share * (halo - core), cut])
                     mus = strength * unit * np.interp(along, [0, 0.6, 0.9, 1], [0, 1, 1, 0]) ** 2
                     seed = Schedule(4 * actions[::way], mus[::way], 10)
@@ -120,11 +131,7 @@ class Cleaning(Goal):
 
     @cached_property
     def _guarded(self) -> Collimation:
-        """With a wider core, unless the ring is so simple that the model is exact."""
-        elements = lines.elements_of(self.simulation.setting.line).values()
-        is_exact = any(isinstance(each, SimpleRing | OneTurnMap) for each in elements)
-        core, halo = self.limits.core, self.limits.halo
-        share = _GUARD * (self.caution / 2 + (not is_exact))
+        core, halo, share = self.limits.core, self.limits.halo, _GUARD * self.caution
         return replace(self.limits, core=core + share * (halo - core))
 
     @property

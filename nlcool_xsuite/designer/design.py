@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-import xtrack as xt
 
 from ..base import checks, limits
 from ..base.exceptions import InputError
@@ -21,14 +20,13 @@ from ..simulation.simulation import Simulation
 from .choosing import Range
 from .goals import goal_of
 from .hindrances import Task, hindrances
+from .retreats import retreat
 from .search import Search
 from .shape import Budget
 from .trial import Errors, Trial
 
 _MODEL_PARTICLES = 16384
 _FEWEST_GIVEN = 32
-_SAFETY = 0.9
-"""A second design stays within this share of the action at which a probe met harm."""
 _MOST_DESIGNS = 3
 
 
@@ -99,32 +97,33 @@ def design_for(
     tracks = verify and simulation.is_element_by_element
     training, unseen = _split(simulation, random)
     if num_particles is None and unseen is None:
-        num_particles = simulation.affordable(budget.num_turns)
-        if not tracks:  # A model can afford more, and the map's kernel far more.
-            is_map = simulation.fused.name == "map"
-            num_particles = _MODEL_PARTICLES // (1 if is_map or simulation.collimation else 4)
+        num_particles = _sample_size(simulation, budget, tracks)
     fresh = (simulation if unseen is None else unseen).particles(num_particles, seed)
 
-    task, dropped = Task(training.modelled(), budget, errors), list[str]()
+    task, messages = Task(training.modelled(), budget, errors), list[str]()
     for left in reversed(range(_MOST_DESIGNS)):
-        task, search, estimate, messages = _within_safe_actions(
-            task, fresh, random, effort, stride, progress
+        search = task.search(random, effort)
+        schedule, is_whole = _searched(search, progress)
+        result = estimate = task.simulation.run(
+            schedule, fresh, stride=stride, refuse_unfitted=False
         )
-        finished = not messages or not messages[0].startswith("The search was interrupted")
-        result = estimate
-        with suppress(KeyboardInterrupt):
-            if finished and tracks:
-                options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
-                result = simulation.run(estimate.schedule, fresh, stride=stride, **options)
-        is_whole = finished and (result is not estimate or not tracks)
-        if not (is_whole and left and goal_of(simulation).is_too_bold(result)):
+        # Tracking is spared if the probe has shown already what to change.
+        safer = retreat(task, estimate) if left and "probe" in estimate.details else None
+        if not is_whole:
+            messages.insert(0, "The search was interrupted; this is its best so far.")
+        elif tracks and not safer:
+            options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
+            try:
+                result = simulation.run(schedule, fresh, stride=stride, **options)
+            except KeyboardInterrupt:
+                is_whole = False
+            checkpoint = None  # A resumed job starts from the first design.
+        if not (is_whole and left and (safer := retreat(task, result))):
             break
-        dropped = [f"{_dropped(result)} This one keeps further from the core."]
-        task, checkpoint = replace(task, caution=task.caution + 1), None
-    messages += dropped
+        task, messages = safer.task, [safer.message]
     with suppress(KeyboardInterrupt):
         if is_whole and explain:
-            messages += hindrances(task, search, effort, band)
+            messages += hindrances(task, search, effort, band, own_limits=budget)
     verified = bool(result.details["sees_losses"])
     messages += _limits_in_use(budget, estimate, messages)
     if not verified:
@@ -132,12 +131,12 @@ def design_for(
         messages.append(
             f"Not checked element by element: the {result.model} model leaves out {left_out}."
         )
-    worst = _worst_case(task, unseen, estimate.schedule, seed) if errors != Errors() else {}
+    worst = _worst_case(task, unseen, schedule, seed) if errors != Errors() else {}
     figures: dict[str, Any] = {
         "model_ratio": estimate.cooling_ratio,
         "worst_ratio": worst.pop("figure", None),
         "verified": verified,
-        "interrupted": not finished or (tracks and not verified),
+        "interrupted": not is_whole,
         "messages": messages,
     }
     account = (
@@ -146,39 +145,24 @@ def design_for(
     return Design(replace(result, details=result.details | {"design": account}), **figures)
 
 
-def _within_safe_actions(
-    task: Task,
-    fresh: xt.Particles,
-    random: np.random.Generator,
-    effort: float,
-    stride: int | None,
-    progress: Progress,
-) -> tuple[Task, Search, Result, list[str]]:
-    """Search, and search again below the action at which a probe of the line meets harm."""
-    messages: list[str] = []
-    for left in reversed(range(_MOST_DESIGNS)):
-        search = task.search(random, effort)
-        try:
-            search.run(progress)
-        except KeyboardInterrupt:
-            if search.best is None:
-                raise
-            messages, left = ["The search was interrupted; this is its best so far."], 0
-        assert search.best
-        estimate = task.simulation.run(search.best, fresh, stride=stride, refuse_unfitted=False)
-        harm = estimate.details.get("probe")
-        if not (harm and left) or harm["undriven"] or not task.simulation.fused.takes_ceiling:
-            break
-        ceiling = _SAFETY * harm["action"]
-        if ceiling < 1.05 * task.simulation.true_actions[-1] or task.simulation.collimation:
-            break
-        messages = [f"{_dropped(estimate)} This one stays below the action {ceiling:.3g} m."]
-        task = replace(task, simulation=task.simulation.varied(ceiling=ceiling))
-    return task, search, estimate, messages
+def _sample_size(simulation: Simulation, budget: Budget, tracks: bool) -> int:
+    """A model can afford more than the line, and the map's kernel far more."""
+    if tracks:
+        return simulation.affordable(budget.num_turns)
+    is_map = simulation.fused.name == "map"
+    return _MODEL_PARTICLES // (1 if is_map or simulation.collimation else 4)
 
 
-def _dropped(result: Result) -> str:
-    return f"An earlier design was dropped, since {result.details['verdict_reason'].split(';')[0]}."
+def _searched(search: Search, progress: Progress) -> tuple[Schedule, bool]:
+    """The best schedule, and whether the search ran to its end."""
+    try:
+        search.run(progress)
+    except KeyboardInterrupt:
+        if search.best is None:
+            raise
+        return search.best, False
+    assert search.best
+    return search.best, True
 
 
 def _split(

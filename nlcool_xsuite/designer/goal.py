@@ -11,6 +11,7 @@ from ..beams.fate import Fate
 from ..drive.schedule import Schedule
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
+from ..tracking.fused import FusedModel
 from .shape import Budget, Shape
 from .trial import Errors, Trial
 
@@ -28,9 +29,10 @@ class Goal(ABC):
         """`caution` is how often a design has been found too bold."""
         self.simulation, self.caution = simulation, caution
 
-    def is_too_bold(self, result: Result) -> bool:
-        """Whether a design with more `caution` would mend this result."""
-        return False
+    @property
+    def model(self) -> FusedModel:
+        """In which schedules are ranked."""
+        return self.simulation.fused
 
     @property
     @abstractmethod

@@ -50,15 +50,20 @@ class Task:
 
 
 @stage("Finding what holds the design back")
-def hindrances(task: Task, search: Search, effort: float, band: Range | None = None) -> list[str]:
-    """A sentence for each suspect whose removal helps, the one that helps most first."""
+def hindrances(
+    task: Task, search: Search, effort: float, band: Range | None, own_limits: Budget
+) -> list[str]:
+    """A sentence for each suspect whose removal helps, the one that helps most first.
+
+    `own_limits` are the user's. The task's may be tighter, to keep the beam safe.
+    """
     goal, hint = goal_of(task.simulation), search.best_start
     if not goal.is_far_from_floor(search.best_cost) or search.best_cost >= FAILURE:
         return []
     usual = task.solved(QUICK * effort, 0, hint).best_cost
     costs = {
         text: other.solved(QUICK * effort, 0, hint).best_cost
-        for text, other in _suspects(task, band)
+        for text, other in _suspects(task, band, own_limits)
     }
     noticeable = max(0.002, 0.1 * (usual - goal.floor))
     found = [
@@ -72,7 +77,7 @@ def hindrances(task: Task, search: Search, effort: float, band: Range | None = N
     ]
 
 
-def _suspects(task: Task, band: Range | None) -> Iterator[tuple[str, Task]]:
+def _suspects(task: Task, band: Range | None, own_limits: Budget) -> Iterator[tuple[str, Task]]:
     simulation, budget = task.simulation, task.budget
     ring, sample = simulation.ring, simulation.setting.beam
     if has_spread(sample):
@@ -96,7 +101,10 @@ def _suspects(task: Task, band: Range | None) -> Iterator[tuple[str, Task]]:
     for name in ("max_kick", "max_sweep", "max_slew"):
         if limit := getattr(budget, name):
             lifted = replace(task, budget=replace(budget, **{name: None}))  # type: ignore[arg-type]
-            yield f"The limit {name} = {limit:g} binds: without it", lifted
+            if limit == getattr(own_limits, name):
+                yield f"The limit {name} = {limit:g} binds: without it", lifted
+            else:
+                yield "The weaker kick holds it back: in a ring that lost nothing", lifted
     if task.errors != Errors():
         yield "The stated errors hold it back: with none", replace(task, errors=Errors())
     if ring.tune_curve and not ring.tune_curve.follow:

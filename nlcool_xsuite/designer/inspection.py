@@ -58,7 +58,8 @@ def design_findings(task: Task, effort: float, band: tuple[float, float] | None)
         search = task.solved(_EFFORT * effort, seed=0)
     name, turns = goal_of(task.simulation).figure_name, task.budget.num_turns
     yield "A short design", f"{name} {search.best_cost:.3f} in {turns:,} turns"
-    yield from (("  held back", sentence) for sentence in hindrances(task, search, effort, band))
+    for sentence in hindrances(task, search, effort, band, task.budget):
+        yield "  held back", sentence
 
 
 @stage("Finding the dynamic aperture")

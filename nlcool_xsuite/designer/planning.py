@@ -27,7 +27,7 @@ from .omissions import doubt, omissions
 from .shape import Budget
 from .trial import Errors
 
-_CHOOSING_EFFORT = 0.25
+_CHOOSING_EFFORT = 0.4
 _PROBED_PARTICLES = 1024
 
 
@@ -69,18 +69,19 @@ class Wishes:
         progress: Progress = silent,
     ) -> Choice:
         """The knobs at which a short design does best, and a probe of the line meets no harm."""
-        best: dict[str, Any] = {"cost": np.inf, "hint": None}
+        lowest = np.inf
 
         def cost(settings: dict[str, float]) -> float:
+            nonlocal lowest
             task = self.task(simulate(settings))
             goal_of(task.simulation).check()
             task = replace(task, simulation=task.simulation.modelled())
-            search = task.solved(_CHOOSING_EFFORT * self.effort, self.seed, best["hint"])
-            if search.best and search.best_cost < best["cost"]:
+            search = task.solved(_CHOOSING_EFFORT * self.effort, self.seed)
+            if search.best and search.best_cost < lowest:
                 beam = task.simulation.particles(_PROBED_PARTICLES, self.seed)
                 if "probe" in task.simulation.run(search.best, beam, refuse_unfitted=False).details:
                     return FAILURE + search.best_cost
-                best.update(cost=search.best_cost, hint=search.best_start)
+                lowest = search.best_cost
             return search.best_cost
 
         return choose_knobs(free, cost, progress)
@@ -168,17 +169,20 @@ def design(
             tune_curve=tune_curve,
         )
 
+    def attempt(choice: Choice | None) -> Design:
+        simulation = simulate(choice.settings if choice else {})
+        missing = omissions(simulation, line, turns_for(simulation, num_turns), intensity)
+        options = {"verify": verify, "num_particles": num_particles, "progress": progress}
+        found = wishes.design(simulation, choice, **options)
+        doubt(found.result, missing)
+        found.messages.extend(each.text for each in missing)
+        return found
+
     with progress_bar(with_progress) as progress:
         choice = wishes.choose(simulate, free, progress) if free else None
-        options = {"verify": verify, "num_particles": num_particles, "progress": progress}
-        while True:
-            simulation = simulate(choice.settings if choice else {})
-            missing = omissions(simulation, line, turns_for(simulation, num_turns), intensity)
-            found = wishes.design(simulation, choice, **options)
-            if not (choice := next_choice(choice, found.result)):
-                break
-    doubt(found.result, missing)
-    found.messages.extend(each.text for each in missing)
+        found = attempt(choice)
+        while choice := next_choice(choice, found.result):
+            found = attempt(choice)
     return found
 
 

@@ -51,7 +51,7 @@ class Search:
         effort: float,
     ) -> None:
         self._goal, self._budget, self._machines, self._random = goal, budget, machines, random
-        self._model = goal.simulation.fused.for_search()
+        self._model = goal.model.for_search()
         self._size = goal.sample_size // (2 if len(machines) > 1 or self._model.cost > 10 else 1)
         work = _POPULATION * len(machines) * self._size * budget.num_turns * self._model.cost
         self.generations = max(3, round(effort * np.clip(_WORK / work, *_GENERATIONS)))
@@ -67,7 +67,7 @@ class Search:
 
     @threadpool_limits.wrap(1, "blas")  # Its idle threads would spin on the kernels' cores.
     def run(self, progress: Progress, hint: Start | None = None) -> None:
-        """`hint` is the `best_start` of a like search. It replaces the plain protocols."""
+        """`hint` is the `best_start` of a like search. It joins the starts, in one heat."""
         families = self._goal.starts(self._budget)
         if hint:
             shape = hint[0].within(self._goal.simulation.ring, self._budget)

@@ -136,6 +136,11 @@ class Optics:
         half = self.wavenumber / 2
         return (half * pzeta * length / height) ** 2 + np.sin(half * zeta) ** 2
 
+    def momentum_swing(self, zeta: Floats, pzeta: Floats) -> Floats:
+        """The largest |pζ| that each particle reaches, in linear motion."""
+        length, height = np.linalg.norm(self.twiss.W_matrix[0, 4:, 4:], axis=1)
+        return np.hypot(pzeta, zeta * height / length) if self.bunched else np.abs(pzeta)
+
     def matched_bunch(self, momentum_spread: float, normal: Floats) -> tuple[Floats, Floats]:
         """ζ and pζ, linearly matched and within the bucket, from two rows of normal deviates."""
         block = self.twiss.W_matrix[0, 4:, 4:]

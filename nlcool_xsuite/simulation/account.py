@@ -79,6 +79,13 @@ def html_table(rows: Iterable[tuple[str, str]]) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
+def where_lost(result: "Result") -> str:
+    """Of the losses anywhere but at the collimator."""
+    losses = [each for each in zip(*result.losses[1:], strict=True) if each[1] != COLLIMATOR]
+    ((place, _),) = Counter(name for _, name in losses).most_common(1)
+    return f"from turn {min(losses)[0]:,}, most at {place}"
+
+
 def _cooling_rows(result: "Result") -> Rows:
     yield "Cooling ratio", f"{result.cooling_ratio:.4f} ± {result.standard_error:.4f}"
     if result.predicted_ratio is not None:
@@ -127,10 +134,7 @@ def _losses(result: "Result") -> str:
         return f"unknown, since the {result.model} model sees no losses{beyond}"
     if not result.lost:
         return "0" + " but at the collimator" * bool(result.collimation)
-    losses = [each for each in zip(*result.losses[1:], strict=True) if each[1] != COLLIMATOR]
-    ((place, _),) = Counter(name for _, name in losses).most_common(1)
-    share = f"{result.fate.lost_share:.2g} of the beam"
-    return f"{result.lost} ({share}), from turn {min(losses)[0]:,}, most at {place}"
+    return f"{result.lost} ({result.fate.lost_share:.2g} of the beam), {where_lost(result)}"
 
 
 def _step(result: "Result") -> str:

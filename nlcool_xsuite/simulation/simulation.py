@@ -35,6 +35,7 @@ from ..tracking.models import model_named
 from ..tracking.resonant import ResonantModel
 from ..tracking.trials import ends
 from .confirming import confirmed, model_fate
+from .losses import loss_cause
 from .probe import probe
 from .recording import Store, empty_history, record
 from .result import Result, find_losses
@@ -290,14 +291,15 @@ class Simulation:
     def _verdict(self, result: Result, start: Cloud) -> dict[str, Any]:
         if not self.model_kind.sees_losses:
             return judge(result, found=probe(self.setting, start, result.history))
+        cause = loss_cause(self.setting, start, result) if result.lost else None
         if not self.is_element_by_element:  # The map's kernel is the model, and it is exact.
-            return judge(result, expected=result.fate)
+            return judge(result, expected=result.fate, cause=cause)
         try:
             self.fused.check_beam(result.before, start)
         except NlcoolError as error:
-            return judge(result, no_model=str(error))
+            return judge(result, cause=cause, no_model=str(error))
         expected = model_fate(self.fused, self.setting, result.schedule, start)
-        return judge(result, expected=expected, left_out=self.left_out)
+        return judge(result, expected=expected, cause=cause, left_out=self.left_out)
 
     def _own(self, beam: Beam | xt.Particles, action: float | None) -> Beam | GivenBeam:
         if isinstance(beam, Beam):

@@ -1,17 +1,36 @@
 """Whether to believe a result."""
 
-from collections import Counter
 from collections.abc import Sequence
+from enum import StrEnum, auto
 from typing import Any
 
 import numpy as np
 
 from ..beams.fate import Collimation, Fate
-from ..tracking.model import COLLIMATOR
+from .account import where_lost
+from .losses import LossCause
 from .probe import Finding
 from .result import Result
 
 _AGREEMENT = 0.01
+
+
+class Fault(StrEnum):
+    """Why a result fails. An undriven fault is the beam's own, whatever the dipole does."""
+
+    DRIVEN_PROBE = auto()
+    UNDRIVEN_PROBE = auto()
+    DRIVEN_LOSSES = auto()
+    UNDRIVEN_LOSSES = auto()
+    OUT_OF_RANGE = auto()
+    NO_GAIN = auto()
+    CORE_LOST = auto()
+    CORE_GROWTH = auto()
+    LOSS_RATE = auto()
+    WORSE_THAN_MODEL = auto()
+
+
+Failure = tuple[Fault, str]
 
 
 def judge(
@@ -19,25 +38,26 @@ def judge(
     *,
     expected: Fate | None = None,
     found: Finding | None = None,
+    cause: LossCause | None = None,
     no_model: str = "",
     left_out: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """The `verdict` and its `verdict_reason`.
+    """The `verdict`, its `verdict_reason`, and for "fails" the `fault`.
 
     Args:
         expected: For a result of the line itself, what the model makes of the same particles.
         found: For a result of a model, what a probe of the line ran into.
+        cause: Of the losses of the line itself.
         no_model: Why nothing was expected.
     """
     details: dict[str, Any] = {}
     if found:
         details["probe"] = {"action": found.obstacle.action, "undriven": found.is_undriven}
     if expected is not None:
-        name, details["expected"] = figure_of_merit(expected, result.collimation)
-    if found:
-        verdict, reason = "fails", f"{found}; {found.obstacle.remedy}"
-    elif fault := _losses(result) or _missed_goal(result):
-        verdict, reason = "fails", fault
+        details["expected"] = figure_of_merit(expected, result.collimation)[1]
+    failure = _probed(found) or _losses(result, cause) or _missed_goal(result)
+    if failure:
+        verdict, reason = "fails", failure[1]
     elif no_model:
         verdict, reason = "unverified", f"tracking lost nothing, but no model checks it: {no_model}"
     elif expected is None:
@@ -46,20 +66,9 @@ def judge(
             f"the figures are the {result.model} model's. A short probe of the line met no harm"
         )
     else:
-        difference, noise = gap(result.fate, expected, result.collimation)
-        own_error = 0.0 if result.collimation else result.standard_error
-        allowed = np.nanmax([_AGREEMENT, 2 * own_error, 3 * noise])
-        values = f"{name} is {details['expected'] + difference:.3f} in tracking"
-        values += f" and {details['expected']:.3f} in the model"
-        if abs(difference) <= allowed:
-            verdict, reason = "verified", "element-by-element tracking lost nothing unasked"
-            reason += f", and the {values}" * bool(difference)
-        elif difference < 0:
-            verdict, reason = "unverified", f"the {values}, which is better than can be explained"
-        else:
-            cause = " and ".join(left_out) or "the ring's own resonances"
-            remedy = "shorten the schedule" if left_out else "move the tunes, or lower the detuning"
-            verdict, reason = "fails", f"the {values}, which leaves out {cause}; {remedy}"
+        verdict, reason = _compared(result, expected, left_out)
+    if verdict == "fails":
+        details["fault"] = str(failure[0] if failure else Fault.WORSE_THAN_MODEL)
     return details | {"verdict": verdict, "verdict_reason": reason}
 
 
@@ -79,39 +88,57 @@ def gap(first: Fate, second: Fate, collimation: Collimation | None) -> tuple[flo
     return difference, first.share(changed, 1.0 * (first.before > edge)).error
 
 
-def _losses(result: Result) -> str:
+def _compared(result: Result, expected: Fate, left_out: Sequence[str]) -> tuple[str, str]:
+    """The verdict and the reason, by how tracking agrees with the model."""
+    name, value = figure_of_merit(expected, result.collimation)
+    difference, noise = gap(result.fate, expected, result.collimation)
+    own_error = 0.0 if result.collimation else result.standard_error
+    values = f"{name} is {value + difference:.3f} in tracking and {value:.3f} in the model"
+    if abs(difference) <= np.nanmax([_AGREEMENT, 2 * own_error, 3 * noise]):
+        agreement = f", and the {values}" * bool(difference)
+        return "verified", f"element-by-element tracking lost nothing unasked{agreement}"
+    if difference < 0:
+        return "unverified", f"the {values}, which is better than can be explained"
+    cause = " and ".join(left_out) or "the ring's own resonances"
+    remedy = "shorten the schedule" if left_out else "move the tunes, or lower the detuning"
+    return "fails", f"the {values}, which leaves out {cause}; {remedy}"
+
+
+def _probed(found: Finding | None) -> Failure | None:
+    if not found:
+        return None
+    fault = Fault.UNDRIVEN_PROBE if found.is_undriven else Fault.DRIVEN_PROBE
+    return fault, f"{found}; {found.obstacle.remedy}"
+
+
+def _losses(result: Result, cause: LossCause | None) -> Failure | None:
     if not result.lost:
-        return ""
+        return None
     some = f"{result.lost} of {len(result.points_before):,} particles"
-    if not result.details["sees_losses"]:
-        return f"{some} leave the range of the {result.model} model; take a weaker drive"
-    unasked = [i for i, name in enumerate(result.losses.element) if name != COLLIMATOR]
-    ((place, _),) = Counter(result.losses.element[i] for i in unasked).most_common(1)
-    return (
-        f"{some} are lost, from turn {result.losses.turn[unasked].min():,}, most at {place}; take "
-        "a smaller max_kick or action, or weaker sextupoles or octupoles"
-    )
+    if not cause:
+        remedy = "take a weaker drive"
+        return Fault.OUT_OF_RANGE, f"{some} leave the range of the {result.model} model; {remedy}"
+    fault = Fault.UNDRIVEN_LOSSES if cause.is_undriven else Fault.DRIVEN_LOSSES
+    return fault, f"{some} are lost, {where_lost(result)}{cause}"
 
 
-def _missed_goal(result: Result) -> str:
+def _missed_goal(result: Result) -> Failure | None:
+    remedy = "take more turns, or a design"
     if not (limits := result.collimation):
-        if result.cooling_ratio < 1:
-            return ""
-        return (
-            f"the ratio is {result.cooling_ratio:.3f}, so the beam is not cooled; take "
-            "more turns, or a design"
-        )
+        if (ratio := result.cooling_ratio) < 1:
+            return None
+        return Fault.NO_GAIN, f"the ratio is {ratio:.3f}, so the beam is not cooled; {remedy}"
     figures = limits.figures(result.fate)
-    for name in ("core_lost", "core_growth"):
+    for name in (Fault.CORE_LOST, Fault.CORE_GROWTH):
         (value, error), limit = figures[name], getattr(limits, f"max_{name}")
         if value - error > limit:
-            return f"{name} is {value:.2g}, above its limit of {limit:g}; take a weaker drive"
+            return name, f"{name} is {value:.2g}, above its limit of {limit:g}; take a weaker drive"
     if (left := figures["halo_left"].value) >= 1:
-        return f"the halo left is {left:.3f}, so none is cleaned; take more turns, or a design"
+        return Fault.NO_GAIN, f"the halo left is {left:.3f}, so none is cleaned; {remedy}"
     # The peak of a sample's rates lies above the beam's, by its noise.
     if limits.max_loss_rate and result.peak_loss_rate > 1.2 * limits.max_loss_rate:
-        return (
+        return Fault.LOSS_RATE, (
             f"the loss rate peaks at {result.peak_loss_rate:.2g} of the beam a second, above its "
             f"limit of {limits.max_loss_rate:g}; take more turns"
         )
-    return ""
+    return None

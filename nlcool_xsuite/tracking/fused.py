@@ -57,6 +57,10 @@ class FusedModel(Model):
         """The model at half its step, if it has a step to choose."""
         return None
 
+    def fenced(self, inside: float, limit: float) -> Self:
+        """Particles that start within the action `inside` are lost at `limit`, if it can do so."""
+        return self
+
     def for_search(self) -> Self:
         """The model in whatever form is quickest for comparing many schedules."""
         return self

@@ -54,6 +54,7 @@ class ResonantModel(FusedModel):
     def __init__(self, setting: Setting) -> None:
         self._setting, self._ring, self._tori = setting, setting.ring, setting.ring.tori
         self.tune, self._is_single = self._ring.tune, False
+        self._fence = 0.0, np.inf
         self._measure_tori()
         self._cross = cross_detuning(setting, self.reach)
         self._bucket, self._motion = Bucket(setting), setting.site.optics.longitudinal
@@ -84,6 +85,11 @@ class ResonantModel(FusedModel):
         twin = copy(self)
         twin._is_single = True
         twin._set_step(self.step)
+        return twin
+
+    def fenced(self, inside: float, limit: float) -> Self:
+        twin = copy(self)
+        twin._fence = inside, limit
         return twin
 
     @property
@@ -125,7 +131,9 @@ class ResonantModel(FusedModel):
             shift = shift + second * swing**2 / 4
         else:
             shift = shift + swing * (self._chromaticity + second * swing / 2)
-        twist, per_cut = np.pi * self.step, 2 / self._cuts(swing)
+        inside, limit = self._fence
+        fences = np.where(cloud.actions < inside, limit / self.reach, np.inf)
+        twist, per_cut = np.pi * self.step, 2 / np.minimum(self._cuts(swing), fences)
         level = np.abs(points) ** 2 * per_cut
         rows = [points.real, points.imag, level, per_cut, twist * shift, twist * slope, gain]
         return np.array(rows + more)
