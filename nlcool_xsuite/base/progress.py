@@ -18,6 +18,7 @@ Progress = Callable[[str, int, int, str], None]
 _FIRST_WORD = 1.8
 """Seconds of silence after which a pipe hears of a new stage."""
 _NEXT_WORD = 10.0
+_LONGEST_SILENCE = 60.0
 
 
 def silent(stage: str, done: int, total: int, remark: str) -> None:
@@ -41,8 +42,10 @@ def reporting(progress: Progress) -> Iterator[None]:
 def stage(name: str) -> Iterator[None]:
     """Name work that has no steps to count. As a decorator, it names a function's."""
     _listener.get()(name, 0, 1, "")
-    yield
-    _listener.get()(name, 1, 1, "")
+    try:
+        yield
+    finally:
+        _listener.get()(name, 1, 1, "")
 
 
 @contextmanager
@@ -76,7 +79,7 @@ def _bars() -> Iterator[Progress]:
 
 @contextmanager
 def _plain_lines() -> Iterator[Progress]:
-    """A line for each stage that keeps the user waiting, and ever fewer while it lasts."""
+    """A line for each outermost stage that keeps the user waiting, and fewer while it lasts."""
     running: dict[str, str] = {}
     ended = threading.Event()
 
@@ -88,10 +91,10 @@ def _plain_lines() -> Iterator[Progress]:
     def watch() -> None:
         spoke, last, patience = time.monotonic(), "", _NEXT_WORD
         while not ended.wait(0.1):
-            for name, line in list(running.copy().items())[-1:]:
+            for name, line in list(running.copy().items())[:1]:
                 if time.monotonic() - spoke > (patience if name == last else _FIRST_WORD):
                     print(line.rstrip(), file=sys.stderr, flush=True)
-                    patience = min(2 * patience, 600) if name == last else _NEXT_WORD
+                    patience = min(2 * patience, _LONGEST_SILENCE) if name == last else _NEXT_WORD
                     spoke, last = time.monotonic(), name
 
     watcher = threading.Thread(target=watch, daemon=True)

@@ -20,7 +20,7 @@ _GRID = 5
 _REFINEMENTS = 2
 _WARINESS = 0.008
 """What it costs a setting to be next to one that fails."""
-_MOST_DROPPED = 2
+_MOST_DROPPED = 1
 
 
 def check_range(name: str, ends: Range) -> Range:

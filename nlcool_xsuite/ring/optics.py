@@ -14,15 +14,13 @@ from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, NlcoolError, one_line
 from ..base.progress import stage
+from .bunch import stationary_bunch
 from .cloud import Cloud, surviving_mean
 from .guards import check_at_start
 from .quiet import quiet_copy
 from .rf import has_rf, rf_wavenumber
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
-
-_FULLEST = 0.9
-"""Of the separatrix's energy, up to which a bunch fills its bucket."""
 
 
 class Longitudinal(NamedTuple):
@@ -142,20 +140,22 @@ class Optics:
         return np.hypot(pzeta, zeta * height / length) if self.bunched else np.abs(pzeta)
 
     def matched_bunch(self, momentum_spread: float, normal: Floats) -> tuple[Floats, Floats]:
-        """ζ and pζ, linearly matched and within the bucket, from two rows of normal deviates."""
+        """ζ and pζ of a stationary bunch, from two rows of normal deviates."""
         block = self.twiss.W_matrix[0, 4:, 4:]
-        bunch = block @ normal * momentum_spread / np.linalg.norm(block[1])
-        while np.any(
-            outside := (self.bucket_level(*bunch) > _FULLEST) | (self._whole_buckets(bunch[0]) != 0)
-        ):
-            bunch[:, outside] *= 0.9
-        if len(bunch[1]) > 256 and (held := bunch[1].std()) < 0.9 * momentum_spread:
+        length, height = np.linalg.norm(block, axis=1)
+        if not self.wavenumber:
+            zeta, pzeta = block @ normal * momentum_spread / height
+            return zeta, pzeta
+        size = 2 / (self.wavenumber * length)  # Of the bucket, in normalised coordinates.
+        points, spread = stationary_bunch(momentum_spread / (size * height), normal)
+        if (held := spread * size * height) < 0.99 * momentum_spread:
             warnings.warn(
                 f"the RF bucket holds a momentum spread of only {held:.1e}, and the bunch was cut "
                 "to that; raise the voltage for more",
                 stacklevel=1,
             )
-        return bunch[0], bunch[1]
+        zeta, pzeta = block @ points * size
+        return zeta, pzeta
 
     def normalise(self, particles: xt.Particles, index: int = 0) -> Cloud:
         """Particles at the entry of an element, by rising `particle_id`. Lost ones are NaN."""

@@ -24,10 +24,10 @@ class LossCause:
 
     @property
     def remedy(self) -> str:
-        drive = "action" if self.is_undriven else "max_kick or action"
         if self.edge:
-            return f"take a smaller chromaticity, momentum spread or {drive}, or move the tunes"
-        return f"take a smaller {drive}, or weaker sextupoles or octupoles"
+            return "move the tunes, or take less chromaticity or a smaller momentum spread"
+        drive = "" if self.is_undriven else "max_kick or "
+        return f"take a smaller {drive}action, or weaker sextupoles or octupoles"
 
     def __str__(self) -> str:
         facts = ["are lost with no drive too"] * self.is_undriven

@@ -156,3 +156,15 @@ def test_a_bunch_stays_in_its_bucket_and_one_that_leaves_gains_no_action():
     nc.track(line, stray, 1_000_000)
     assert abs(stray.zeta[0]) > 1000 * length
     assert nc.mean_action(line, stray) == pytest.approx(before, rel=0.1)
+
+
+def test_a_full_bunch_has_its_momentum_spread_and_keeps_it():
+    line = thin_fodo(vrf=0.5)
+    twiss = line.twiss()
+    cavity = next(each for each in line.elements if isinstance(each, xt.Cavity))
+    harmonic = cavity.harmonic or cavity.frequency * twiss.t_rev0
+    spread = 0.35 * 2 * twiss.qs / (harmonic * abs(twiss.slip_factor))
+    bunch = nc.Beam("annulus", 1e-7, momentum_spread=spread).particles(line, 4096)
+    for turns in (0, 1 / 8, 1 / 8, 5):
+        nc.track(line, bunch, max(1, round(turns / twiss.qs)))
+        assert bunch.pzeta.std() == pytest.approx(spread, rel=0.02)

@@ -89,13 +89,42 @@ def test_a_beam_that_is_lost_is_never_passed():
         assert "lost" in found.result.details["verdict_reason"]
 
 
+@pytest.mark.parametrize(
+    ("gap", "spread", "fault", "words"),
+    [
+        (1.3, 0, "driven_losses", "most at jaw; take a smaller max_kick"),
+        (0.9, 0, "undriven_losses", "lost with no drive too; take a smaller action"),
+        (1.5, 6e-4, "undriven_losses", "no drive too and are far off momentum"),
+    ],
+)
+def test_losses_are_put_down_to_their_cause(gap, spread, fault, words):
+    """The jaw is beyond the tori that are measured, which lie on momentum."""
+    beam = nc.Beam("annulus", 1e-5, momentum_spread=spread)
+    line = with_jaw(gap)
+    simulation = nc.Simulation(line, nc.Beam("annulus", 5e-6, momentum_spread=spread))
+    mu = 4e-8 * (fault == "driven_losses")
+    schedule = nc.Schedule(0.0, lambda t: mu * t / 2000, 2000)
+    result = simulation.run(schedule, beam.particles(thin_fodo(), 256))
+    assert result.details["fault"] == fault
+    assert words in result.details["verdict_reason"]
+
+
+def test_a_kick_that_loses_particles_is_weakened(monkeypatch):
+    """With no probe, only the tracking itself can find the jaw."""
+    monkeypatch.setattr("nlcool_xsuite.simulation.simulation.probe", lambda *_: None)
+    beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)
+    found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.1, num_particles=256)
+    assert "This one kicks by at most" in found.messages[0]
+    assert found.verdict == "verified"
+
+
 def test_a_design_keeps_within_an_aperture():
     found = nc.design(with_jaw(1.45), action=1e-5, num_turns=8000, effort=0.15, num_particles=128)
     assert (found.verdict, found.result.lost) == ("verified", 0)
     assert found.cooling_ratio < 0.5
 
 
-def test_harm_at_the_drives_amplitudes_leads_to_a_second_design(monkeypatch):
+def test_harm_at_the_drives_amplitudes_leads_to_a_second_design():
     """The tori are measured on momentum, and only the probe knows of the dispersion."""
     beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)
     found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.15, num_particles=256)
@@ -145,5 +174,5 @@ def test_a_choice_keeps_away_from_failures_and_gives_up_in_the_end():
         chosen.append(choice.settings["k"])
         choice = choice.without_best()
     assert chosen[0] in (3, 4)
-    assert len(set(chosen)) == len(chosen) == 3
+    assert len(set(chosen)) == len(chosen) == 2
     assert 6 not in chosen

@@ -7,6 +7,7 @@ from scipy.integrate import quad
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.cleaning import Cleaning
+from nlcool_xsuite.designer.trial import Trial
 from studies.rings import HALO_KNOBS, ring_study, thick_line
 
 EMITTANCE = 2.5e-6 / 479.605
@@ -158,3 +159,19 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
     result = nc.run_study(study, design=True)
     assert "dropped, since core_" in " ".join(result.details["design"]["messages"])
     assert result.verdict == "verified"
+
+
+def test_a_design_does_not_count_on_putting_the_core_back():
+    """An island that opens at 3.6 σ and closes again swings the core's edge through the halo."""
+    line, beam = thick_line(ring_study("L", set=PLAIN_KNOBS)), nc.Beam("halo", emittance=EMITTANCE)
+    simulation = nc.Simulation(line, beam, collimation=nc.Collimation(), model="resonant")
+    schedule = nc.Schedule(
+        26 * EMITTANCE, lambda t: 40 * EMITTANCE**1.5 * np.sin(np.pi * t / 4e4) ** 2, 40_000
+    )
+    cases = [(schedule, nc.Errors())]
+    real, feared = (
+        simulation.collimation.figures(Trial(simulation, 2048, model=model).fates(cases)[0])
+        for model in (simulation.fused, Cleaning(simulation).model)
+    )
+    assert real["core_lost"].value == 0
+    assert feared["core_lost"].value > 0.01
