@@ -25,7 +25,7 @@ _CHROMATIC = _LHC | {"set": {"dqpx.b1": 15, "dqpy.b1": 15}, "max_kick": "2urad"}
 _HALO = {"goal": "clean", "set": HALO_KNOBS, "turns": 40_000}
 _LHC_HALO = {"action": None, "nemitt": "2.5um", "momentum_spread": 3e-4, "max_kick": "2urad"}
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
-    "L": ("L", _L | {"set": HALO_KNOBS}),
+    "L": ("L", _L),
     "L-chromatic": ("L", _L | {"set": {"dqx": 15, "dqy": 15}}),
     "L-long": ("L", _L | {"turns": 400_000}),
     "P": ("P", _P | {"band": "40kHz:25MHz"}),

@@ -42,10 +42,12 @@ class Task:
         goal = goal_of(self.simulation, self.caution)
         return Search(goal, self.budget, machines, random, effort)
 
-    def solved(self, effort: float, seed: int, hint: Start | None = None) -> Search:
+    def solved(
+        self, effort: float, seed: int, hint: Start | None = None, explore: bool = True
+    ) -> Search:
         """With one seed, all tasks are judged on the same sample."""
         search = self.search(np.random.default_rng(seed), effort)
-        search.run(silent, hint)
+        search.run(silent, hint, explore)
         return search
 
 
@@ -60,9 +62,9 @@ def hindrances(
     goal, hint = goal_of(task.simulation), search.best_start
     if not goal.is_far_from_floor(search.best_cost) or search.best_cost >= FAILURE:
         return []
-    usual = task.solved(QUICK * effort, 0, hint).best_cost
+    usual = task.solved(QUICK * effort, 0, hint, explore=False).best_cost
     costs = {
-        text: other.solved(QUICK * effort, 0, hint).best_cost
+        text: other.solved(QUICK * effort, 0, hint, explore=False).best_cost
         for text, other in _suspects(task, band, own_limits)
     }
     noticeable = max(0.002, 0.1 * (usual - goal.floor))

@@ -20,7 +20,7 @@ from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .choosing import Choice, Range, best_sideband, check_range, choose_knobs
 from .design import Design, design_for, turns_for
-from .goal import FAILURE
+from .goal import FAILURE, Start
 from .goals import goal_of
 from .hindrances import Task
 from .omissions import doubt, omissions
@@ -69,19 +69,22 @@ class Wishes:
         progress: Progress = silent,
     ) -> Choice:
         """The knobs at which a short design does best, and a probe of the line meets no harm."""
-        lowest = np.inf
+        safest, found = np.inf, list[tuple[float, Start | None]]()
 
         def cost(settings: dict[str, float]) -> float:
-            nonlocal lowest
+            nonlocal safest
             task = self.task(simulate(settings))
             goal_of(task.simulation).check()
             task = replace(task, simulation=task.simulation.modelled())
-            search = task.solved(_CHOOSING_EFFORT * self.effort, self.seed)
-            if search.best and search.best_cost < lowest:
+            # A short search may miss the better family of schedules, so it also gets the best yet.
+            hint = min(found, key=lambda each: each[0])[1] if found else None
+            search = task.solved(_CHOOSING_EFFORT * self.effort, self.seed, hint)
+            found.append((search.best_cost, search.best_start))
+            if search.best and search.best_cost < safest:
                 beam = task.simulation.particles(_PROBED_PARTICLES, self.seed)
                 if "probe" in task.simulation.run(search.best, beam, refuse_unfitted=False).details:
                     return FAILURE + search.best_cost
-                lowest = search.best_cost
+                safest = search.best_cost
             return search.best_cost
 
         return choose_knobs(free, cost, progress)

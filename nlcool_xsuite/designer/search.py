@@ -66,13 +66,14 @@ class Search:
         self.evaluations = 0
 
     @threadpool_limits.wrap(1, "blas")  # Its idle threads would spin on the kernels' cores.
-    def run(self, progress: Progress, hint: Start | None = None) -> None:
-        """`hint` is the `best_start` of a like search. It joins the starts, in one heat."""
+    def run(self, progress: Progress, hint: Start | None = None, explore: bool = True) -> None:
+        """`hint` is a like search's `best_start`. Unless `explore`, its heat is the only one."""
         families = self._goal.starts(self._budget)
+        heats = [self._heat(family, 1.0) for family in families if explore or not hint]
         if hint:
             shape = hint[0].within(self._goal.simulation.ring, self._budget)
-            families = [[(shape, hint[1]), *(start for family in families for start in family)]]
-        heats = [self._heat(family, 0.5 if hint else 1.0) for family in families]
+            rivals = [] if explore else [start for family in families for start in family]
+            heats.append(self._heat([(shape, hint[1]), *rivals], 0.5))
         length = max(1, round(_HEAT_SHARE * self.generations))
         scores = [self._evolve(heat, length, progress) for heat in heats]
         self._evolve(heats[int(np.argmin(scores))], self.generations - self._done, progress)

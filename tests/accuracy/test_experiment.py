@@ -98,12 +98,12 @@ def test_a_beam_that_is_lost_is_never_passed():
     ],
 )
 def test_losses_are_put_down_to_their_cause(gap, spread, fault, words):
-    """The jaw is beyond the tori that are measured, which lie on momentum."""
+    """The ring is measured for a smaller beam, which the jaw would otherwise refuse."""
     beam = nc.Beam("annulus", 1e-5, momentum_spread=spread)
     line = with_jaw(gap)
     simulation = nc.Simulation(line, nc.Beam("annulus", 5e-6, momentum_spread=spread))
     mu = 4e-8 * (fault == "driven_losses")
-    schedule = nc.Schedule(0.0, lambda t: mu * t / 2000, 2000)
+    schedule = nc.Schedule(4e-5, lambda t: mu * t / 2000, 2000)
     result = simulation.run(schedule, beam.particles(thin_fodo(), 256))
     assert result.details["fault"] == fault
     assert words in result.details["verdict_reason"]
