@@ -131,8 +131,10 @@ def _missed_goal(result: Result) -> Failure | None:
     figures = limits.figures(result.fate)
     for name in (Fault.CORE_LOST, Fault.CORE_GROWTH):
         (value, error), limit = figures[name], getattr(limits, f"max_{name}")
-        if value - error > limit:
-            return name, f"{name} is {value:.2g}, above its limit of {limit:g}; take a weaker drive"
+        if value > limit:
+            excess = f"{name} is {value:.2g} ± {error:.1g}, above its limit of {limit:g}"
+            or_more = ", or more particles to be sure" * (value - 2 * error < limit)
+            return name, f"{excess}; take a weaker drive{or_more}"
     if (left := figures["halo_left"].value) >= 1:
         return Fault.NO_GAIN, f"the halo left is {left:.3f}, so none is cleaned; {remedy}"
     # The peak of a sample's rates lies above the beam's, by its noise.
