@@ -18,7 +18,6 @@ from ..simulation.recording import Store
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .choosing import Range
-from .goal import Start
 from .goals import goal_of
 from .hindrances import Task, hindrances
 from .retreats import retreat
@@ -101,10 +100,10 @@ def design_for(
         num_particles = _sample_size(simulation, budget, tracks)
     fresh = (simulation if unseen is None else unseen).particles(num_particles, seed)
 
-    task, messages, hint = Task(training.modelled(), budget, errors), list[str](), None
+    task, messages = Task(training.modelled(), budget, errors), list[str]()
     for left in reversed(range(_MOST_DESIGNS)):
         search = task.search(random, effort)
-        schedule, is_whole = _searched(search, hint, progress)
+        schedule, is_whole = _searched(search, progress)
         result = estimate = task.simulation.run(
             schedule, fresh, stride=stride, refuse_unfitted=False
         )
@@ -121,7 +120,7 @@ def design_for(
             checkpoint = None  # A resumed job starts from the first design.
         if not (is_whole and left and (safer := retreat(task, result))):
             break
-        task, messages, hint = safer.task, [safer.message], search.best_start
+        task, messages = safer.task, [safer.message]
     with suppress(KeyboardInterrupt):
         if is_whole and explain:
             messages += hindrances(task, search, effort, band, own_limits=budget)
@@ -154,10 +153,10 @@ def _sample_size(simulation: Simulation, budget: Budget, tracks: bool) -> int:
     return _MODEL_PARTICLES // (1 if is_map or simulation.collimation else 4)
 
 
-def _searched(search: Search, hint: Start | None, progress: Progress) -> tuple[Schedule, bool]:
+def _searched(search: Search, progress: Progress) -> tuple[Schedule, bool]:
     """The best schedule, and whether the search ran to its end."""
     try:
-        search.run(progress, hint)
+        search.run(progress)
     except KeyboardInterrupt:
         if search.best is None:
             raise
