@@ -43,7 +43,7 @@ def seconds(model: str, slowness: int, generations: int | None = None) -> float:
 def main() -> None:
     seconds("resonant", 1, generations=1)  # Compiles, and imports the optimiser.
     print("| model | turns | schedules tried | ratio | time |")
-    quick, slow = seconds("resonant", 1, generations=16), seconds("fast", 1, generations=16)
+    quick, slow = seconds("resonant", 1, generations=4), seconds("fast", 1, generations=4)
     usual, weak = seconds("resonant", 1), seconds("resonant", 10)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(

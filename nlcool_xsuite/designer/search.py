@@ -11,13 +11,15 @@ from ..base.arrays import Floats
 from ..base.progress import Progress
 from ..drive.schedule import Schedule
 from ..tracking.fused import FusedModel
-from .goal import Goal, Start
+from .goal import FAILURE, Goal, Start
 from .shape import Budget, Shape
 from .trial import Errors, Trial
 
 _POPULATION = 32
 _HEAT_SHARE = 0.12
 """The share of the generations that each seed gets before the better one goes on alone."""
+_WEAKER = (0.5, 0.25, 0.12, 0.06, 0.03)
+"""Shares of their kick that are tried when all starts lose particles."""
 _JUDGED_EVERY = 8
 _SAMPLES = 32
 """The generations take turns with so many samples."""
@@ -85,7 +87,12 @@ class Search:
         with warnings.catch_warnings(action="ignore"):
             import cma  # Slow to import, and needed only here.
 
-        shape, vector = family[int(np.argmin(self._costs(self._trial(self._size), family)))]
+        trial = self._trial(self._size)
+        costs = self._costs(trial, family)
+        if costs.min() >= FAILURE:  # From there the search would only learn to switch off.
+            family = [(s, s.weakened(vector, share)) for share in _WEAKER for s, vector in family]
+            costs = self._costs(trial, family)
+        shape, vector = family[int(np.argmin(costs))]
         self._consider((shape, vector))
         options = {
             "popsize": _POPULATION,

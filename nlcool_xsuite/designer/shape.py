@@ -122,6 +122,10 @@ class Shape:
             origin["passes"] = self._passes
         return Schedule(lambdas, mus, turns=turns, action=self._action, origin=origin)
 
+    def weakened(self, vector: Floats, share: float) -> Floats:
+        """With this share of the kick."""
+        return np.append(vector[: 2 * _SPANS + 1], share * vector[2 * _SPANS + 1 :])
+
     def vector(self, schedule: Schedule, times: Floats) -> Floats:
         """Control points that follow a schedule, at these turns of it."""
         lambdas, mus = schedule(times)

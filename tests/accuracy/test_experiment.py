@@ -129,7 +129,7 @@ def test_harm_at_the_drives_amplitudes_leads_to_a_second_design():
     beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)
     found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.15, num_particles=256)
     assert "An earlier design was dropped" in found.messages[0]
-    assert found.verdict == "verified"
+    assert (found.verdict, found.cooling_ratio < 0.9) == ("verified", True)
 
 
 def test_space_charge_is_that_of_a_round_gaussian_bunch():
