@@ -58,9 +58,10 @@ def settings_figure(result: Result) -> Figure:
         if not works.all():
             top = np.full((~works).sum(), 0.95)
             ax.plot(values[~works], top, "rx", transform=ax.get_xaxis_transform(), label="fails")
-        ax.axvline(result.details["settings"][f"set.{knob}"], color="C1", label="chosen")
+        ax.axvline(result.details["settings"][f"set.{knob}"], color="C1", label="chosen", zorder=0)
         if values[0] * values[-1] > 0:  # Such a range was tried in equal ratios.
             ax.set_xscale("symlog", linthresh=np.abs(values).min() / 2)
+            ax.set_xlim(*np.sort(np.outer(values[[0, -1]], [1 / 1.2, 1.2]), axis=None)[[0, -1]])
         ax.set_xlabel(knob, parse_math=False)
         ax.set_ylabel(merit_label(result))
         ax.legend(frameon=False, fontsize="small")

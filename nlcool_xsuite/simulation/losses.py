@@ -24,9 +24,9 @@ class LossCause:
 
     @property
     def remedy(self) -> str:
-        if self.edge:
-            return "move the tunes, or take less chromaticity or a smaller momentum spread"
         drive = "" if self.is_undriven else "max_kick or "
+        if self.edge:
+            return f"take a smaller {drive}momentum spread, less chromaticity, or other tunes"
         return f"take a smaller {drive}action, or weaker sextupoles or octupoles"
 
     def __str__(self) -> str:

@@ -1,5 +1,7 @@
 """From control-room numbers to settings, and whether to believe the design."""
 
+import re
+
 import numpy as np
 import pytest
 import xtrack as xt
@@ -114,8 +116,9 @@ def test_a_kick_that_loses_particles_is_weakened(monkeypatch):
     monkeypatch.setattr("nlcool_xsuite.simulation.simulation.probe", lambda *_: None)
     beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)
     found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.1, num_particles=256)
-    assert "This one kicks by at most" in found.messages[0]
-    assert found.verdict == "verified"
+    lost, kick = re.search(r"since (\d+) of .* at most (\S+) rad", found.messages[0]).groups()
+    assert found.result.drive.peak_kick < 1.05 * float(kick)
+    assert found.result.lost < int(lost)
 
 
 def test_a_design_keeps_within_an_aperture():
