@@ -18,8 +18,8 @@ from .trial import Errors, Trial
 _POPULATION = 32
 _HEAT_SHARE = 0.12
 """The share of the generations that each seed gets before the better one goes on alone."""
-_WEAKER = (0.5, 0.25, 0.12, 0.06, 0.03)
-"""Shares of their kick that are tried when all starts lose particles."""
+_WEAKER = (0.7, 0.5, 0.25, 0.12, 0.06, 0.03)
+"""Shares of their kick at which the starts are tried again if every heat loses particles."""
 _JUDGED_EVERY = 8
 _SAMPLES = 32
 """The generations take turns with so many samples."""
@@ -78,6 +78,11 @@ class Search:
             heats.append(self._heat([(shape, hint[1]), *rivals], 0.5))
         length = max(1, round(_HEAT_SHARE * self.generations))
         scores = [self._evolve(heat, length, progress) for heat in heats]
+        if min(scores) >= FAILURE:  # From here the search would only learn to switch off.
+            starts = [start for family in families for start in family]
+            weaker = [(s, s.weakened(vector, share)) for share in _WEAKER for s, vector in starts]
+            heats.append(self._heat(weaker, 1.0))
+            scores.append(self._evolve(heats[-1], length, progress))
         self._evolve(heats[int(np.argmin(scores))], self.generations - self._done, progress)
         self._done = self.generations
         self._report(progress)
@@ -87,12 +92,7 @@ class Search:
         with warnings.catch_warnings(action="ignore"):
             import cma  # Slow to import, and needed only here.
 
-        trial = self._trial(self._size)
-        costs = self._costs(trial, family)
-        if costs.min() >= FAILURE:  # From there the search would only learn to switch off.
-            family = [(s, s.weakened(vector, share)) for share in _WEAKER for s, vector in family]
-            costs = self._costs(trial, family)
-        shape, vector = family[int(np.argmin(costs))]
+        shape, vector = family[int(np.argmin(self._costs(self._trial(self._size), family)))]
         self._consider((shape, vector))
         options = {
             "popsize": _POPULATION,
