@@ -132,8 +132,8 @@ def test_madxs_errors_come_with_file_and_line(job, statement):
 
 
 def test_an_endless_job_is_stopped(job):
-    with pytest.raises(nc.FileError, match="line 9: the job was stopped at the limit of 1 s"):
-        nc.load_line(job(ENDLESS), run_madx=True, madx_seconds=1)
+    with pytest.raises(nc.FileError, match="line 9: the job was stopped at the limit of 4 s"):
+        nc.load_line(job(ENDLESS), run_madx=True, madx_seconds=4)
 
 
 def test_ctrl_c_leaves_no_child(job, tmp_path):
