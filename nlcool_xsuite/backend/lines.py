@@ -1,6 +1,8 @@
 """What a line knows and does not say in public: its context, its tracker and its clock."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -111,6 +113,19 @@ def track_flags(line: xt.Line) -> dict[str, bool]:
     """Those that are raised."""
     flags = line.tracker.track_flags.flags if line._has_valid_tracker() else {}
     return {name: True for name, is_raised in flags.items() if is_raised}
+
+
+@contextmanager
+def flag_raised(line: xt.Line, flag: str) -> Iterator[None]:
+    """Within the block, the line tracks with this one of xtrack's flags."""
+    ensure_tracker(line)
+    flags = line.tracker.track_flags
+    before = getattr(flags, flag)
+    setattr(flags, flag, True)
+    try:
+        yield
+    finally:
+        setattr(flags, flag, before)
 
 
 def fingerprint(line: xt.Line) -> bytes:
