@@ -10,6 +10,7 @@ from typing import Any
 import xobjects as xo
 import xtrack as xt
 
+from ..backend import lines
 from ..base import checks
 from ..base.exceptions import FileError, InputError, NlcoolError, one_line, suggest
 from ..base.progress import stage
@@ -18,8 +19,7 @@ from ..elements.species import reference_particle
 from .choices import check_knobs, choose_line, warn_of_idle
 from .foreign import refuse_by_suffix, refuse_foreign
 from .madx import loading, safety
-from .madx.loading import Leave
-from .madx.running import SECONDS
+from .madx.running import SECONDS, MadxPermissions
 from .madx.source import Source
 from .text import decode, is_file, is_json, parse_json, read_bytes
 
@@ -71,14 +71,14 @@ def load_line(
 
     Args:
         name: The line or sequence, if there are several and none is in `use`.
-        knobs: Values for the lattice's variables. MAD-X files see them before they load too.
-            Those of "map" are tune, tune_y, k3 and k4.
+        knobs: Values for the lattice's variables, in place of every value that the files give
+            them. Those of "map" are tune, tune_y, k3 and k4.
         particle, p0c: The reference particle's name and its momentum [eV], in place of the file's.
-        run_madx: Let a MAD-X job run macros and commands, and write files.
+        run_madx: Let a MAD-X job start programs, and write files wherever it likes.
         madx_seconds: After so long a job is stopped.
     """
-    leave = Leave(run_madx, checks.positive("madx_seconds", madx_seconds))
-    return build_line(read_lattice(files), name, knobs or {}, particle, p0c, leave)
+    permissions = MadxPermissions(run_madx, checks.positive("madx_seconds", madx_seconds))
+    return build_line(read_lattice(files), name, knobs or {}, particle, p0c, permissions)
 
 
 def built_in_name(files: Sequence[str]) -> str:
@@ -102,7 +102,7 @@ def read_lattice(files: str | Path | Sequence[str | Path]) -> Lattice:
                 raise InputError(f"{path} is JSON, which cannot be joined to other lattice files")
             return Lattice("json", text, str(path))
     source = Source.read(paths)
-    flat = [] if safety.first_guarded(source) else source.flat or []
+    flat = (source.flat or []) if safety.is_harmless(source) else []
     is_whole = not any(each.file_name for _, each in flat)
     text = "".join(each.text + each.end for _, each in flat) + "\n" if flat and is_whole else ""
     return Lattice("madx", text, ", ".join(map(str, paths)), source)
@@ -115,7 +115,7 @@ def build_line(
     knobs: Mapping[str, float],
     particle: str | None,
     p0c: float | None,
-    leave: Leave,
+    permissions: MadxPermissions,
 ) -> xt.Line:
     knobs = {knob: checks.finite(knob, value) for knob, value in knobs.items()}
     p0c = p0c and checks.positive("p0c", p0c)
@@ -127,15 +127,8 @@ def build_line(
         check_knobs(knobs, _MAP_KNOBS)
         line = one_turn_map(**knobs)
     elif lattice.source:
-        # The lattice may depend on its beam, so the beam has to be known before it is built.
-        has_beam = any(each.verb == "beam" for _, each in lattice.source.statements())
-        is_known = particle or not has_beam
-        own = reference_particle(particle or "proton", p0c) if is_known and p0c else None
         is_built_in = lattice.source.paths == [_FODO]
-        line = loading.load(lattice.source, name, knobs, own, leave, is_built_in)
-        if own is None and (particle or p0c):
-            own = _reference(line, particle, p0c)
-            line = loading.load(lattice.source, name, knobs, own, leave, is_built_in)
+        line = loading.load(lattice.source, name, knobs, particle, p0c, permissions, is_built_in)
     else:
         line = _from_json(lattice, name)
         check_knobs(knobs, list(line.vars.keys()))
@@ -145,6 +138,12 @@ def build_line(
     if particle or p0c or line.particle_ref is None:
         line.particle_ref = _reference(line, particle, p0c)
     return line
+
+
+def follows(line: xt.Line, knob: str) -> bool:
+    """Whether turning this knob of the line gives the ring that a new load with it would."""
+    is_fixed = knob in line.metadata.get(loading.FIXED_KNOBS, ())
+    return not is_fixed and knob in line.vars and lines.knob_reaches(line, knob)
 
 
 def _from_json(lattice: Lattice, name: str | None) -> xt.Line:

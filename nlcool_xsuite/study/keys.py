@@ -65,7 +65,7 @@ class Study(BaseModel):
     free_kicks: bool = _option("ring", "", "It was measured without an AC dipole.", False)
     tune_curve: str | None = _option("ring", "FILE", "The tune's drift or ripple against time.")
     follow: bool = _option("ring", "", "The drive follows that curve.", True)
-    run_madx: bool = _option("ring", "", "Let a MAD-X job run macros and write files.", False)
+    run_madx: bool = _option("ring", "", "Let a MAD-X job run programs and write files.", False)
     madx_seconds: v.Seconds = _option("ring", "S", "When to stop such a job.", SECONDS, gt=0)
 
     beam: Annotated[str, cased(lambda kind: kind.lower() if kind.lower() in KINDS else kind)] = (

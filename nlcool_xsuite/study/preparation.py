@@ -7,7 +7,6 @@ from typing import Any
 
 import xtrack as xt
 
-from ..backend import lines
 from ..base import units
 from ..base.exceptions import InputError
 from ..base.progress import Progress, silent
@@ -20,8 +19,8 @@ from ..designer.trial import Errors
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
-from ..files.lattices import Lattice, build_line, read_lattice
-from ..files.madx.loading import Leave
+from ..files.lattices import Lattice, build_line, follows, read_lattice
+from ..files.madx.running import MadxPermissions
 from ..files.measurements import load_tune_curve
 from ..files.particles import is_result, load_particles
 from ..files.results import stored_emittance
@@ -104,17 +103,15 @@ class Workbench:
         """A knob that the elements follow is just turned. Any other takes a new load."""
         study, line = self.study, self._loaded
         turned = {k if self.lattice.format == "json" else k.lower(): x for k, x in settings.items()}
-        if (
-            line is not None
-            and self.lattice.name
-            and all(k in line.vars and lines.knob_reaches(line, k) for k in turned)
-        ):
+        if line is not None and self.lattice.name and all(follows(line, knob) for knob in turned):
             for knob, value in turned.items():
                 line.vars[knob] = value
             return line
-        leave = Leave(study.run_madx, study.madx_seconds)
+        permissions = MadxPermissions(study.run_madx, study.madx_seconds)
         knobs = study.set | settings
-        self._loaded = build_line(self.lattice, study.line, knobs, study.particle, study.p0c, leave)
+        self._loaded = build_line(
+            self.lattice, study.line, knobs, study.particle, study.p0c, permissions
+        )
         return self._loaded
 
     def _beam_action(self, line: xt.Line) -> float | None:

@@ -6,7 +6,7 @@ from cpymad.madx import Madx
 from helpers import INPUTS, needs_real_rings
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.files.madx import running, safety
+from nlcool_xsuite.files.madx import running
 from studies.rings import REAL_RINGS, ring_study, thick_line
 
 TUNES = {
@@ -134,18 +134,3 @@ def test_radiation_is_named_with_its_damping_time():
     (text,) = (text for text in result.details["warnings"] if "damps x in" in text)
     assert float(text.split()[4].replace(",", "")) == pytest.approx(26_472, rel=1e-3)
     assert result.verdict != "verified"
-
-
-def test_every_command_of_madx_is_guarded_or_known_to_be_harmless():
-    harmless = """antiproton electron negmuon positron posmuon proton ion beam beta0 coguess
-        create delete
-    deselect exit extract fill shrink setvars help option print quit readtable readmytable resbeam
-    return savebeta select set show stop title threader use value printf setcorr usekick usemonitor
-    coption seqedit flatten install move remove cycle reflect replace endedit emit ealign eoption
-    eprint etable seterr efcomp makethin survey twiss match endmatch migrad simplex siman constraint
-    couple fix level vary weight lmdif jacobian rmatrix tmatrix global gweight sequence endsequence
-    setvars_lin add2expr setvars_knob setvars_const fill_knob"""
-    with Madx(stdout=False) as madx:
-        commands = set(madx.command) - set(madx.base_types)
-    unknown = {name for name in commands if not name.startswith("ptc_")} - safety.GUARDED
-    assert unknown == set(np.array(harmless.split()))

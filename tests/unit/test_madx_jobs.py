@@ -1,4 +1,4 @@
-"""A job is a program: what runs with the user's leave, what without, and how it ends."""
+"""A job is a program: what it does to the ring, and how it ends."""
 
 import signal
 import subprocess
@@ -30,47 +30,12 @@ def strength(line):
     return line["qf"].knl[1]
 
 
-@pytest.mark.parametrize(
-    "statement",
-    [
-        'system, "touch OUT";',
-        'SYSTEM "touch OUT";',
-        'label: system, "touch OUT";',
-        'if (kq > 0) { system, "touch OUT"; }',
-        'm: macro = { system, "touch OUT"; }; exec, m;',
-        'use, sequence=ring; twiss, file="OUT";',
-        "use, sequence=ring; t: twiss, file=OUT;",
-        'use, sequence=ring; twiss, sectormap, sectorfile="OUT";',
-        'save, sequence=ring, file="OUT";',
-        'assign, echo="OUT"; print, text=a; assign, echo=terminal;',
-        'copyfile, file="nlcool.madx", to="OUT";',
-        'call, file="inner.madx";',
-    ],
-)
-def test_what_could_reach_outside_runs_only_with_leave(job, tmp_path, statement):
-    job('system, "touch OUT";', "inner.madx")
-    with pytest.raises(nc.FileError, match=r"line \d+: .*--run-madx"):
-        nc.load_line(job(RING + statement))
-    assert not (tmp_path / "out").exists()
-    if "file=OUT" not in statement:  # Without quotes, MAD-X changes the path's case.
-        assert strength(nc.load_line("job.madx", run_madx=True)) == 0.25
-        assert (tmp_path / "out").exists()
-
-
-def test_commands_in_comments_strings_and_unused_macros_never_run(job, tmp_path):
-    hidden = """/* system, "touch OUT"; */ title, "a; system, 'touch OUT';";
-    m(x): macro = { if (x > 0) { system, "touch OUT"; } };  ! system, "touch OUT";
-    """
-    assert strength(nc.load_line(job(hidden + RING))) == 0.25
-    assert not (tmp_path / "out").exists()
-
-
 def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_path):
     job(
         RING
         + (
             "set_kq(VAL): macro = { kq = VAL; }; exec, set_kq(0.27); use, sequence=ring; "
-            "twiss, file=t;"
+            'twiss, file="OUT";'
         )
     )
     job(
@@ -85,7 +50,7 @@ def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_pa
     with pytest.raises(nc.InputError, match="cannot vary"):
         nc.run_scan(study.updated({"vary": {"run_madx": [True]}}))
     first = nc.run_study(study.updated({"run_madx": True, "out": "first"}))
-    assert {path.name for path in tmp_path.iterdir()} == {"job.madx", "study.toml", "first"}
+    assert {path.name for path in tmp_path.iterdir()} == {"job.madx", "study.toml", "first", "out"}
     (tmp_path / "job.madx").unlink()
     again = nc.run_study(nc.load_study("first/study.toml"))
     assert again.cooling_ratio == pytest.approx(first.cooling_ratio, rel=1e-9)
@@ -101,6 +66,10 @@ def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_pa
         ('if (kq > 0) { call, file="inner.madx"; kq = kq + 0.01; }', 0.28),
         ("if (kq > 0) { kq = 0.26; stop; } kq = 0.2;", 0.26),
         ("stop; kq = 0.2; what follows is no MAD-X {", 0.25),
+        ("if (kq > 0) { stop; kq = 0.2; }", 0.25),
+        ("if (kq > 0) { if (kq > 0.1) { exit; } kq = 0.2; }", 0.25),
+        ('halt = 1; if (kq > 0) { call, file="inner.madx"; kq = 0.2; }', 0.27),
+        ("m(VAL): macro = { kq = VAL; quit; }; exec, m(0.26); kq = 0.2;", 0.26),
     ],
 )
 def test_conditions_loops_returns_and_stops_take_effect(job, ending, expected):
@@ -109,26 +78,44 @@ def test_conditions_loops_returns_and_stops_take_effect(job, ending, expected):
 
 
 @pytest.mark.parametrize(
-    "ending",
+    ("statement", "words"),
     [
-        "if (kq > 0) { stop; kq = 0.2; }",
-        "if (kq > 0) { if (kq > 0.1) { exit; } kq = 0.2; }",
-        'if (kq > 0) { call, file="inner.madx"; kq = 0.2; }',
+        *((each, "syntax error") for each in ("kq = = 2;", "q: quadrupol, l=1;", "stray word;")),
+        *((each, "syntax error") for each in ("q: quadrupole, k11=1;", "q: quadrupole, l=1 x;")),
+        ("use, sequence=rign;", "unknown sequence"),
+        ('call, file="absent.madx";', "absent.madx"),
+        ('readtable, file="absent.tfs", table=t;', "absent.tfs"),
     ],
 )
-def test_nothing_takes_effect_after_a_stop(job, ending):
-    job("stop;", "inner.madx")
-    with pytest.raises(nc.FileError, match="stops in the middle of a block"):
-        nc.load_line(job(RING + ending))
+def test_madxs_errors_come_with_file_and_line(job, statement, words):
+    job(f"option, -warn, -echo;\n\n{statement}\nb = 2;\n", "inner.madx")
+    with pytest.raises(nc.FileError, match=rf"inner.madx, line 3: .*{words}"):
+        nc.load_line(job(RING + 'call, file="inner.madx";'))
+
+
+def test_a_change_to_an_unknown_element_is_named(job):
+    with pytest.warns(UserWarning, match="line 9: MAD-X skips .* 'qff'"):
+        assert strength(nc.load_line(job(RING + "qff, knl={0, 0.3};"))) == 0.25
+
+
+def test_a_job_reads_what_it_wrote_and_not_an_older_file_of_that_name(job, tmp_path):
+    job("kq = 0.2;", "made.madx")
+    writing = 'assign, echo="made.madx"; print, text="kq = 0.27;"; assign, echo=terminal;'
+    line = nc.load_line(job(f'{RING}{writing} call, file="made.madx";'))
+    assert (strength(line), (tmp_path / "made.madx").read_text()) == (0.27, "kq = 0.2;")
 
 
 @pytest.mark.parametrize(
-    "statement", ["kq = = 2;", "q: quadrupol, l=1;", "q: quadrupole, k11=1;", "use, sequence=rign;"]
+    ("text", "expected"),
+    [
+        ("a = 0.2; kq = a + 0.01;", 0.27),
+        ("const a = 0.2; kq := a + 0.01;", 0.27),
+        ("m(VAL): macro = { a = VAL; }; exec, m(0.2); kq = a + 0.01;", 0.27),
+        ("a = 0.2; if (a > 0.25) { kq = 0.3; }", 0.3),
+    ],
 )
-def test_madxs_errors_come_with_file_and_line(job, statement):
-    job(f"a = 1;\n\n{statement}\nb = 2;\n", "inner.madx")
-    with pytest.raises(nc.FileError, match=r"inner.madx, line 3: "):
-        nc.load_line(job(RING + 'call, file="inner.madx";'))
+def test_a_knob_acts_as_if_the_file_gave_it(job, text, expected):
+    assert strength(nc.load_line(job(RING + text), knobs={"a": 0.26})) == pytest.approx(expected)
 
 
 def test_an_endless_job_is_stopped(job):

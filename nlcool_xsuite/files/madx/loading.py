@@ -3,71 +3,67 @@
 import re
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import xtrack as xt
 
 from ...backend import lines
-from ...base.exceptions import CoolingError, FileError, InputError
+from ...base.exceptions import FileError
 from ...base.progress import stage
-from ...ring.optics import Optics
-from ...ring.quiet import quiet_copy
+from ...elements.species import reference_particle
 from ..choices import check_knobs, choose_line, no_such_line, warn_of_idle
 from ..extras import missing
-from . import plain, running, safety
-from .conversion import Unconvertible, convert
+from . import plain, running
+from .comparison import compare
+from .conversion import Conversion, convert
+from .nodes import ALIGNMENT, Unconvertible
+from .running import MadxPermissions
+from .script import Overrides
 from .source import Source
 from .variables import Variables
 
-_AGREES, _DIFFERS = 1e-4, 0.02
-"""A tune further than the first from MAD-X's gets a warning, and than the second a refusal."""
-_PARSED_TOO = frozenset(
-    ("srotation", "xrotation", "yrotation", "translation", "rfmultipole", "crabcavity")
-)
+FIXED_KNOBS = "knobs_that_need_a_new_load"
+"""The key in a line's metadata of the variables that its elements do not wholly follow."""
 
-
-@dataclass(frozen=True)
-class Leave:
-    """What the user allows MAD-X."""
-
-    may_run: bool = False
-    seconds: float = running.SECONDS
+_PLACED_ASKEW = re.compile(rf"\bat ?:?=.*\b({'|'.join(ALIGNMENT)}) ?:?=")
 
 
 def load(
     source: Source,
     name: str | None,
     knobs: Mapping[str, float],
-    particle: xt.Particles | None,
-    leave: Leave,
+    particle: str | None,
+    p0c: float | None,
+    permissions: MadxPermissions,
     is_built_in: bool = False,
 ) -> xt.Line:
-    """`particle`, if any, takes the place of the files' beam."""
+    """`particle` and `p0c` [eV], if given, take the place of those in the files' beam."""
     variables = Variables(source)
     check_knobs(knobs, sorted(variables.names))
+    if p0c and not any(each.verb == "beam" for _, each in source.statements()):
+        particle = particle or "proton"
     if is_built_in or not running.is_available():
-        if not leave.may_run:
-            safety.check(source)
         if doubt := plain.first_doubt(source):
             raise missing("madx", doubt)
-        line = _parsed(source, name, knobs, particle)
+        line, numbers = _parsed(source, name, knobs, particle), set[str]()
         variables.check_divisions({k: line.vars.val[k] for k in line.vars.keys()}, knobs)  # noqa: SIM118
     else:
-        line = _through_madx(source, name, knobs, particle, leave, variables)
-    warn_of_idle(line, [knob for knob in knobs if not variables.may_act_at_once(knob)])
+        answer = _run(source, name, knobs, particle, p0c, permissions)
+        values = {key: value for key, (value, _) in answer["ring"]["variables"].items()}
+        variables.check_divisions(values, knobs)
+        conversion = _converted(source, answer, knobs, particle)
+        line, numbers = conversion.line, conversion.numbers
+    fixed = variables.fixed_in(numbers)
+    line.metadata[FIXED_KNOBS] = sorted(fixed)
+    warn_of_idle(line, knobs.keys() - fixed)
     return line
 
 
 def _parsed(
-    source: Source, name: str | None, knobs: Mapping[str, float], particle: xt.Particles | None
+    source: Source, name: str | None, knobs: Mapping[str, float], particle: str | None
 ) -> xt.Line:
-    environment = plain.parse(source, knobs)
-    line = choose_line(environment, name or source.in_use, str(source.paths[0]))
-    for knob, value in knobs.items():
-        line.vars[knob] = value
-    charge = abs(particle.q0) if particle is not None else 1
+    line = choose_line(plain.parse(source, knobs), name or source.in_use, str(source.paths[0]))
+    charge = abs(reference_particle(particle, 1e9).q0) if particle else 1
     for label, element in lines.elements_of(line).items():
         if isinstance(element, xt.Cavity) and charge != 1:
             formula = lines.expression_of(line, label, "voltage")
@@ -75,75 +71,109 @@ def _parsed(
     return line
 
 
-def _through_madx(
+def _run(
     source: Source,
     name: str | None,
     knobs: Mapping[str, float],
-    particle: xt.Particles | None,
-    leave: Leave,
-    variables: Variables,
-) -> xt.Line:
-    answer = running.run(source, name, knobs, particle, leave.may_run, leave.seconds)
-    if (ring := answer.get("ring")) is None:
-        raise no_such_line(answer["names"], name, str(source.paths[0]))
-    variables.check_divisions({key: value for key, (value, _) in ring["variables"].items()}, knobs)
-    if revived := answer["solenoids"]:
-        warnings.warn(
-            f"{len(revived)} solenoids, such as {revived[0]!r}, follow their ks := here. MAD-X "
-            "itself keeps the value that ks had when they were defined, and gives other tunes",
-            stacklevel=2,
+    particle: str | None,
+    p0c: float | None,
+    permissions: MadxPermissions,
+) -> dict[str, Any]:
+    """The job, as if its files had the user's knobs and beam."""
+
+    def run(beam: str) -> dict[str, Any]:
+        answer = running.run(source, name, Overrides(knobs, beam), permissions)
+        if "ring" not in answer:
+            raise no_such_line(answer["names"], name, str(source.paths[0]))
+        return answer
+
+    if not (particle or p0c):
+        return run("")
+    if particle:
+        if not p0c:  # Another species keeps the momentum, so that has to be found first.
+            if not _has_beam(source, (plain_run := run(""))["ring"]["name"]):
+                return plain_run
+            p0c = float(_particle(plain_run["ring"]["beam"]).p0c[0])
+        own = reference_particle(particle, p0c)
+        return run(
+            f"particle=ion, mass={own.mass0 / 1e9:.17g}, charge={own.q0:g}, pc={p0c / 1e9!r}"
         )
-    own = _particle(ring["beam"]) if particle is None else particle
+    assert p0c
+    answer = run(f"pc={p0c / 1e9!r}")
+    nucleons = _nucleons(answer["ring"]["beam"])
+    return answer if nucleons == 1 else run(f"pc={p0c / 1e9 / nucleons!r}")
+
+
+def _converted(
+    source: Source, answer: dict[str, Any], knobs: Mapping[str, float], particle: str | None
+) -> Conversion:
+    ring, where = answer["ring"], str(source.paths[0])
+    for path, each in source.statements():
+        if not each.label and each.verb != "install" and (found := _PLACED_ASKEW.search(each.code)):
+            raise FileError(
+                f"{path}, line {each.line}: MAD-X does not hand over a {found[1]} that is given "
+                f'with the place alone; give the element a name there, as in "e1: {each.verb}, …"'
+            )
     try:
         with stage("Building the line"):
-            line = convert(ring)
+            conversion = convert(ring)
     except Unconvertible as lack:
-        if plain.first_doubt(source, _PARSED_TOO):
-            raise FileError(
-                f"{source.paths[0]}: {lack} is not converted here; take it out, or build the line "
-                "with xt.Line.from_madx_sequence and save it with to_json"
-            ) from None
-        line = _parsed(source, ring["name"], knobs, particle)
-    beams = [s.code for _, s in source.statements() if s.verb == "beam" and "," in s.code]
-    if particle is not None or any("sequence" not in c or ring["name"] in c for c in beams):
-        line.particle_ref = own
-        _compare(line, answer.get("optics") or {}, str(source.paths[0]))
-    return line
+        if ring["beam"]["bv"] < 0 or plain.first_doubt(source, with_rare_elements=True):
+            raise FileError(f"{where}: {lack}") from None
+        conversion = Conversion(_parsed(source, ring["name"], knobs, particle))
+    for text in _notes(conversion, answer["solenoids"]):
+        warnings.warn(text, stacklevel=2)
+    line = conversion.line
+    if _has_beam(source, ring["name"]) or ring["beam"]["particle"] == "ion":
+        line.particle_ref = _particle(ring["beam"])
+        line.metadata["madx"] = answer.get("optics", {})
+        compare(conversion, answer, where)
+    return conversion
+
+
+def _notes(conversion: Conversion, solenoids: list[str]) -> list[str]:
+    notes = [
+        f"the AC dipole {name!r} is left out: the ring is measured and tracked without its drive"
+        for name in conversion.drives
+    ]
+    if solenoids:
+        notes.append(
+            f"{len(solenoids)} solenoids, such as {solenoids[0]!r}, follow their ks := here. MAD-X "
+            "itself keeps the value that ks had when they were defined, and gives other tunes"
+        )
+    if conversion.left_out:
+        found = "; ".join(f"{what}, as in {name!r}" for what, name in conversion.left_out.items())
+        notes.append(
+            f"MAD-X's twiss and track do not use these, so they are left out here too: {found}. A "
+            "field that should act belongs in a thin multipole"
+        )
+    if conversion.unseen:
+        name, field, _, _ = conversion.unseen[0]
+        what = "an aper_tilt" if field == "rot_s_rad" else "higher-order errors in a thick magnet"
+        notes.append(f"{name!r} has {what}, which MAD-X's twiss and track do not use, and we do")
+    return notes
+
+
+def _has_beam(source: Source, ring: str) -> bool:
+    """Whether the files say what particle is in this ring. MAD-X's default does not count."""
+    beams = [each for _, each in source.statements() if each.verb == "beam" and "=" in each.code]
+    return any(each.in_macro or "sequence" not in each.code or ring in each.code for each in beams)
+
+
+def _nucleons(beam: dict[str, Any]) -> int:
+    """Of a beam that is given per nucleon, with a name such as Pb54. For any other, 1."""
+    charge, state = beam["charge"], re.search(r"\d+", beam["particle"])
+    if float(charge).is_integer() or not state:
+        return 1
+    nucleons = int(state[0]) / abs(charge)
+    return round(nucleons) if abs(nucleons - round(nucleons)) < 1e-3 else 1
 
 
 def _particle(beam: dict[str, Any]) -> xt.Particles:
-    """A beam that is given per nucleon, with a name such as Pb54, becomes the whole ion."""
-    charge, nucleons = beam["charge"], 1.0
-    if not float(charge).is_integer() and (state := re.search(r"\d+", beam["particle"])):
-        nucleons = int(state[0]) / abs(charge)
-        nucleons = round(nucleons) if abs(nucleons - round(nucleons)) < 1e-3 else 1.0
+    """The whole ion, also if the beam is given per nucleon."""
+    nucleons = _nucleons(beam)
     return xt.Particles(
         mass0=beam["mass"] * 1e9 * nucleons,
-        q0=round(charge * nucleons, 9),
+        q0=round(beam["charge"] * nucleons, 9),
         p0c=beam["pc"] * 1e9 * nucleons,
     )
-
-
-def _compare(line: xt.Line, theirs: dict[str, float], where: str) -> None:
-    """The conversion is checked on every ring, by the tunes that MAD-X itself finds."""
-    line.metadata["madx"] = theirs
-    if not (theirs.get("q1") and theirs.get("q2")):
-        return
-    with suppress(CoolingError, InputError):
-        ours = Optics(quiet_copy(line, static=True)).tunes
-        misses = [
-            max(abs((q - theirs[key] + 0.5) % 1 - 0.5) for q, key in zip(ours, keys, strict=True))
-            for keys in (("q1", "q2"), ("q2", "q1"))  # Coupled modes may come in either order.
-        ]
-        text = (
-            f"{where} has the tunes {ours[0]:.5f} and {ours[1]:.5f} in Xsuite, and "
-            f"{theirs['q1']:.5f} and {theirs['q2']:.5f} in MAD-X"
-        )
-        if min(misses) > _DIFFERS:
-            raise FileError(f"{text}; build the line yourself, and save it with to_json")
-        if min(misses) > _AGREES:
-            warnings.warn(
-                f"{text}. MAD-X has the bends' edges to second order, which tells on an orbit "
-                "that is off centre; the drive is made for Xsuite's ring",
-                stacklevel=2,
-            )

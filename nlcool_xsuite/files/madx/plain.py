@@ -9,46 +9,88 @@ import xobjects as xo
 import xtrack as xt
 
 from ...base.exceptions import FileError, one_line
-from .source import NAME, Source, Statement
+from .formulas import bracketed, calls_plain_functions
+from .nodes import BOOKKEEPING
+from .source import NAME, STRING, Source, Statement
 
 _SILENT = ("title", "set", "value", "show", "print", "select", "twiss", "survey", "use")
 _QUIET_OPTIONS = re.compile(r"option([ ,]+-?(echo|info|warn|verbose|debug)( ?= ?(true|false))?)*")
-_CLASSES = {
-    *("drift", "marker", "monitor", "hmonitor", "vmonitor", "instrument", "placeholder", "line"),
-    *("sbend", "rbend", "quadrupole", "sextupole", "octupole", "multipole", "solenoid", "rfcavity"),
-    *("kicker", "hkicker", "vkicker", "tkicker", "collimator", "ecollimator", "rcollimator"),
-    "sequence",
+_APERTURE = ("apertype", "aperture")
+_BEND = ("angle", "k1", "k2", "e1", "e2", "tilt")
+_ATTRIBUTES = {
+    **dict.fromkeys(("drift", "marker", "monitor", "hmonitor", "vmonitor", "instrument"), ()),
+    **dict.fromkeys(("placeholder", "collimator", "ecollimator", "rcollimator"), ()),
+    **dict.fromkeys(("sbend", "rbend"), (*_BEND, "k0", "fint", "fintx", "hgap")),
+    "quadrupole": ("k1", "k1s", "tilt"),
+    "sextupole": ("k2", "k2s", "tilt"),
+    "octupole": ("k3", "k3s", "tilt"),
+    "multipole": ("knl", "ksl", "angle", "tilt"),
+    "solenoid": ("ks",),
+    "rfcavity": ("volt", "lag", "freq", "harmon"),
+    **dict.fromkeys(("hkicker", "vkicker"), ("kick", "tilt")),
+    **dict.fromkeys(("kicker", "tkicker"), ("hkick", "vkick", "tilt")),
+    **{"sequence": ("refer", "refpos"), "endsequence": (), "line": ("line",)},
+    "beam": ("particle", "pc", "energy", "npart", "kbunch", "bunched", "sige", "sigt", "et"),
 }
-_MISREAD = re.compile(
-    r"[ ,](bv|radiate|range|deltap|ktap|h1|h2|ksi|d[xys]|dphi|dpsi|dtheta"
-    r"|kill_\w+|charge|mass|brho|gamma|beta)\b ?(:?=|,|$)"
-    r"|->|\b(ranf|gauss|tgauss|table)\b|\d[dD][-+]?\d"
-)
+"""By class, those that the parser is known to read right."""
+_RARE = {
+    **dict.fromkeys(("srotation", "xrotation", "yrotation"), ("angle",)),
+    "translation": ("dx", "dy"),
+    "rfmultipole": ("volt", "lag", "freq", "knl", "ksl", "pnl", "psl", "tilt"),
+    "crabcavity": ("volt", "lag", "freq", "tilt"),
+}
+_EMITTANCES = ("ex", "ey", "exn", "eyn")
+_MISREAD = re.compile(r"->|\d[dD][-+]?\d")
+_CHANGES_THE_RING = re.compile(r"[ ,](range|deltap)\b ?:?=")
+_ATTRIBUTE = re.compile(rf"(?:,|(?<=\w) (?={NAME} ?:?=)) ?-?({NAME}) ?(?=:?=|,|$)")
 _SPECIES = re.compile(r"""particle ?= ?["']?(proton|antiproton|electron|positron)\b""")
 
 
-def first_doubt(source: Source, also: frozenset[str] = frozenset()) -> str | None:
+def first_doubt(source: Source, with_rare_elements: bool = False) -> str | None:
     """Where the text has something that the parser is not known to read right."""
     if source.flat is None:
         return f"{source.paths[0]}, with its conditional return,"
-    known = {*_CLASSES, *also}
+    classes = _ATTRIBUTES | (_RARE if with_rare_elements else {})
+    kinds = {name: name for name in classes}
     for path, statement in source.flat:
         code = statement.code
-        if statement.in_macro or not code or (_is_silent(statement) and not _MISREAD.search(code)):
+        if statement.in_macro or not code:
             continue
-        is_assignment = re.match(rf"{NAME} ?:?=", code) is not None
-        is_beam = statement.verb == "beam" and _SPECIES.search(code) and "sequence" not in code
-        is_known = is_assignment or is_beam or statement.verb in (*known, "endsequence")
-        if statement.end != ";" or not is_known or _MISREAD.search(code):
+        if _is_silent(statement) and not _CHANGES_THE_RING.search(code):
+            continue
+        kind = kinds.get(statement.verb)
+        is_known = re.match(rf"{NAME} ?:?=", code) or (
+            kind and _is_plain(code, kind, classes[kind])
+        )
+        is_exact = not _MISREAD.search(code) and (kind == "line" or calls_plain_functions(code))
+        if statement.end != ";" or not (is_known and is_exact):
             return f"{path}, line {statement.line} ({code[:30]!r})"
-        known.add(statement.label)
+        if statement.label and kind:
+            kinds[statement.label] = "drift" if kind in ("sequence", "line") else kind
     return None
 
 
+def _is_plain(code: str, kind: str, own: tuple[str, ...]) -> bool:
+    if kind == "beam" and not _SPECIES.search(code):
+        return False
+    named = set(_ATTRIBUTE.findall(re.sub(rf"{STRING.pattern}|\{{[^}}]*\}}|\(.*\)", "0", code)))
+    # The parser rolls and moves no aperture, and has no thin solenoid and no vertical thin bend.
+    if ("aperture" in named and "tilt" in named) or re.search(
+        r"ksl ?:?= ?\{ ?(?!0\.?0* ?[,}])", code
+    ):
+        return False
+    return named <= {*own, *_APERTURE, *BOOKKEEPING, *(_EMITTANCES if kind == "beam" else ())}
+
+
 def parse(source: Source, knobs: Mapping[str, float]) -> xt.Environment:
-    kept = [(p, s) for p, s in source.flat or () if s.code and not (s.in_macro or _is_silent(s))]
+    """The knobs take the place of the files' own assignments to them."""
+    kept = [
+        (path, each)
+        for path, each in source.flat or ()
+        if each.code and not (each.in_macro or _is_silent(each) or _assigns(each, knobs))
+    ]
     preset = "".join(f"{knob} = {value!r};" for knob, value in knobs.items())
-    text = preset + "".join(f"{statement.code};\n" for _, statement in kept)
+    text = preset + "".join(f"{bracketed(statement.code)};\n" for _, statement in kept)
     try:
         with xo.settings.override(print_mode="suppress"), warnings.catch_warnings(action="ignore"):
             return xt.load(string=text, format="madx")
@@ -62,6 +104,10 @@ def parse(source: Source, knobs: Mapping[str, float]) -> xt.Environment:
         ) from None
 
 
+def _assigns(statement: Statement, knobs: Mapping[str, float]) -> bool:
+    return statement.verb in knobs and bool(re.match(rf"{NAME} ?:?=", statement.code))
+
+
 def _is_silent(statement: Statement) -> bool:
     if "=" in statement.code.split(",")[0]:
         return False
@@ -70,5 +116,5 @@ def _is_silent(statement: Statement) -> bool:
 
 def _unparsed(path: Path, statement: Statement) -> FileError:
     return FileError(
-        f"{path}, line {statement.line}: cannot parse {statement.code[:60]!r}; check it"
+        f"{path}, line {statement.line}: cannot parse {statement.code[:60]!r}, a syntax error"
     )

@@ -2,27 +2,29 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from ...base.exceptions import FileError
-from ..text import is_file, read_text, refuse_if_large
+from ..text import is_file, read_bytes, read_text, refuse_if_large
 
 NAME = r"[a-z_][\w.$]*"
+STRING = re.compile(r""""[^"\n]*"|'[^'\n]*'""")
 
 _COMMENT = re.compile(
     r"""("[^"\n]*"|'[^'\n]*')|/\*.*?\*/|(?:!|//|^[ \t]*#(?![se]\b))[^\n]*""", re.DOTALL | re.M
 )
 # Two slips that have one meaning, which MAD-X would misread: a title line and decimal commas.
 _TITLE = re.compile(r"\A\s*[^\n;:=,({]+\n(?=\s*[\w.]+\s*[:=,])")
-_DECIMAL_COMMA = re.compile(r"(=\s*[-+]?\d+),(\d+(?:[eEdD][-+]?\d+)?\s*[;,*/])")
-_TOKEN = re.compile(r""""[^"\n]*"|'[^'\n]*'|[;{}]""")
+_DECIMAL_COMMA = re.compile(STRING.pattern + r"|(=\s*[-+]?\d+),(\d+(?:[eEdD][-+]?\d+)?\s*[;,*/])")
+_TOKEN = re.compile(STRING.pattern + "|[;{}]")
 _FILE = re.compile(r"""\bfile\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s,]+))""", re.IGNORECASE)
 _HEAD = re.compile(
     rf"(?:({NAME})\s*(?:\([^()]*\))?\s*:(?!=)\s*)?(?:(?:real|int|const|shared)\s+)*({NAME})?"
 )
+_OUTPUT = re.compile(r"""\b(?:\w*file|echo|to)\s*=\s*["']?([^\s,"']+)""", re.IGNORECASE)
 _USED = re.compile(rf"(?:(?:sequence|period) ?= ?|, ?(?=[\w.$]+$))({NAME})")
 _DEEPEST_CALL = 20
 ENDINGS = ("return", "stop", "exit", "quit")
@@ -42,6 +44,8 @@ class Statement(NamedTuple):
     """The command, the class, or the name that is assigned to."""
     called: int | None = None
     """The number of the file that it calls."""
+    table: bytes | None = None
+    """The contents of the table that it reads."""
 
     @property
     def code(self) -> str:
@@ -51,6 +55,10 @@ class Statement(NamedTuple):
     def file_name(self) -> str | None:
         match = _FILE.search(self.text)
         return next(filter(None, match.groups()), "") if match else None
+
+    @property
+    def is_reading(self) -> bool:
+        return self.verb == "call" or self.verb.startswith("read")
 
     def with_file(self, name: str) -> str:
         return _FILE.sub(lambda _: f'file="{name}"', self.text)
@@ -62,6 +70,8 @@ class Source:
     files: list[list[Statement]]
     given: list[int]
     """The numbers of the files that the user named."""
+    outputs: set[str] = field(default_factory=set)
+    """Files that the job writes. From there on it reads its own, and no older one of that name."""
 
     @staticmethod
     def read(paths: Sequence[Path]) -> "Source":
@@ -93,9 +103,17 @@ class Source:
         outcome = next(filter(None, map(follow, self.given)), "")
         return None if outcome == "unknown" else flat
 
+    @property
+    def lines(self) -> list[str]:
+        """The names of the beam lines that take no arguments."""
+        defined = (each for _, each in self.statements() if each.verb == "line")
+        return [each.label for each in defined if "(" not in each.code.split(":")[0]]
+
     @cached_property
-    def can_stop(self) -> bool:
-        return any(each.verb in ENDINGS[1:] for _, each in self.statements())
+    def varied(self) -> set[str]:
+        """The variables that a match moves."""
+        codes = (each.code for _, each in self.statements() if each.verb == "vary")
+        return {name for code in codes for name in re.findall(rf'name ?= ?"?({NAME})', code)}
 
     @property
     def in_use(self) -> str | None:
@@ -113,11 +131,17 @@ class Source:
         for index, each in enumerate(file):
             if each.verb in ENDINGS and not each.depth:
                 del file[index + 1 :]
+            if "=" in each.text and not (each.is_reading or each.label):
+                self.outputs.update(_OUTPUT.findall(each.text))
+            name = each.file_name if each.is_reading else None
             # MAD-X looks in the folder that it was started in. People also count from the file.
-            if each.verb == "call" and (name := each.file_name):
-                found = [folder / name for folder in (home, path.parent) if is_file(folder / name)]
-                if found:
-                    file[index] = each._replace(called=self._add(found[0], home, depth + 1))
+            places = [home / name, path.parent / name] if name and name not in self.outputs else []
+            if not (found := next(filter(is_file, places), None)):
+                continue
+            if each.verb == "call":
+                file[index] = each._replace(called=self._add(found, home, depth + 1))
+            else:
+                file[index] = each._replace(table=read_bytes(found))
         return number
 
 
@@ -126,7 +150,8 @@ def _split(text: str, path: Path) -> Iterator[Statement]:
         return "\n" * match[0].count("\n") or " "
 
     text = _COMMENT.sub(lambda match: match[1] or blank(match), text)
-    text = _DECIMAL_COMMA.sub(r"\1.\2", _TITLE.sub(blank, text))
+    text = _TITLE.sub(blank, text)
+    text = _DECIMAL_COMMA.sub(lambda m: f"{m[1]}.{m[2]}" if m[1] else m[0], text)
     start, line, depth, macro_depth, arrays = 0, 1, 0, None, 0
     for token in _TOKEN.finditer(text):
         piece, end = text[start : token.start()], token[0]
@@ -152,4 +177,6 @@ def _split(text: str, path: Path) -> Iterator[Statement]:
         raise FileError(f"{path}: a brace is never closed; check that the file is whole")
     if rest := text[start:].strip():
         line += text[start:].split(rest[0])[0].count("\n")
-        raise FileError(f"{path}, line {line}: cannot parse {rest[:60]!r}, which has no semicolon")
+        raise FileError(
+            f"{path}, line {line}: cannot parse {rest[:60]!r}, a syntax error; end it with ;"
+        )

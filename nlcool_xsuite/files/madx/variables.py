@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ...base.exceptions import InputError
 from .source import NAME, Source
@@ -16,6 +16,8 @@ _WORDS = {
     *("range", "class", "pattern", "flag", "element", "table", "file", "column", "by", "text"),
 }
 """Attributes whose values are not expressions."""
+_READING_THE_RING = ("match", "correct", "efcomp", "exec", "taper", "setvars", "setvars_lin")
+"""What these do may depend on any variable."""
 
 
 class Variables:
@@ -37,6 +39,9 @@ class Variables:
                 self.formulas[name].append(formula)
                 if sign == "=":
                     self.read_at_once.update(_VARIABLE.findall(formula))
+        self._is_state_read = any(
+            each.verb in _READING_THE_RING and not each.in_macro for _, each in source.statements()
+        )
         self.inputs = {
             name: set(_VARIABLE.findall(" , ".join(formulas)))
             for name, formulas in self.formulas.items()
@@ -44,9 +49,15 @@ class Variables:
         self.names = {*self.formulas, *(n for names in self.inputs.values() for n in names)}
         self.names -= {"", "true", "false"}
 
-    def may_act_at_once(self, knob: str) -> bool:
-        """Whether a value that is set before the files could be copied, not followed, in them."""
-        return knob not in self.formulas and bool(self._followers({knob}) & self.read_at_once)
+    def fixed_in(self, numbers: Iterable[str]) -> set[str]:
+        """The variables whose values are copied, and not followed, when the ring is built.
+
+        Args:
+            numbers: The formulas of attributes of which the line holds only the value.
+        """
+        if self._is_state_read:
+            return self.names
+        return self._sources({*self.read_at_once, *_VARIABLE.findall(" , ".join(numbers))})
 
     def check_divisions(self, values: Mapping[str, float], knobs: Mapping[str, float]) -> None:
         """MAD-X takes an undefined variable for zero, and a division by zero for zero too."""
@@ -54,7 +65,7 @@ class Variables:
             for divisor in sorted(set(_DIVISOR.findall(" , ".join(formulas)))):
                 if values.get(divisor, 0) or "" not in self._followers({name}):
                     continue
-                unset = self._sources(divisor) - self.formulas.keys() - knobs.keys()
+                unset = self._sources({divisor}) - self.formulas.keys() - knobs.keys()
                 if lacking := sorted(each for each in unset if not values.get(each, 0)):
                     raise InputError(
                         f"the lattice divides by {divisor}, which is zero; give "
@@ -65,8 +76,8 @@ class Variables:
         more = {name for name, inputs in self.inputs.items() if inputs & names} - names
         return self._followers(names | more) if more else names
 
-    def _sources(self, name: str) -> set[str]:
-        found, pending = set(), {name}
+    def _sources(self, names: set[str]) -> set[str]:
+        found, pending = set[str](), names
         while pending:
             found |= pending
             pending = {each for one in pending for each in self.inputs.get(one, ())} - found

@@ -1,0 +1,1 @@
+"""The program that holds MAD-X. It starts in a moment, since it imports nothing of the package."""

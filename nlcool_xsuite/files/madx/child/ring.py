@@ -1,0 +1,148 @@
+"""The ring that MAD-X holds after a job, and what MAD-X itself makes of it."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+from cpymad import libmadx
+
+_BEAM_VALUE = re.compile(r"\bbeam(%[\w.$]+)?->\w+")
+_RAYS, _PROBES_PER_RAY = 8, 32
+_NEEDS_SLICING = ("sextupole", "octupole", "elseparator")
+"""MAD-X's `track` takes none of these with a length."""
+_RF = ("rfcavity", "crabcavity", "rfmultipole")
+
+
+def findings(order: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """One after another, since MAD-X ends its process on a ring that it cannot work out."""
+    _say("option, -echo, -warn, -info; assign, echo=terminal;")
+    names = list(dict.fromkeys(filter(None, [*libmadx.get_sequence_names(), *order["lines"]])))
+    in_use = None
+    with suppress(RuntimeError):  # The last one defined counts as active, even if never used.
+        active = libmadx.get_active_sequence_name()
+        in_use = active if libmadx.is_sequence_expanded(active) else order["in_use"]
+    name = order["name"] or in_use or (names[0] if len(names) == 1 else None)
+    _say("beam;")  # `use` needs one. This changes none that was given.
+    if name is None or name not in names:
+        yield {"names": sorted(names, key=lambda each: not _is_closed(each))}
+        return
+    _say(order["afterwards"])
+    yield {"names": names, "solenoids": _revive_solenoids(order["solenoids"])}
+    is_ready = libmadx.sequence_exists(name) and libmadx.is_sequence_expanded(name)
+    _say(f"{'set' if is_ready else 'use'}, sequence={name};")  # `use` wipes the errors.
+    nodes = _nodes(name)
+    beam = {key: each.value for key, each in libmadx.get_sequence_beam(name)["data"].items()}
+    variables = {each: _stated(libmadx.get_var(each)) for each in libmadx.get_globals()}
+    ring = {"name": name, "is_line": name in order["lines"], "elements": nodes}
+    yield {"ring": ring | {"variables": variables, "beam": beam}}
+    yield from _behaviour(name, nodes)
+
+
+def _say(statements: str) -> None:
+    """One at a time, since after a job's `stop` MAD-X takes no more than that."""
+    for statement in statements.split(";")[:-1]:
+        libmadx.input(statement + ";")
+
+
+def _behaviour(name: str, nodes: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    _say(f"beam, sequence={name}, radiate=false;" * (name in libmadx.get_beam_names()))
+    _say("beam, radiate=false; select, flag=interpolate, clear;")
+    cavities = {n["name"] for n in nodes if n["base_type"] in _RF and n["values"].get("volt")}
+    if cavities and _twiss(name, "rmatrix"):
+        sides = range(1, 7)
+        yield {"matrix": [[_column(f"re{i}{j}")[-1] for j in sides] for i in sides]}
+    _say("".join(f"{each}, volt=0;" for each in cavities))
+    if not _twiss(name, "ripken"):
+        return
+    summary = libmadx.get_table_summary("twiss")
+    yield {
+        "optics": {key: summary.get(key) for key in ("q1", "q2", "dq1", "dq2")},
+        "orbit": [_column(plane) for plane in "xy"],
+        "beta": [np.add(_column(f"beta{i}1"), _column(f"beta{i}2")).tolist() for i in (1, 2)],
+    }
+    sizes = [abs(s) for n in nodes for k in ("aperture", "aper_vx") for s in n["values"].get(k, ())]
+    if any(sizes) and not any(n["length"] and n["base_type"] in _NEEDS_SLICING for n in nodes):
+        yield _survivors(min(filter(None, sizes)))
+
+
+def _twiss(name: str, option: str) -> bool:
+    _say(f"delete, table=twiss; twiss, sequence={name}, {option};")
+    return bool(libmadx.table_exists("twiss") and libmadx.get_table_summary("twiss"))
+
+
+def _column(name: str, table: str = "twiss") -> list[float]:
+    return list(libmadx.get_table_column(table, name, "all").tolist())
+
+
+def _survivors(size: float) -> dict[str, Any]:
+    """Who lasts a turn, of probes on rays from the closed orbit to beyond the tightest aperture."""
+    radii = size * np.geomspace(0.1, 4, _PROBES_PER_RAY)
+    points = np.outer(np.exp(2j * np.pi * (np.arange(_RAYS) + 0.25) / _RAYS), radii)
+    x, px, y, py = (_column(key)[0] for key in ("x", "px", "y", "py"))
+    starts = [[x + each.real, px, y + each.imag, py] for each in points.ravel().tolist()]
+    rows = "".join("start, x={!r}, px={!r}, y={!r}, py={!r};".format(*each) for each in starts)
+    run = "run, turns=1, maxaper={1, 1, 1, 1, 1e9, 1};"  # As xtrack's global aperture.
+    _say(f"track, onepass, aperture, onetable, recloss; {rows} {run} endtrack;")
+    lost = _column("number", "trackloss") if libmadx.table_exists("trackloss") else []
+    is_kept = ~np.isin(1 + np.arange(points.size), lost).reshape(points.shape)
+    return {"probes": starts, "survivors": is_kept.sum(axis=1).tolist()}
+
+
+def _revive_solenoids(formulas: dict[str, str]) -> list[str]:
+    """MAD-X 5.09 works out `ks :=` only once, as it is defined. Returns those that this changed."""
+    changed = []
+    for name, formula in formulas.items():
+        if (index := libmadx.get_global_element_index(name)) >= 0:
+            frozen = libmadx.get_global_element(index)["data"]["ks"].value
+            _say(f"{name}, ks := {formula};")
+            changed += [name] * (not math.isclose(frozen, libmadx.eval(formula)))
+    return changed
+
+
+def _is_closed(name: str) -> bool:
+    _say(f"use, sequence={name};")
+    values = (node["values"] for node in _nodes(name))
+    angle = sum(each.get("angle") or each.get("knl", [0])[0] for each in values)
+    return abs(abs(angle) / (2 * math.pi) - 1) < 0.01
+
+
+def _stated(parameter: Any) -> tuple[Any, Any]:
+    """Its value, and its formula with the beam's numbers put in."""
+
+    def plain(text: str | None) -> str | None:
+        return text and _BEAM_VALUE.sub(lambda found: f"({libmadx.eval(found[0])!r})", text)
+
+    formula = parameter.expr
+    return parameter.value, [*map(plain, formula)] if isinstance(formula, list) else plain(formula)
+
+
+@cache
+def _defaults(base_type: str) -> dict[str, Any]:
+    data = libmadx.get_global_element(libmadx.get_global_element_index(base_type))["data"]
+    return {key: (each.value, each.expr) for key, each in data.items()}
+
+
+def _nodes(sequence: str) -> list[dict[str, Any]]:
+    """With the attributes that differ from their defaults."""
+    nodes = []
+    for index in range(libmadx.get_expanded_element_count(sequence)):
+        node = libmadx.get_expanded_element(sequence, index)
+        usual = _defaults(node["base_type"])
+        stated = {
+            key: _stated(each)
+            for key, each in node["data"].items()
+            if key != "at" and (each.value, each.expr) != usual.get(key)
+        }
+        kinds = ("align_errors", "field_errors", "phase_errors")
+        kept = ("name", "node_name", "base_type", "length", "chkick", "cvkick")
+        nodes.append(
+            {key: node[key] for key in kept}
+            | {"values": {key: value for key, (value, _) in stated.items()}}
+            | {"formulas": {key: text for key, (_, text) in stated.items() if text}}
+            | {"errors": {key: list(node[key]) for key in kinds if node[key]}}
+        )
+    return nodes

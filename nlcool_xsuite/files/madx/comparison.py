@@ -1,0 +1,114 @@
+"""Every converted ring is held against what MAD-X itself makes of it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import xobjects as xo
+import xtrack as xt
+
+from ...backend import lines
+from ...backend.copies import copy_line
+from ...base.exceptions import FileError
+from ...base.progress import stage
+from ...ring import likeness
+from .conversion import Conversion
+
+
+class _Gap(NamedTuple):
+    text: str
+    size: float
+    noticeable: float
+    intolerable: float
+
+
+@stage("Comparing the line with MAD-X")
+def compare(conversion: Conversion, theirs: dict[str, Any], where: str) -> None:
+    """Warn of a small difference, and refuse a large one. `theirs` is the job's answer."""
+    if "optics" not in theirs:
+        return
+    line = conversion.line
+    with _as_madx_sees_it(conversion):
+        gaps = _gaps(line, conversion.boundaries, theirs)
+        if not (found := [gap for gap in gaps if not gap.size <= gap.noticeable]):
+            return
+        twin = copy_line(line)
+    twin.configure_bend_model(edge="full")
+    said = f"{where} has " + ", and ".join(gap.text for gap in found)
+    left = _gaps(twin, conversion.boundaries, theirs)
+    if all(gap.size <= 3 * gap.noticeable for gap in left):
+        said += ". MAD-X has the bends' edges to second order, which tells on an orbit off centre"
+    elif any(not gap.size <= gap.intolerable for gap in found):
+        raise FileError(f"{said}; build the line yourself, and save it with to_json")
+    warnings.warn(f"{said}. The drive is made for Xsuite's ring", stacklevel=2)
+
+
+@contextmanager
+def _as_madx_sees_it(conversion: Conversion) -> Iterator[None]:
+    """Without what MAD-X does not use. Nobody else has the line yet, which spares a copy."""
+    line = conversion.line
+
+    def add(sign: int) -> None:
+        for name, field, index, share in conversion.unseen:
+            element = line.element_dict[name]
+            if index is None:
+                setattr(element, field, getattr(element, field) + sign * share)
+            else:
+                getattr(element, field)[index] += sign * share
+
+    add(-1)
+    try:
+        yield
+    finally:
+        add(1)
+        line.discard_tracker()
+
+
+def _gaps(line: xt.Line, places: list[int], theirs: dict[str, Any]) -> list[_Gap]:
+    way = int(theirs["ring"]["beam"]["bv"])
+    try:
+        with xo.settings.override(print_mode="suppress"), likeness.rf_off(line):
+            with lines.flag_raised(line, "XS_FLAG_IGNORE_LOCAL_APERTURE"):
+                twiss = line.twiss4d(chrom=False, strengths=False)
+            gaps = [_tunes(twiss, theirs["optics"]), *_survivors(line, theirs, way)]
+    except Exception:  # xtrack reports unstable optics in many ways.
+        return [_Gap("stable optics in MAD-X, and none in Xsuite", 1, 0, np.inf)]
+    if places:
+        orbit = np.array([way * twiss.x[places], twiss.y[places]])
+        peak, miss = np.abs(theirs["orbit"]).max(), np.abs(orbit - theirs["orbit"]).max()
+        text = f"a closed orbit that is up to {miss * 1e3:.2g} mm from MAD-X's"
+        gaps.append(_Gap(text, miss, 2e-6 + 0.02 * peak, 2e-5 + 0.2 * peak))
+    if places and abs((twiss.qx - twiss.qy + 0.5) % 1 - 0.5) > 1e-5:  # Or any mixture is a mode.
+        beating = np.abs(likeness.envelopes(twiss)[:, places] / theirs["beta"] - 1).max()
+        gaps.append(_Gap(f"a β that is up to {beating:.1%} from MAD-X's", beating, 0.01, 0.2))
+    if "matrix" in theirs:
+        with lines.flag_raised(line, "XS_FLAG_IGNORE_LOCAL_APERTURE"):
+            matrix = likeness.one_turn_matrix(line, twiss.particle_on_co)
+        ours, other = map(likeness.synchrotron_tune, (matrix, np.array(theirs["matrix"])))
+        text = f"the synchrotron tune {ours:.4g} in Xsuite and {other:.4g} in MAD-X"
+        gaps.append(_Gap(text, abs(ours - other), 1e-5 + 0.02 * abs(other), np.inf))
+    return gaps
+
+
+def _tunes(twiss: xt.TwissTable, theirs: dict[str, float]) -> _Gap:
+    ours = np.array([twiss.qx, twiss.qy])
+    miss = min(  # Coupled modes may come in either order.
+        np.abs((ours - [theirs[key] for key in keys] + 0.5) % 1 - 0.5).max()
+        for keys in (("q1", "q2"), ("q2", "q1"))
+    )
+    text = (
+        f"the tunes {ours[0]:.5f} and {ours[1]:.5f} in Xsuite, and {theirs['q1']:.5f} and "
+        f"{theirs['q2']:.5f} in MAD-X"
+    )
+    return _Gap(text, miss, 1e-4, 0.02)
+
+
+def _survivors(line: xt.Line, theirs: dict[str, Any], way: int) -> Iterator[_Gap]:
+    """A line that was turned round is tracked backwards. A probe at the very edge may differ."""
+    with suppress(KeyError, ValueError):  # MAD-X could not track it, or xtrack not backwards.
+        probes = np.array(theirs["probes"]) * [way, 1, 1, way]
+        ours = likeness.survivors(line, probes, backtrack=way < 0)
+        text = f"{ours.sum()} survivors of a probe beam in Xsuite, and {sum(theirs['survivors'])}"
+        yield _Gap(f"{text} in MAD-X", np.abs(ours - theirs["survivors"]).max(), 1, np.inf)
