@@ -34,6 +34,12 @@ _REAL: dict[str, dict[str, Any]] = {
         "line": "leir",
         **{"set": {"brho": 1.138}, "action": 3.2e-5},
     },
+    "psb": {
+        "lattice": ["psb/psb.seq", "psb/psb_fb_lhc.str", "psb/rf.madx"],
+        "line": "psb1",
+        "set": {"kbr1onoh0": 10, "kbr1xnoh0": -0.378, "kbrqf": 0.7669},
+        **{"particle": "proton", "p0c": 2.78e9, "action": 1.62e-5},
+    },
     "lhc": {
         "lattice": ["lhc/lhc.seq", "lhc/injection_optics.madx"],
         "line": "lhcb1",
