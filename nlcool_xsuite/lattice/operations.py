@@ -1,6 +1,6 @@
 """From each xtrack element to operations of the kernel, with the numbers that its C expects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from numpy.polynomial import Polynomial
 from scipy.constants import speed_of_light
 from scipy.special import factorial
 
+from ..base.arrays import Complexes
 from ..elements import CoolingDipole, OneTurnMap, SimpleRing, TuneModulator
 
 WIDTH = 8
@@ -17,6 +18,7 @@ WIDTH = 8
 _FAR = 1e3
 """An aperture beyond this [m] is none."""
 _CAUTION = 1 + 1e-9
+_TAPERS = ("delta_taper", "lag_taper", "phase_taper")
 
 
 class Code(IntEnum):
@@ -39,8 +41,9 @@ class Unfused(Exception):
     """Names what the kernel lacks."""
 
 
-def translate(element: Any, is_exact: bool) -> list[Operation]:
-    """`is_exact` makes every drift so, as the line's setting does."""
+def translate(element: Any, config: Mapping[str, Any]) -> list[Operation]:
+    """In a line of this `config`."""
+    is_exact = bool(config.get("XTRACK_USE_EXACT_DRIFTS"))
     if type(element).__name__.startswith(("ThinSlice", "DriftSlice")):
         element = equivalent(element)
     kind = type(element)
@@ -52,6 +55,11 @@ def translate(element: Any, is_exact: bool) -> list[Operation]:
         raise Unfused(f"the {hint}{kind.__name__}")
     if getattr(element, "radiation_flag", 0):
         raise Unfused("radiation")
+    # Tapering is idle unless xtrack is compiled for radiation.
+    if not config.get("XTRACK_MULTIPOLE_NO_SYNRAD") and any(
+        getattr(element, n, 0) for n in _TAPERS
+    ):
+        raise Unfused("tapering")
     if any(getattr(element, name, 0) for name in ("shift_s", "rot_x_rad", "rot_y_rad")):
         raise Unfused("a pitch, a yaw or a shift in s")
     return _TRANSLATORS[kind](element)
@@ -63,6 +71,22 @@ def equivalent(piece: Any) -> Any:
         return piece.get_equivalent_element()
     except Exception:  # Each kind of slice refuses in its own way.
         return piece
+
+
+def strengths_of(magnet: Any) -> Complexes:
+    """knl + i ksl by order, with the main field. A lowered `order` switches the rest off."""
+    normal, skew = magnet.get_total_knl_ksl()
+    total, kept = normal + 1j * skew, magnet.order + 1
+    for unit, own in ((1, magnet.knl), (1j, magnet.ksl)):
+        total[kept : len(own)] -= unit * np.array(own)[kept:]
+    return total
+
+
+def moved_field(strengths: Complexes, shift: complex, roll: float) -> Complexes:
+    """The strengths of a straight multipole that is shifted by x + iy, and rolled."""
+    scales, turn = factorial(np.arange(len(strengths))), np.exp(-1j * roll)
+    field = turn * Polynomial(strengths / scales)(Polynomial([-shift * turn, turn])).coef
+    return np.pad(field, (0, len(strengths) - len(field))) * scales
 
 
 def _drift(length: float, is_exact: bool) -> Operation:
@@ -99,22 +123,19 @@ def _posed(element: Any, operation: Operation) -> list[Operation]:
 
 
 def _multipole(element: xt.Multipole) -> list[Operation]:
-    normal, skew = element.get_total_knl_ksl()
-    field = (normal + 1j * skew) / factorial(np.arange(len(normal)))
-    shift, roll = _pose(element)
+    strengths, (shift, roll) = strengths_of(element), _pose(element)
     if angle := element.hxl:
         curvature = angle / element.length if element.length else 0.0
-        numbers = angle, curvature * normal[1], curvature * normal[0]
-        kick = _posed(element, _polynomial(Code.CURVED_MULTIPOLE, numbers, field))
+        numbers = angle, curvature * strengths[1].real, curvature * strengths[0].real
+        kick = _posed(element, _polynomial(Code.CURVED_MULTIPOLE, numbers, strengths))
     else:
-        if shift or roll:  # A straight multipole that is moved is just another multipole.
-            turn = np.exp(-1j * roll)
-            field = turn * Polynomial(field)(Polynomial([-shift * turn, turn])).coef
-        kick = [_polynomial(Code.MULTIPOLE, (0, 0, 0), field)] if field.any() else []
+        strengths = moved_field(strengths, shift, roll) if shift or roll else strengths
+        kick = [_polynomial(Code.MULTIPOLE, (0, 0, 0), strengths)] if strengths.any() else []
     return _thick(element, kick, element.num_multipole_kicks)
 
 
-def _polynomial(code: Code, numbers: tuple[float, ...], field: Any) -> Operation:
+def _polynomial(code: Code, numbers: tuple[float, ...], strengths: Complexes) -> Operation:
+    field = strengths / factorial(np.arange(len(strengths)))
     order = max([0, *np.flatnonzero(field)])
     if code == Code.CURVED_MULTIPOLE and order == 0 and not field[0].imag:
         return Operation(Code.BEND, (numbers[0], field[0].real, numbers[2]))
@@ -137,7 +158,7 @@ def _bend(element: xt.SimpleThinBend) -> list[Operation]:
 def _edge(element: xt.DipoleEdge) -> list[Operation]:
     if element.model == "full":
         raise Unfused("the nonlinear DipoleEdge")
-    lenses = tuple((1 + element.delta_taper) * each for each in (element.r21, element.r43))
+    lenses = element.r21, element.r43
     acts = element.model == "linear" and any(lenses)
     return _posed(element, Operation(Code.EDGE, lenses)) if acts else []
 
@@ -145,8 +166,7 @@ def _edge(element: xt.DipoleEdge) -> list[Operation]:
 def _cavity(element: xt.Cavity) -> list[Operation]:
     if element.voltage and element.absolute_time:
         raise Unfused("a cavity on absolute time")
-    radians = getattr(element, "phase", 0) + getattr(element, "phase_taper", 0)
-    cycles = (element.lag + element.lag_taper) / 360 + radians / (2 * np.pi)
+    cycles = element.lag / 360 + getattr(element, "phase", 0) / (2 * np.pi)
     numbers = element.voltage, cycles, element.frequency / speed_of_light, element.harmonic
     kick = [Operation(Code.CAVITY, numbers)] if element.voltage else []
     return _thick(element, kick, element.num_kicks)
@@ -159,6 +179,26 @@ def _solenoid(element: Any) -> list[Operation]:
         return [_drift(element.length, is_exact=True)]
     numbers = element.length, element.ks, getattr(element, "x0", 0), getattr(element, "y0", 0)
     return _posed(element, Operation(Code.SOLENOID, numbers, length=element.length))
+
+
+def _frame(element: Any) -> list[Operation]:
+    shift, roll, tilt = frame_change(element)
+    if tilt:
+        raise Unfused("a pitch, a yaw or a shift in s")
+    return [Operation(Code.FRAME, (shift.real, shift.imag, np.cos(roll), np.sin(roll)))]
+
+
+def frame_change(element: Any) -> tuple[complex, float, complex]:
+    """Of one of the `FRAMES`: the shift, the roll, and the slope x′ + iy′ of the new axis."""
+    if isinstance(element, xt.XYShift):
+        return complex(element.dx, element.dy), 0.0, 0j
+    if isinstance(element, xt.Translation):
+        return complex(element.shift_x, element.shift_y), 0.0, 0j
+    if isinstance(element, xt.SRotation):
+        return 0j, float(np.arctan2(element.sin_z, element.cos_z)), 0j
+    if isinstance(element, xt.Rotation):
+        return 0j, element.rot_s_rad, complex(element.rot_y_rad, -element.rot_x_rad)
+    return 0j, 0.0, element.sin_angle * (1 + 0j if isinstance(element, xt.YRotation) else -1j)
 
 
 def _aperture(element: Any) -> list[Operation]:
@@ -219,6 +259,7 @@ def _simple_ring(ring: SimpleRing) -> list[Operation]:
 
 
 APERTURES = xt.LimitRect, xt.LimitEllipse, xt.LimitRectEllipse, xt.LimitRacetrack, xt.LimitPolygon
+FRAMES = xt.XYShift, xt.Translation, xt.SRotation, xt.Rotation, xt.XRotation, xt.YRotation
 _TRANSLATORS: dict[type, Callable[[Any], list[Operation]]] = {
     xt.Marker: lambda element: [],
     xt.Multipole: _multipole,
@@ -229,6 +270,7 @@ _TRANSLATORS: dict[type, Callable[[Any], list[Operation]]] = {
     xt.UniformSolenoid: _solenoid,
     xt.Solenoid: _solenoid,
     **dict.fromkeys(APERTURES, _aperture),
+    **dict.fromkeys(FRAMES, _frame),
     CoolingDipole: _dipole,
     TuneModulator: _modulator,
     OneTurnMap: _map,

@@ -1,5 +1,6 @@
 """A line as the table of records that walk.h reads."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,8 +42,11 @@ class Table:
                 raise Unfused(f"the setting {name}")
         for flag in lines.track_flags(line):
             raise Unfused(f"the flag {flag}")
-        translated = _translate_all(line)
-        builder = _Builder()
+        translated, builder = {}, _Builder()
+        for name, operations in _translations(line):
+            if isinstance(operations, Unfused):
+                raise operations
+            translated[name] = operations
         for index, name in enumerate(line.element_names):
             for operation in translated[name]:
                 builder.add(operation, index)
@@ -51,18 +55,21 @@ class Table:
         return builder.table(float(limit))
 
 
-def _translate_all(line: xt.Line) -> dict[str, list[Operation]]:
+def lacks(line: xt.Line) -> dict[str, str]:
+    """By the name of each element that the kernel cannot take, what it lacks for that."""
+    return {name: str(each) for name, each in _translations(line) if isinstance(each, Unfused)}
+
+
+def _translations(line: xt.Line) -> Iterator[tuple[str, list[Operation] | Unfused]]:
     elements: dict[str, Any] = lines.elements_of(line)
     if any(hasattr(each, "parent_name") for each in elements.values()):
         lines.ensure_tracker(line)  # It shows slices their parents.
-    is_exact = bool(line.config.get("XTRACK_USE_EXACT_DRIFTS"))
-    translated = {}
+    config = dict(line.config)
     for name, element in elements.items():
         try:
-            translated[name] = translate(element, is_exact)
+            yield name, translate(element, config)
         except Unfused as lack:
-            raise Unfused(f"{lack} ({name!r})") from None
-    return translated
+            yield name, Unfused(f"{lack} ({name!r})")
 
 
 class _Builder:

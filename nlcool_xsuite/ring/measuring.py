@@ -116,7 +116,7 @@ def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str =
     """
     action = checks.positive("action", action)
     site = Site(line, at, plane)
-    return site.ring(action, survey(site.motion.orbits, site.point, action))
+    return site.ring(action, survey(site.motion.steady_orbits, site.point, action))
 
 
 def reference_speed(line: xt.Line) -> float:

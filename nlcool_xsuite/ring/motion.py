@@ -1,20 +1,16 @@
 """Free motion in a quiet line, by the fused kernel where it can stand for the line."""
 
-import threading
 from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import Complexes, Floats
 from ..lattice import kernel
-from ..lattice.checking import checked_table
-from ..lattice.operations import Unfused
+from ..lattice.checking import Fusion
 from ..lattice.table import Table
-from .cloud import Cloud
+from .cloud import Cloud, linear_action
 from .optics import COORDINATES, Optics
 
-_record_lock = threading.Lock()
-"""A line keeps one record, and a scan's threads may share a line."""
 _STOCK_COST = 40
 """Of an element in `Line.track`, thick ones included, over that of a record of the kernel."""
 
@@ -24,28 +20,24 @@ class Motion:
         self.optics, self._threads = optics, threads
 
     @cached_property
-    def fusion(self) -> Table | Unfused:
-        """The line's table, or why it has none."""
-        try:
-            return checked_table(self.optics.line)
-        except Unfused as lack:
-            return lack
+    def _fusion(self) -> Fusion:
+        return Fusion(self.optics.line)
 
     @property
     def cost(self) -> int:
         """Of a particle-turn, in records of the fused kernel."""
-        if isinstance(self.fusion, Table):
-            return self.fusion.cost
+        if isinstance(table := self._fusion.table_for(self.optics.twiss.particle_on_co), Table):
+            return table.cost
         return _STOCK_COST * len(self.optics.line.element_names)
 
     def orbits(self, start: Cloud, num_turns: int) -> Cloud:
         """Arrays of turns by particles that begin with `start`. NaN once lost."""
         particles, line = self.optics.particles(start), self.optics.line
-        if isinstance(self.fusion, Table):
-            log = kernel.fly(self.fusion, particles, num_turns, self._threads, logged=True).log
+        if isinstance(table := self._fusion.table_for(particles), Table):
+            log = kernel.fly(table, particles, num_turns, self._threads, logged=True).log
             coordinates = np.array([log[:, kernel.STATES.index(name)] for name in COORDINATES])
         else:
-            with _record_lock:
+            with self._fusion.lock:  # A line keeps one record, and threads may share a line.
                 line.track(particles, num_turns=num_turns, turn_by_turn_monitor=True)
                 record = line.record_last_track
             with np.errstate(invalid="ignore"):
@@ -54,11 +46,21 @@ class Motion:
         with np.errstate(over="ignore", invalid="ignore"):
             return self.optics.cloud(coordinates)
 
+    def steady_orbits(self, start: Cloud, num_turns: int) -> Cloud:
+        """`orbits` at the momenta that make up for their length, so that the RF leaves them be."""
+        optics = self.optics
+        if optics.bunched and (slip := optics.longitudinal.slip_factor * optics.circumference):
+            planes = optics.plane, "xy".replace(optics.plane, "")
+            own, other = (optics.chromatic_twiss[f"dq{plane}"] for plane in planes)
+            lead = 2 * np.pi * (own * start.actions + other * linear_action(start.other))
+            start = start._replace(pzeta=start.pzeta + lead / slip)
+        return self.orbits(start, num_turns)
+
     def carry(self, start: Cloud, num_turns: int, index: int = 0) -> Cloud:
         """`start` after whole turns, and on to the entry of an element."""
         particles, line = self.optics.particles(start), self.optics.line
-        if isinstance(self.fusion, Table):
-            kernel.track(self.fusion, particles, num_turns, self._threads)
+        if isinstance(table := self._fusion.table_for(particles), Table):
+            kernel.track(table, particles, num_turns, self._threads)
         elif num_turns:
             line.track(particles, num_turns=num_turns)
         if index:

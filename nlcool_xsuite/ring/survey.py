@@ -36,11 +36,17 @@ class Obstacle:
     action: float
     is_lost: bool = False
     resonance: str = ""
+    has_equal_tunes: bool = False
 
     def __str__(self) -> str:
         where = f"at the action {self.action:.3g} m"
         if self.is_lost:
             return f"particles are lost {where}, beyond the dynamic or physical aperture"
+        if self.has_equal_tunes:
+            return (
+                f"motion {where} does not stay in one plane, since the fractional tunes are equal "
+                f"({self.resonance})"
+            )
         if self.resonance:
             return f"motion {where} is bounded, but is held by the resonance {self.resonance}"
         return f"motion {where} is bounded and near no resonance, but our fit of its torus failed"
@@ -49,6 +55,8 @@ class Obstacle:
     def remedy(self) -> str:
         if self.is_lost:
             return "take a smaller action, or weaker sextupoles or octupoles"
+        if self.has_equal_tunes:
+            return "split the tunes by 0.01 or more"
         if self.resonance:
             return "move the tunes away from it, or take a smaller action"
         return "take a smaller action, or weaker coupling, damping or nonlinearity"
@@ -128,6 +136,8 @@ def _ladder(orbits: Cloud, point: WorkingPoint) -> tuple[Tori | None, Obstacle |
 def irregular(modes: Complexes, point: WorkingPoint) -> Obstacle:
     """What holds an orbit, given as turns by the two modes."""
     actions = linear_action(modes).mean(axis=0)
+    if point.equality and actions[1] > 1e-6 * actions[0]:
+        return Obstacle(float(actions[0]), resonance=point.equality, has_equal_tunes=True)
     own, other = (float(orbit_tunes(modes[:, i], point.tunes[i] % 1)) for i in (0, 1))
     name, distance = point.nearest(own, other if actions[1] > 1e-3 * actions[0] else None)
     return Obstacle(float(actions[0]), resonance=name if distance < _ON_RESONANCE else "")

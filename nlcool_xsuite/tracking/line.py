@@ -1,7 +1,9 @@
 """The model that is the line itself."""
 
+import warnings
 from typing import Any, Self
 
+import numpy as np
 import xtrack as xt
 
 from ..backend import lines, raw
@@ -14,7 +16,7 @@ from ..ring.quiet import dynamics
 from .model import COLLIMATOR, Model, Run, Setting
 from .planar import is_planar
 from .recurrence import MapModel, map_parameters
-from .tracker import Tracker
+from .tracker import Tracker, fallback_warning
 
 _DIPOLE, _MODULATOR = "nlcool_simulation_dipole", "nlcool_tune_curve"
 _COST_PER_RECORD = 5
@@ -66,6 +68,8 @@ class LineRun:
         self._particles = particles.copy(_context=lines.context_of(line))
         self.element_names = list(line.element_names)
         lack = self._tracker.lack(line, self._particles)
+        if lack:
+            warnings.warn(fallback_warning(line, lack), stacklevel=1)
         self.details: dict[str, Any] = {
             "tracker": f"Line.track, since the fused kernel lacks {lack}"
             if lack
@@ -77,7 +81,14 @@ class LineRun:
             self._tracker.track(self._line, self._particles, num_turns, self._setting.threads)
 
     def cloud(self) -> Cloud:
-        return self._setting.site.optics.normalise(self._particles)
+        """At the ring's first momentum, since the damping of an acceleration is no cooling."""
+        optics, particles = self._setting.site.optics, self._particles
+        cloud, momenta = (
+            optics.normalise(particles),
+            raw.read(particles, "p0c")[raw.by_id(particles)],
+        )
+        scale = np.sqrt(momenta / optics.line.particle_ref.p0c[0])
+        return cloud._replace(driven=scale * cloud.driven, other=scale * cloud.other)
 
     def particles(self) -> xt.Particles:
         return raw.on_host(self._particles)

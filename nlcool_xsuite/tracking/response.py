@@ -1,12 +1,10 @@
 """What the reduced models need to know of a ring beyond its tori, measured by tracking."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ellipk
 
-from ..base.arrays import Complexes, Floats
+from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError
 from ..ring.cloud import Cloud, linear_action
 from ..ring.motion import orbit_tunes, window
@@ -85,7 +83,7 @@ def cross_detuning(setting: Setting, top: float) -> Floats:
     actions = reach * (0.1 + 0.9 * (slots * 0.6180339887 % 1))
     start = tori.points(actions, 2 * np.pi * slots * 0.7548776662)
     start = start._replace(other=start.other + np.sqrt(2 * wanted) * np.exp(3.5804j * slots))
-    orbits = site.motion.orbits(start, turns)
+    orbits = site.motion.steady_orbits(start, turns)
     # The means of the linear actions stand for the true ones, once the tori's shape is taken out.
     own, other = (window(turns) @ linear_action(mode) for mode in orbits[:2])
     own *= actions / tori.mean_linear_action(actions)
@@ -112,39 +110,3 @@ def _robust_fit(basis: Floats, values: Floats) -> Floats:
         misses = np.abs(basis @ fit - values)
         weights = 1 / np.sqrt(1 + (misses / (2 * np.median(misses) + 1e-300)) ** 2)
     return fit.astype(float)
-
-
-class Bucket:
-    """Synchrotron motion as a pendulum's: harmonic, but slower at a larger amplitude."""
-
-    def __init__(self, setting: Setting) -> None:
-        optics, beam = setting.site.optics, setting.beam
-        motion = optics.longitudinal
-        self.slip = -motion.slip_factor * setting.ring.circumference
-        self.frequency = 2 * np.pi * motion.synchrotron_tune
-        self._wavenumber = max(1e-9, optics.wavenumber)
-        outside = optics.bucket_level(beam.zeta, beam.pzeta) > 1
-        if (share := beam.weight[outside].sum() / beam.weight.sum()) > 1e-3:
-            warnings.warn(
-                f"{share:.1%} of the beam is outside the RF bucket. The reduced models keep it "
-                "inside, so trust only tracking",
-                stacklevel=1,
-            )
-
-    def modes(self, cloud: Cloud) -> tuple[Complexes, Floats]:
-        """Each particle's δ̂ e^(iφ), whose real part is δ, and the rate of φ [rad/turn]."""
-        chord = 2 * np.sin(self._wavenumber * cloud.zeta / 2) / self._wavenumber
-        modes = self._harmonic(chord, cloud.pzeta)
-        height = np.abs(modes * self.slip * self._wavenumber / (2 * self.frequency)) ** 2
-        return modes, self.frequency * np.pi / (2 * ellipk(np.minimum(height, 0.99)))
-
-    def moved(self, cloud: Cloud, turns: float) -> Cloud:
-        if not self.frequency:
-            return cloud._replace(zeta=cloud.zeta + self.slip * cloud.pzeta * turns)
-        modes, rates = self.modes(cloud)
-        modes = modes * np.exp(1j * rates * turns)
-        sine = np.clip(self._wavenumber * modes.imag * self.slip / self.frequency / 2, -1, 1)
-        return cloud._replace(zeta=2 * np.arcsin(sine) / self._wavenumber, pzeta=modes.real)
-
-    def _harmonic(self, zeta: Floats, pzeta: Floats) -> Complexes:
-        return (pzeta + 1j * zeta * self.frequency / self.slip).astype(complex)

@@ -13,7 +13,7 @@ from ..base.exceptions import InputError
 from ..base.progress import progress_bar
 from ..elements import CoolingDipole
 from ..ring.guards import check_clock, no_length
-from .tracker import Tracker
+from .tracker import Tracker, fallback_warning
 
 _trackers: WeakKeyDictionary[Any, tuple[bytes, Tracker]] = WeakKeyDictionary()
 """By the line's own tracker, which xtrack discards when elements come or go."""
@@ -50,7 +50,7 @@ def track(
             lack = tracker.track(line, particles, turns, threads)
             report("Tracking", done + turns, num_turns, "")
     if lack:
-        warnings.warn(f"Line.track was used, since the fused kernel lacks {lack}", stacklevel=2)
+        warnings.warn(fallback_warning(line, lack), stacklevel=2)
 
 
 def _tracker_of(line: xt.Line) -> Tracker:

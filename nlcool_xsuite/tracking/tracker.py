@@ -8,9 +8,10 @@ from ..backend.contexts import in_threads
 from ..backend.copies import copy_line
 from ..base.exceptions import BackendError, NlcoolError, one_line
 from ..lattice import kernel
-from ..lattice.checking import checked_table
+from ..lattice.checking import Fusion
 from ..lattice.operations import Unfused
 from ..lattice.table import Table
+from ..ring.slices import gains_from_slicing, has_thick_magnets
 from .planar import track_planar
 
 _WORTH_THREADS = 2_000_000
@@ -22,22 +23,12 @@ class Tracker:
 
     def __init__(self, is_private: bool = False) -> None:
         self._is_private = is_private
-        self._fusion: Table | Unfused | None = None
+        self._fusion: Fusion | Unfused | None = None
 
     def lack(self, line: xt.Line, particles: xt.Particles) -> str | None:
         """What the fused lattice lacks for this line and beam."""
-        if line.enable_time_dependent_vars:
-            return "time-dependent knobs"
-        if line.skip_end_turn_actions or not line.reset_s_at_end_turn:
-            return "the line's way of ending a turn"
-        if found := kernel.obstacle(particles):
-            return found
-        if self._fusion is None:
-            try:
-                self._fusion = self._fuse(line, particles)
-            except Unfused as unfused:
-                self._fusion = unfused
-        return str(self._fusion) if isinstance(self._fusion, Unfused) else None
+        table = self._table(line, particles)
+        return str(table) if isinstance(table, Unfused) else None
 
     def track(
         self, line: xt.Line, particles: xt.Particles, num_turns: int, threads: int
@@ -45,20 +36,38 @@ class Tracker:
         """Move the particles in place. If that took `Line.track`, returns the `lack`."""
         turns = raw.living(particles, "at_turn")
         if len(turns) and not track_planar(line, particles, num_turns, threads):
-            if lack := self.lack(line, particles):
+            if isinstance(table := self._table(line, particles), Unfused):
                 _track_elements(line, particles, num_turns, threads)
-                return lack
-            assert isinstance(self._fusion, Table)
-            kernel.track(self._fusion, particles, num_turns, threads)
+                return str(table)
+            kernel.track(table, particles, num_turns, threads)
         lines.advance_clock(line, particles, turns.min() if len(turns) else 0, num_turns)
         return None
 
-    def _fuse(self, line: xt.Line, particles: xt.Particles) -> Table:
+    def _table(self, line: xt.Line, particles: xt.Particles) -> Table | Unfused:
+        if line.enable_time_dependent_vars:
+            return Unfused("time-dependent knobs")
+        if line.skip_end_turn_actions or not line.reset_s_at_end_turn:
+            return Unfused("the line's way of ending a turn")
+        if found := kernel.obstacle(particles):
+            return Unfused(found)
+        fusion = self._fusion = self._fusion or self._fuse(line)
+        return fusion if isinstance(fusion, Unfused) else fusion.table_for(particles)
+
+    def _fuse(self, line: xt.Line) -> Fusion | Unfused:
         for name, element in lines.elements_of(line).items():
             if lines.is_collective(element):
-                raise Unfused(f"the collective {type(element).__name__} ({name!r})")
+                return Unfused(f"the collective {type(element).__name__} ({name!r})")
         is_usable = self._is_private and lines.is_serial(lines.context_of(line))
-        return checked_table(line if is_usable else copy_line(line), particles)
+        return Fusion(line if is_usable else copy_line(line))
+
+
+def fallback_warning(line: xt.Line, lack: str) -> str:
+    cost = "hundreds of" if has_thick_magnets(line) else "some 25"
+    remedy = "; make_thin, or --thin, would mend that" * gains_from_slicing(line)
+    return (
+        f"Line.track was used, since the fused kernel lacks {lack}. It takes {cost} times as "
+        f"long{remedy}"
+    )
 
 
 def _track_elements(line: xt.Line, particles: xt.Particles, num_turns: int, threads: int) -> None:
