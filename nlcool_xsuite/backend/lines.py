@@ -152,6 +152,11 @@ def is_monitor(element: Any) -> bool:
     return any("Monitor" in cls.__name__ for cls in type(element).__mro__)
 
 
+def is_collimator(element: Any) -> bool:
+    """One of xcoll's, which loses every particle until it is switched on."""
+    return hasattr(element, "enable_scattering")
+
+
 def is_collective(element: Any) -> bool:
     return getattr(element, "iscollective", True)
 

@@ -29,6 +29,14 @@ def envelopes(twiss: xt.TwissTable) -> Floats:
     return np.sum(twiss.W_matrix[:, 0:4:2, :4] ** 2, axis=2).T
 
 
+def optics_at(twiss: xt.TwissTable, positions: Floats) -> tuple[Floats, Floats]:
+    """The orbit and the `envelopes` [m] in x and y, at these positions in drifts."""
+    rows = np.searchsorted(np.maximum.accumulate(twiss.s), positions) - 1
+    ahead, matrices = positions - twiss.s[rows], twiss.W_matrix[rows, :4, :4]
+    orbit = np.array([twiss[plane][rows] + ahead * twiss[f"p{plane}"][rows] for plane in "xy"])
+    return orbit, np.sum((matrices[:, ::2] + ahead[:, None, None] * matrices[:, 1::2]) ** 2, 2).T
+
+
 def one_turn_matrix(line: xt.Line, orbit: xt.Particles) -> Floats:
     """6 by 6, about this particle."""
     centre = np.array([raw.read(orbit, name)[0] for name in _COORDINATES])
@@ -59,10 +67,10 @@ def rays(line: xt.Line, orbit: xt.Particles) -> Floats | None:
     return np.column_stack([points.real, 0 * points.real, points.imag, 0 * points.real]) + centre
 
 
-def survivors(line: xt.Line, probes: Floats, backtrack: bool = False) -> Integers:
+def survivors(line: xt.Line, probes: Floats) -> Integers:
     """How many of each ray last a turn."""
     particles = _like(line.particle_ref, dict(zip(_COORDINATES, probes.T, strict=False)))
-    line.track(particles, backtrack=backtrack)
+    line.track(particles)
     return np.sum(raw.read(particles, "state")[raw.by_id(particles)].reshape(RAYS, -1) > 0, axis=1)
 
 

@@ -13,11 +13,15 @@ from ..backend.copies import copy_line
 from ..base import checks
 from ..base.exceptions import CoolingError, InputError
 from ..base.progress import stage
+from ..base.units import show
+from ..lattice.table import lacks
 from .guards import check_line
 from .optics import Optics
 from .places import Place, locate
-from .quiet import quiet_copy
+from .quiet import is_idle
+from .resonances import WorkingPoint
 from .slices import Slicer, Slices
+from .slicing_check import ORBIT, SURVIVORS, Portrait, StaticCopy
 from .trims import BETA_BOUND, Character, trim
 
 DIPOLE_MARKER = "cooling_dipole_place"
@@ -46,7 +50,8 @@ class Slicing:
         detuning = f"Ω₂ by {worst['Ω₂']:.1%}" if "Ω₂" in worst else "Ω₂ could not be compared"
         return (
             f"Slicing moved the tunes by {worst['Q']:.0e}, the chromaticities by "
-            f"{worst['Q′']:.3f}, β at the dipole by {worst['β']:.2%}, and {detuning}."
+            f"{worst['Q′']:.3f}, the orbit by {self.misses[ORBIT][0] * 1e6:.1f} µm, β at the "
+            f"dipole by {worst['β']:.2%}, and {detuning}."
         )
 
 
@@ -69,6 +74,11 @@ def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -
     lines.rename_all(line, names)
     if not lines.siblings(line):
         lines.drop_unused(line)
+    lacking = [lack for name, lack in lacks(line).items() if not is_idle(lines.element(line, name))]
+    if lacking:
+        more = f" and {len(lacking) - 1} more" * bool(lacking[1:])
+        message = f"Slicing leaves {lacking[0]}{more}, so the line cannot run in the fused kernel"
+        warnings.warn(message, stacklevel=2)
     return slicing.marker
 
 
@@ -109,13 +119,14 @@ def slice_ring(
     place = float(at) if isinstance(at, int | float) and index else index
     slicer = Slicer(source, marker, place, partial(lines.is_taken, line))
     try:
-        thick = Character.of(Optics(quiet_copy(cut, static=True), chromatic=True), index, action)
+        optics = Optics((static := StaticCopy(cut)).line, chromatic=True)
+        thick = Character.of(optics, index, action)
     except (CoolingError, InputError) as error:
         if must_be_ring:
             raise
         warnings.warn(f"The slices are not checked or trimmed, since {error}", stacklevel=4)
         return Slicing(slicer.slices(_PHASES_PER_SLICE[1]), marker, {})
-    best = _best_of(slicer, source, marker, thick)
+    best = _best_of(slicer, source, marker, thick, Portrait.of(static, optics))
     if best.broken:
         failures = (_failure(name, *best.misses[name]) for name in best.broken)
         warnings.warn(
@@ -126,18 +137,22 @@ def slice_ring(
     return best
 
 
-def _best_of(slicer: Slicer, source: xt.Line, marker: str, thick: Character) -> Slicing:
+def _best_of(
+    slicer: Slicer, source: xt.Line, marker: str, thick: Character, portrait: Portrait
+) -> Slicing:
     """Cut ever finer until the bounds hold, or finer cuts no longer help."""
     best, best_excess = None, np.inf
+    has_equal_tunes = bool(WorkingPoint(tuple(thick.tunes)).equality)
     for phase in _PHASES_PER_SLICE:
         slices = slicer.slices(phase)
-        quiet = quiet_copy(thin_copy(source, slices), static=True)
+        static = StaticCopy(thin_copy(source, slices))
         try:
-            thin = trim(quiet, slices.trims, slices.names.index(marker), thick)
+            thin, optics = trim(static.line, slices.trims, slices.names.index(marker), thick)
         except CoolingError:  # Coarse slices can make a ring unstable.
             continue
-        _keep_trims(slices, quiet, bool(lines.radiation_model(source)))
-        slicing = Slicing(slices, marker, thick.misses(thin))
+        _keep_trims(slices, static.line, bool(lines.radiation_model(source)))
+        untrimmed = portrait.misses(Portrait.of(static, optics, portrait), has_equal_tunes)
+        slicing = Slicing(slices, marker, thick.misses(thin) | untrimmed)
         # β has no trim, and should hold elsewhere too, so it gets half its bound.
         shares = [abs(m) / (b / 2 if b == BETA_BOUND else b) for m, b in slicing.misses.values()]
         excess = float(np.nan_to_num(shares, nan=1e6).max())
@@ -169,5 +184,9 @@ def _keep_trims(slices: Slices, trimmed: xt.Line, radiates: bool) -> None:
 def _failure(name: str, miss: float, bound: float) -> str:
     if np.isnan(miss):
         return f"{name} (the sliced ring loses the particles that measure it)"
+    if name == ORBIT:
+        return f"{name} (off by {show(miss, 'm')}, against a bound of {show(bound, 'm')})"
+    if name == SURVIVORS:
+        return f"{name} of a probe beam"
     form = ".2g" if name.startswith("Q") else ".1%"
     return f"{name} (off by {miss:+{form}}, against a bound of {bound:{form}})"

@@ -69,7 +69,9 @@ class Character:
         return np.maximum([*own[:2], np.nanmax(own)], 1e-8 / self.action)
 
 
-def trim(quiet: xt.Line, trims: list[str], index: int, wanted: Character) -> Character:
+def trim(
+    quiet: xt.Line, trims: list[str], index: int, wanted: Character
+) -> tuple[Character, Optics]:
     """Set the trims of a quiet line in place, and return what comes of it."""
     is_trim = set(trims)
     sites = [number for number, name in enumerate(quiet.element_names) if name in is_trim]
@@ -98,7 +100,7 @@ def trim(quiet: xt.Line, trims: list[str], index: int, wanted: Character) -> Cha
             steps = np.linalg.lstsq(response, misses[order][0], rcond=1e-3)[0]
             for name, step in zip(trims, steps, strict=True):
                 quiet.element_dict[name].knl[order] += step
-    return Character(tunes, chromaticities, betas, detunings, wanted.action)
+    return Character(tunes, chromaticities, betas, detunings, wanted.action), optics
 
 
 def _linear(optics: Optics, index: int) -> tuple[Floats, Floats, Floats]:
