@@ -19,6 +19,7 @@ def copy_line(
     context: Any = None,
     *,
     without: Callable[[Any], bool] = lambda element: False,
+    instead: Callable[[Any], Any] = lambda element: None,
     insert: Mapping[str, Any] | None = None,
     index: int = 0,
     with_knobs: bool = False,
@@ -27,6 +28,7 @@ def copy_line(
 
     Args:
         without: Elements to leave out. A marker or a drift keeps the place of each.
+        instead: Gives what takes the place of one that is left out, if not that.
         insert, index: Thin elements by name, to go before the one at this index.
         with_knobs: Otherwise every element keeps its present values.
     """
@@ -37,7 +39,8 @@ def copy_line(
     stand_ins = {name: f"{_STAND_IN}_{name}" for name, each in own.items() if without(each)}
     for name, stand_in in stand_ins.items():
         is_thick = getattr(own[name], "isthick", False)
-        elements[stand_in] = xt.Drift(length=own[name].length) if is_thick else xt.Marker()
+        passive = xt.Drift(length=own[name].length) if is_thick else xt.Marker()
+        elements[stand_in] = instead(own[name]) or passive
     names = [stand_ins.get(name, name) for name in line.element_names]
     names[index:index] = insert or ()
     elements |= {name: each.copy(_buffer=buffer) for name, each in (insert or {}).items()}

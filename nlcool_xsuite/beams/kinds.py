@@ -142,7 +142,7 @@ class Beam:
         """A sample matched to this line, at its start and on its context."""
         limits.particles(num_particles)
         site = Site(line, None, plane)
-        tori = self.survey(site.motion.orbits, site.point)
+        tori = self.survey(site.motion.steady_orbits, site.point)
         cloud = self.sample(site.optics, tori, num_particles, seed)
         return site.optics.particles(cloud, lines.context_of(line))
 

@@ -57,7 +57,7 @@ def install(
     if omega2 is None:
         if schedule.action is None:
             raise InputError("the schedule is zero throughout, so sets no action; give omega2=")
-        tori = survey(site.motion.orbits, site.point, schedule.action)
+        tori = survey(site.motion.steady_orbits, site.point, schedule.action)
         omega2 = tori.secant_detuning(schedule.action)
         if abs(omega2) * schedule.action < _NO_DETUNING:
             raise too_little_detuning(omega2, schedule.action)

@@ -14,11 +14,11 @@ from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, NlcoolError, one_line
 from ..base.progress import stage
-from .bunch import stationary_bunch
+from .bucket import Bucket
 from .cloud import Cloud, surviving_mean
 from .guards import check_at_start
 from .quiet import quiet_copy
-from .rf import has_rf, rf_wavenumber
+from .rf import has_rf, voltage_of
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
 
@@ -31,6 +31,7 @@ class Longitudinal(NamedTuple):
     """d²Q/dδ²."""
     slip_factor: float
     synchrotron_tune: float
+    """At small amplitude. It is zero in a bucket with a flat floor too."""
 
     def seen_chromaticity(self, cycles_per_turn: float) -> float:
         """Against a signal of this frequency, whose phase slips as the particle slips in time."""
@@ -38,14 +39,25 @@ class Longitudinal(NamedTuple):
 
 
 class Optics:
-    """One Twiss of a quiet line. It is 6D if the line has RF."""
+    """One Twiss of a quiet line. It is 6D if the line has RF, unless the bucket's floor is flat."""
 
     @stage("Finding the optics")
     def __init__(self, quiet: xt.Line, plane: str = "x", *, chromatic: bool = False) -> None:
         self.line, self.plane = quiet, checks.plane(plane)
-        self.bunched = has_rf(quiet)
-        self.twiss = self._run_twiss(chrom=chromatic)
-        self._mode = "xy".index(plane)
+        self._mode, self.bunched = "xy".index(plane), has_rf(quiet)
+        self.bucket: Bucket | None = None
+        """None with no RF, or with a linear one."""
+        self._is_6d, refusal = self.bunched, None
+        if self.bunched:
+            try:
+                self._measure(chromatic)
+            except CoolingError as error:
+                refusal = error
+        if not self.bunched or refusal or not self._is_6d:
+            self._is_6d = False
+            self._measure(chromatic)
+            if refusal and (self.bucket is None or self.bucket.is_harmonic):
+                raise refusal
 
     @staticmethod
     def of(line: xt.Line, plane: str = "x") -> "Optics":
@@ -116,45 +128,36 @@ class Optics:
             float(twiss[f"dq{self.plane}"]),
             float(twiss[f"ddq{self.plane}"]),
             float(np.nan_to_num(twiss.slip_factor)),
-            abs(float(twiss.qs)) if self.bunched else 0.0,
+            abs(float(twiss.qs)) if self._is_6d else 0.0,
         )
 
     @cached_property
     def chromatic_twiss(self) -> xt.TwissTable:
         return self.twiss if "ddqx" in self.twiss.keys() else self._run_twiss(chrom=True)  # noqa: SIM118
 
-    @cached_property
-    def wavenumber(self) -> float:
-        """Of the RF [1/m]. Zero with a linear bucket, or with none."""
-        return rf_wavenumber(self.line, self.twiss.particle_on_co) if self.bunched else 0.0
-
-    def bucket_level(self, zeta: Floats, pzeta: Floats) -> Floats:
-        """The energy of synchrotron motion, over that of the separatrix."""
-        length, height = np.linalg.norm(self.twiss.W_matrix[0, 4:, 4:], axis=1)
-        half = self.wavenumber / 2
-        return (half * pzeta * length / height) ** 2 + np.sin(half * zeta) ** 2
-
     def momentum_swing(self, zeta: Floats, pzeta: Floats) -> Floats:
-        """The largest |pζ| that each particle reaches, in linear motion."""
+        """The largest |pζ| that each particle reaches."""
+        if self.bucket:
+            return np.sqrt(2 * self.bucket.energies(zeta, pzeta))
         length, height = np.linalg.norm(self.twiss.W_matrix[0, 4:, 4:], axis=1)
         return np.hypot(pzeta, zeta * height / length) if self.bunched else np.abs(pzeta)
 
     def matched_bunch(self, momentum_spread: float, normal: Floats) -> tuple[Floats, Floats]:
         """ζ and pζ of a stationary bunch, from two rows of normal deviates."""
-        block = self.twiss.W_matrix[0, 4:, 4:]
+        block = self.twiss.W_matrix[0, 4:, 4:] if self._is_6d else np.eye(2)
         length, height = np.linalg.norm(block, axis=1)
-        if not self.wavenumber:
-            zeta, pzeta = block @ normal * momentum_spread / height
-            return zeta, pzeta
-        size = 2 / (self.wavenumber * length)  # Of the bucket, in normalised coordinates.
-        points, spread = stationary_bunch(momentum_spread / (size * height), normal)
-        if (held := spread * size * height) < 0.99 * momentum_spread:
-            warnings.warn(
-                f"the RF bucket holds a momentum spread of only {held:.1e}, and the bunch was cut "
-                "to that; raise the voltage for more",
-                stacklevel=1,
-            )
-        zeta, pzeta = block @ points * size
+        if self.bucket:
+            zeta, pzeta, held = self.bucket.bunch(momentum_spread, normal)
+            if held < 0.99 * momentum_spread:
+                warnings.warn(
+                    f"the RF bucket holds a momentum spread of only {held:.1e}, and the bunch was "
+                    "cut to that; raise the voltage for more",
+                    stacklevel=1,
+                )
+            points = np.array([zeta / length, pzeta / height])
+        else:
+            points = normal * momentum_spread / height
+        zeta, pzeta = block @ points  # Away from the cavities, the bunch is sheared.
         return zeta, pzeta
 
     def normalise(self, particles: xt.Particles, index: int = 0) -> Cloud:
@@ -194,13 +197,16 @@ class Optics:
 
     def _whole_buckets(self, zeta: Floats) -> Floats:
         """The part of ζ that the RF cannot see. The linear modes would take it for an action."""
-        if not self.wavenumber:
-            return np.zeros(np.shape(zeta))
-        length = 2 * np.pi / self.wavenumber
-        return length * np.round(np.nan_to_num(zeta) / length)
+        return self.bucket.whole(zeta) if self.bucket else np.zeros(np.shape(zeta))
+
+    def _measure(self, chromatic: bool) -> None:
+        self.twiss = self._run_twiss(chromatic)
+        if self.bunched and (voltage := voltage_of(self.line, self.twiss.particle_on_co)):
+            self.bucket = Bucket.of(voltage, -self.twiss.slip_factor * self.circumference)
+            self._is_6d &= self.bucket.is_harmonic
 
     def _run_twiss(self, chrom: bool) -> xt.TwissTable:
-        method = "6d" if self.bunched else "4d"
+        method = "6d" if self._is_6d else "4d"
         try:
             with xo.settings.override(print_mode="suppress"):
                 return self.line.twiss(method=method, chrom=chrom, strengths=False, reverse=False)

@@ -7,6 +7,7 @@ from itertools import product
 
 _HIGHEST_SWEPT = 5
 _HIGHEST_FOUND = 8
+_EQUAL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,12 @@ class WorkingPoint:
     @property
     def tune(self) -> float:
         return self.tunes[0] % 1
+
+    @property
+    def equality(self) -> str:
+        """The coupling resonance, if the two fractional tunes are as good as equal."""
+        gap = self.tunes[0] - self.tunes[1]
+        return self._name(1, -1, round(gap)) if abs(gap - round(gap)) < _EQUAL else ""
 
     def crossed(self, low: float, high: float, coupled: bool) -> list[str]:
         """Those up to fifth order that the driven mode meets between these fractional tunes."""

@@ -1,33 +1,85 @@
 """The RF of a line, as one turn of tracking shows it."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import xpart as xp
 import xtrack as xt
+from scipy.constants import speed_of_light
 
-from ..backend import raw
+from ..backend import lines, raw
+from ..base.arrays import Complexes, Floats
 
 _OFFSETS = 1e-4 * 2.0 ** np.arange(25)
 """[m], each twice the last."""
+_PROBES_PER_WAVE = 8
+
+
+class Voltage(NamedTuple):
+    """What a turn adds to pζ: a constant, and the real part of A·exp(ikζ) for each wave."""
+
+    wavenumbers: Floats
+    """[1/m], rising."""
+    amplitudes: Complexes
+    constant: float
+
+    def gain(self, zeta: Floats | float) -> Floats:
+        waves = np.exp(1j * np.multiply.outer(zeta, self.wavenumbers))
+        return (waves @ self.amplitudes).real + self.constant
+
+    def integral(self, zeta: Floats) -> Floats:
+        """Of the gain, from zero."""
+        waves = np.expm1(1j * np.multiply.outer(zeta, self.wavenumbers))
+        return (waves @ (self.amplitudes / (1j * self.wavenumbers))).real + self.constant * zeta
 
 
 def has_rf(line: xt.Line) -> bool:
     """Whether a particle's energy after a turn depends on when it arrives."""
-    probes = xp.build_particles(particle_ref=line.particle_ref.copy(), zeta=[0.0, 1e-3])
-    line.track(probes)
-    return bool(np.all(probes.state > 0) and probes.delta[0] != probes.delta[1])
+    with lines.flag_raised(line, "XS_FLAG_IGNORE_LOCAL_APERTURE"):
+        gains = _gains(line, line.particle_ref, np.array([0.0, 1e-3, 0.1, 1.0]))
+    return bool(np.any(np.abs(gains - gains[0]) > 0))
 
 
-def rf_wavenumber(line: xt.Line, orbit: xt.Particles) -> float:
-    """k [1/m] of the sine that the energy gain follows about this orbit. Zero if it is linear."""
-    probes = xp.build_particles(
-        particle_ref=orbit.copy(), mode="shift", zeta=np.append(_OFFSETS, -_OFFSETS)
-    )
-    line.track(probes)
-    gains = np.where(raw.read(probes, "state") > 0, raw.read(probes, "pzeta"), np.nan)
-    odd = np.subtract(*gains[raw.by_id(probes)].reshape(2, -1))
+def voltage_of(line: xt.Line, orbit: xt.Particles) -> Voltage | None:
+    """Of all the cavities together, about this orbit. None if the gain is linear in ζ."""
+    stated = np.sort(list(_stated_wavenumbers(line)) or _sine_wavenumber(line, orbit))
+    if not len(stated):
+        return None
+    wavenumbers = stated[np.diff(stated, prepend=0) > 1e-3 * stated]
+    steps = np.arange(_PROBES_PER_WAVE * len(wavenumbers))
+    zeta = (steps * (5**0.5 - 1) / 2 % 1 - 0.5) * 2 * np.pi / wavenumbers[0]
+    phases, gains = np.outer(zeta, wavenumbers), _gains(line, orbit, zeta)
+    basis = np.column_stack([np.cos(phases), -np.sin(phases), np.ones(len(zeta))])
+    *waves, constant = np.linalg.lstsq(basis[gains == gains], gains[gains == gains], rcond=None)[0]
+    return Voltage(wavenumbers, [1, 1j] @ np.reshape(waves, (2, -1)), float(constant))
+
+
+def _stated_wavenumbers(line: xt.Line) -> Iterator[float]:
+    speed = line.particle_ref.beta0[0] * speed_of_light
+    for element in lines.elements_of(line).values():
+        if hasattr(element, "parent_name"):
+            element = line.element_dict[element.parent_name]
+        if isinstance(element, xt.Cavity | xt.RFMultipole) and element.voltage:
+            harmonic = getattr(element, "harmonic", 0)
+            cycles = element.frequency / speed + (harmonic and harmonic / (line.get_length() or 1))
+            yield from [2 * np.pi * abs(cycles)] * bool(cycles)
+
+
+def _sine_wavenumber(line: xt.Line, orbit: xt.Particles) -> list[float]:
+    """For a map that holds its own RF."""
+    odd = np.subtract(*_gains(line, orbit, np.append(_OFFSETS, -_OFFSETS)).reshape(2, -1))
     with np.errstate(invalid="ignore", divide="ignore"):
         cosines = odd[1:] / odd[:-1] / 2  # sin 2a = 2 sin a cos a
     for offset, cosine in zip(_OFFSETS, cosines, strict=False):
         if cosine < 0.95:
-            return float(np.arccos(max(cosine, -1)) / offset)
-    return 0.0
+            return [float(np.arccos(max(cosine, -1)) / offset)]
+    return []
+
+
+def _gains(line: xt.Line, orbit: xt.Particles, zeta: Floats) -> Floats:
+    """In pζ, of particles so far ahead of the orbit. NaN for the lost."""
+    probes = xp.build_particles(particle_ref=orbit.copy(), mode="shift", zeta=zeta)
+    line.track(probes)
+    after = np.where(raw.read(probes, "state") > 0, raw.read(probes, "pzeta"), np.nan)
+    return after[raw.by_id(probes)] - raw.read(orbit, "pzeta")[0]

@@ -11,7 +11,6 @@ from ..base.units import show
 from ..ring.cloud import surviving_mean
 from ..ring.measuring import Ring
 from ..tracking.fast import Fit
-from ..tracking.model import COLLIMATOR
 from .waveform import Waveform
 
 if TYPE_CHECKING:
@@ -81,7 +80,8 @@ def html_table(rows: Iterable[tuple[str, str]]) -> str:
 
 def where_lost(result: "Result") -> str:
     """Of the losses anywhere but at the collimator."""
-    losses = [each for each in zip(*result.losses[1:], strict=True) if each[1] != COLLIMATOR]
+    rows = zip(*result.losses[1:], strict=True)
+    losses = [each for each in rows if each[1] not in result.collimators]
     ((place, _),) = Counter(name for _, name in losses).most_common(1)
     return f"from turn {min(losses)[0]:,}, most at {place}"
 

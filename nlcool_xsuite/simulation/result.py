@@ -66,6 +66,11 @@ class Result:
         """ "verified", "unverified" or "fails". `details["verdict_reason"]` says why."""
         return self.details.get("verdict", "unverified")
 
+    @property
+    def collimators(self) -> list[str]:
+        """Where a halo is meant to be lost: at our collimator, and at xcoll's in the line."""
+        return [COLLIMATOR, *self.details.get("collimators", ())]
+
     @cached_property
     def fate(self) -> Fate:
         slots = raw.by_id(self.before)
@@ -75,7 +80,7 @@ class Result:
         lost = np.searchsorted(ids, self.losses.particle_id)
         lost_at, is_collimated = np.full(len(ids), np.nan), np.zeros(len(ids), bool)
         lost_at[lost] = (self.losses.turn - turns[lost]) / self.schedule.num_turns
-        is_collimated[lost] = [name == COLLIMATOR for name in self.losses.element]
+        is_collimated[lost] = [name in self.collimators for name in self.losses.element]
         before, after = linear_action(self.points_before), linear_action(self.points_after)
         return Fate(before, after, weights, lost_at, is_collimated)
 
@@ -110,7 +115,7 @@ class Result:
     @property
     def lost(self) -> int:
         """Particles, anywhere but at the collimator."""
-        return sum(name != COLLIMATOR for name in self.losses.element)
+        return sum(name not in self.collimators for name in self.losses.element)
 
     @cached_property
     def predicted_ratio(self) -> float | None:

@@ -12,7 +12,6 @@ import xtrack as xt
 
 from ..backend import raw
 from ..backend.contexts import make_context, thread_count
-from ..backend.copies import copy_line
 from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError, NlcoolError
@@ -27,7 +26,7 @@ from ..ring.cloud import Cloud
 from ..ring.guards import check_at_start, no_length
 from ..ring.measuring import Site
 from ..ring.places import Place
-from ..ring.quiet import dynamics, is_idle
+from ..ring.quiet import collimators, dynamics, tracked_copy
 from ..tracking.fused import FusedModel
 from ..tracking.line import LineModel
 from ..tracking.model import Model, Setting
@@ -102,10 +101,9 @@ class Simulation:
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
         self.ring = replace(ring, tori=kind.own_tori(ring, self._survey))
-        with_knobs = line.enable_time_dependent_vars
         self.setting = Setting(
             site=site,
-            line=copy_line(site.line, without=is_idle, with_knobs=with_knobs),
+            line=tracked_copy(site.line),
             ring=self.ring,
             beam=self.sample(_SAMPLE),
             sideband=self.sideband,
@@ -264,6 +262,9 @@ class Simulation:
         run = record(launch, before, history, progress, checkpoint, key)
         after = run.particles()
         details |= run.details | {"measured_omega2": self.measured_omega2}
+        if self.collimation and (names := collimators(self.setting.line)):
+            details["collimators"] = names
+        _warn_of_acceleration(before, after)
         result = Result(
             model=self.model,
             ring=self.ring,
@@ -314,3 +315,13 @@ class Simulation:
         if not len(raw.living(particles, "x")):
             raise InputError("the beam has no living particle; nothing to cool")
         return raw.on_host(particles)
+
+
+def _warn_of_acceleration(before: xt.Particles, after: xt.Particles) -> None:
+    first, last = (raw.living(each, "p0c") for each in (before, after))
+    if len(last) and abs(gain := last[0] / first[0] - 1) > 1e-6:
+        warnings.warn(
+            f"the acceleration changed the momentum by {gain:+.2%}. Its adiabatic damping is no "
+            "cooling, so the actions are those that the beam would have at its first momentum",
+            stacklevel=3,
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import xtrack as xt
 
 from ..base.arrays import Complexes, Floats
-from ..base.exceptions import CoolingError
+from ..base.exceptions import CoolingError, InputError
 from ..base.progress import stage
 from ..drive.mapping import Drive
 from ..ring.cloud import Cloud, linear_action
@@ -172,6 +172,11 @@ def _coefficients(turn: KickMap, chromatic: list[float]) -> Floats:
 
 
 def _chromatic_terms(optics: Optics, ring: Ring, sideband: int) -> list[float]:
+    if optics.bucket and not optics.bucket.is_harmonic:
+        raise InputError(
+            "the fast model's RF is linear, and this bucket's floor is flat; use the model "
+            "'resonant' or 'line'"
+        )
     motion = optics.longitudinal
     slip = -motion.slip_factor * ring.circumference
     focusing = -((2 * np.sin(np.pi * motion.synchrotron_tune)) ** 2) / slip if slip else 0.0

@@ -67,7 +67,7 @@ class Model(ABC):
     @classmethod
     def free_motion(cls, site: Site) -> Orbits:
         """What Ω₂ is measured on."""
-        return site.motion.orbits
+        return site.motion.steady_orbits
 
     @classmethod
     def own_tori(cls, ring: Ring, survey: Callable[[Orbits], Tori]) -> Tori:

@@ -17,8 +17,9 @@ from ..ring.cloud import Cloud, linear_action
 from .fused import FusedModel
 from .kernels import Program
 from .model import Setting
-from .response import ANGLES, Bucket, check_like_the_sample, cross_detuning, has_spread, tour
+from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
 from .swarm import Sampler
+from .synchrotron import SynchrotronMotion
 
 _DEGREE = 5
 """Of the tune as a polynomial in the action."""
@@ -57,21 +58,22 @@ class ResonantModel(FusedModel):
         self._fence = 0.0, np.inf
         self._measure_tori()
         self._cross = cross_detuning(setting, self.reach)
-        self._bucket, self._motion = Bucket(setting), setting.site.optics.longitudinal
+        self._bucket = SynchrotronMotion(setting.site.optics, setting.beam)
+        self._motion = setting.site.optics.longitudinal
         self._carrier = setting.sideband + self.tune
         self._chromaticity = self._motion.seen_chromaticity(self._carrier)
         others = linear_action(self._tori.split(setting.beam)[1])
         span = np.abs(self._tune_shift(np.linspace(0, 1, 9))).max()
         span += abs(self._cross[0]) * np.nanquantile(others, 0.99)
-        is_slow = 0 < self._motion.synchrotron_tune < _FAST_SYNCHROTRON * span
+        is_slow = 0 < self._bucket.frequency < _FAST_SYNCHROTRON * 2 * np.pi * span
         self._is_modulated = is_slow and has_spread(setting.beam)
-        self._is_averaged = bool(self._bucket.frequency) and not self._is_modulated
+        self._is_averaged = self._bucket.is_bunched and not self._is_modulated
         if not self._is_averaged:
             span += abs(self._chromaticity) * np.nanquantile(np.abs(setting.beam.pzeta), 0.99)
         step = min(
             _NATURAL_TIMES_PER_STEP * self._ring.natural_time,
             _TWIST_PER_STEP / (2 * np.pi * span + 1e-9),
-            _SYNCHROTRON_PHASE_PER_STEP / self._bucket.frequency if self._is_modulated else np.inf,
+            _SYNCHROTRON_PHASE_PER_STEP / self._bucket.fastest if self._is_modulated else np.inf,
         )
         self._set_step(step)
 
@@ -119,7 +121,7 @@ class ResonantModel(FusedModel):
         slope = self._powers[0] + mixed * others * self.reach
         gain, swing, more = np.ones(cloud.size), cloud.pzeta, []
         second = self._motion.second_chromaticity
-        if self._bucket.frequency:
+        if self._bucket.is_bunched:
             modes, rates = self._bucket.modes(cloud)
             swing = np.abs(modes)
         if self._is_modulated:
@@ -199,7 +201,7 @@ class ResonantModel(FusedModel):
         constants |= {"SINGLE": 1} if self._is_single else {}
         self.program = Program("resonant.h", 7 + 3 * self._is_modulated, tuple(constants.items()))
         # The mean of δ over a step is a little less than its value in the middle.
-        mean = np.sinc(self._motion.synchrotron_tune * step)
+        mean = np.sinc(self._bucket.frequency / (2 * np.pi) * step)
         chromatic = [self._chromaticity * mean, self._motion.second_chromaticity / 2]
         twists = np.pi * step * np.concatenate([chromatic, self._powers[1:]])
         self.coefficients = np.append(self._strength_slope, twists)
