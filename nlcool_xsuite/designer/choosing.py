@@ -107,7 +107,8 @@ def choose_knobs(
     total = len(order) * (_GRID + 2 * _REFINEMENTS)
 
     def cost_at(knob: str, value: float) -> float:
-        settings = best | {knob: float(f"{value:.4g}")}
+        digits = 3 - math.floor(math.log10(min(abs(value) or np.inf, np.ptp(free[knob]))))
+        settings = best | {knob: round(float(value), digits)}
         settings[knob] = float(np.clip(settings[knob], *free[knob]))
         if (key := tuple(settings.values())) not in costs:
             progress("Choosing the settings", len(costs), total, f"{knob} = {settings[knob]:g}")

@@ -35,6 +35,21 @@ def omissions(
     return found + ([_space_charge(simulation, intensity)] if intensity else [])
 
 
+def second_order(simulation: Simulation, name: str, relative: float) -> Omission:
+    """Of a measured detuning, whose share of the tune shift is `relative` times the action."""
+    ring, beam = simulation.ring, simulation.setting.beam
+    is_own = name == f"det_{ring.plane * 2}"
+    action = ring.action if is_own else surviving_mean(linear_action(beam.other), beam.weight)
+    text = (
+        f"The second order of the measured {name} is left out. At the beam's action of "
+        f"{action:.3g} m it changes that term's tune shift by {relative * action:+.0%}."
+    )
+    if not is_own or abs(relative * action) < _NOTICEABLE:
+        return Omission(text, matters=False)
+    remedy = " Take a lattice that has it, or a smaller kick."
+    return Omission(text + remedy, matters=True, doubts="the detuning's second order")
+
+
 def doubt(result: Result, missing: Sequence[Omission]) -> None:
     """Tracking cannot verify what it leaves out."""
     if result.verdict == "verified" and (names := [each.doubts for each in missing if each.doubts]):

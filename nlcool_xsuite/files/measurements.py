@@ -1,9 +1,12 @@
 """What a control room measures: amplitude detuning from omc3, and the tune against time."""
 
 import re
+import warnings
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +28,11 @@ _CURVE = Layout(
     required=[{time, tune} for time in ("time", "turn") for tune in ("tune_shift", "tune")],
     remedy="a tune curve needs a header with time [s] or turn, and tune_shift or tune",
 )
+_CLOCK_TIME = re.compile(
+    r"(\d{4})[-_](\d\d)[-_](\d\d)[@T ](\d\d)[:_](\d\d)[:_](\d\d)(?:[._](\d+))?"
+)
+_EPOCH_TIME = 1e8
+"""[s]. A time beyond this is a clock's."""
 
 
 class Detuning(NamedTuple):
@@ -35,15 +43,36 @@ class Detuning(NamedTuple):
     """What was done to the file's slopes."""
 
 
+class Curvature(NamedTuple):
+    """The second order of a measured detuning, which a simple ring does not have."""
+
+    name: str
+    relative: float
+    """Its share of the first order's tune shift, over the action [1/m]."""
+
+
 def load_detuning(path: str | Path, *, free_kicks: bool = False) -> Detuning:
     """Read omc3's kick_ampdet file, as knobs for `simple_ring`.
+
+    A second order in the file is left out, and a warning gives the action from which it matters.
 
     Args:
         free_kicks: By default the kicks were an AC dipole's, which doubles the direct terms.
     """
-    headers = _tfs_headers(Path(path))
+    detuning, curvatures = read_detuning(Path(path), free_kicks)
+    for each in curvatures:
+        message = (
+            f"{path}: the second order of {each.name} is left out, and changes the tune shift by "
+            f"a tenth at the action {0.1 / abs(each.relative):.3g} m"
+        )
+        warnings.warn(message, stacklevel=2)
+    return detuning
+
+
+def read_detuning(path: Path, free_kicks: bool) -> tuple[Detuning, list[Curvature]]:
+    headers = _tfs_headers(path)
     kind = "CORRCOEFF1" if any(key.endswith("_corrcoeff1") for key in headers) else "COEFF1"
-    values, errors = {}, {}
+    values, errors, curvatures = {}, {}, []
     for name, terms in _TERMS.items():
         keys = [(f"odr_{t}_{kind}".lower(), f"odr_{t}_ERR{kind}".lower()) for t in terms]
         try:
@@ -57,6 +86,11 @@ def load_detuning(path: str | Path, *, free_kicks: bool = False) -> Detuning:
         if len(found):
             factor = 2 if free_kicks or name == "det_xy" else 1
             values[name], errors[name] = (factor * found[found[:, 1].argmin()]).tolist()
+            second: Any = headers.get(f"odr_{terms[0]}_{kind[:-1]}2".lower(), 0.0)
+            if second and values[name]:  # An AC dipole triples the direct term of second order.
+                curvatures.append(
+                    Curvature(name, (4 if factor == 2 else 4 / 3) * second / values[name])
+                )
     if not values:
         raise FileError(f"{path} has no ODR_dQ…d2J… headers; give omc3's kick_ampdet_xy.tfs")
     slopes = (
@@ -70,7 +104,8 @@ def load_detuning(path: str | Path, *, free_kicks: bool = False) -> Detuning:
             "says otherwise."
         )
     )
-    return Detuning(values, errors, f"Its slopes dQ/d(2J), {slopes}, are doubled to dQ/dJ. {kicks}")
+    convention = f"Its slopes dQ/d(2J), {slopes}, are doubled to dQ/dJ. {kicks}"
+    return Detuning(values, errors, convention), curvatures
 
 
 def _tfs_headers(path: Path) -> dict[str, object]:
@@ -90,11 +125,18 @@ def _tfs_headers(path: Path) -> dict[str, object]:
 
 
 def load_tune_curve(
-    path: Path, tune: float, revolution_frequency: float, follow: bool
+    path: Path, tune: float, revolution_frequency: float, follow: bool, plane: str = "x"
 ) -> TuneCurve:
-    """For a ring of this nominal fractional tune. Time counts from the schedule's start."""
+    """For a ring of this nominal fractional tune. Time counts from the schedule's start.
+
+    A clock's time, as in the files of a tune meter, counts from the first row.
+    """
     refuse_by_suffix(path)
-    columns = parse_table(read_text(path), path, _CURVE)
+    own = dict.fromkeys((f"{stem}{plane}" for stem in ("bbq", "q", "tune_", "tune")), "tune")
+    layout = replace(_CURVE, aliases={**_CURVE.aliases, **own})
+    columns = parse_table(_CLOCK_TIME.sub(_seconds, read_text(path)), path, layout)
+    if "time" in columns and columns["time"][0] > _EPOCH_TIME:
+        columns["time"] -= columns["time"][0]
     turns = columns["turn"] if "turn" in columns else columns["time"] * revolution_frequency
     shifts = columns.get("tune_shift")
     if shifts is None:
@@ -103,3 +145,13 @@ def load_tune_curve(
         return TuneCurve(turns, shifts, follow)
     except NlcoolError as error:
         raise FileError(f"{path}: {error}") from None
+
+
+def _seconds(time: re.Match[str]) -> str:
+    try:
+        since = datetime.fromisoformat("{}-{}-{}T{}:{}:{}".format(*time.groups())) - datetime(
+            1970, 1, 1
+        )
+    except ValueError:
+        return time[0]
+    return f"{since.total_seconds():.0f}.{time[7] or 0}"

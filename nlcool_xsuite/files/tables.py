@@ -50,6 +50,13 @@ def parse_table(
     if first is None:
         raise FileError(f"{path} has a header and no rows; check the file")
     where = f"{path}, line {header.first_row}" if header.first_row else str(path)
+    # A column that is empty all the way down is not there.
+    blank = [index for index in range(len(names)) if not "".join(first[1][index : index + 1])]
+    if blank and layout.is_satisfied_by([n for i, n in enumerate(names) if i not in blank]):
+        rest = list(rows)
+        used = {index for _, cells in rest for index, cell in enumerate(cells) if cell}
+        names = ["" if i in blank and i not in used else name for i, name in enumerate(names)]
+        rows = iter(rest)
     columns = layout.resolve(names, where)
     if not headings and not any(split_heading(name)[1] for name in names):
         _refuse_stray_units(lines[: first[0] - 1], path)

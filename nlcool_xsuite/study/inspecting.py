@@ -28,7 +28,7 @@ def inspect_study(study: Study) -> Rows:
     yield from (("warning", text) for text in cautions(simulation, schedule))
     wishes = wishes_of(study, ring.revolution_frequency)
     turns = wishes.num_turns or schedule.num_turns
-    for each in omissions(simulation, setup.thick_line, turns, study.intensity):
+    for each in setup.omitted + omissions(simulation, setup.thick_line, turns, study.intensity):
         yield "warning" if each.matters else "note", each.text
     yield from inspection.schedule_findings(simulation, schedule, study.particles)
     try:

@@ -76,7 +76,7 @@ def _carry_out(
     plain: Any = in_ring(study, simulation.ring.revolution_frequency)
     schedule = None if design else schedule_for(study, simulation)
     turns = schedule.num_turns if schedule else turns_for(simulation, plain.turns)
-    missing = omissions(simulation, setup.thick_line, turns, study.intensity)
+    missing = setup.omitted + omissions(simulation, setup.thick_line, turns, study.intensity)
     notes = setup.notes + [each.text for each in missing if not each.matters]
     warnings = cautions(simulation, schedule) + [each.text for each in missing if each.matters]
     for kind, texts in (("note", notes), ("warning", warnings)):

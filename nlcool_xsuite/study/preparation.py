@@ -14,6 +14,7 @@ from ..beams.kinds import KINDS, TAILED, Beam
 from ..designer.choosing import Choice
 from ..designer.design import Design
 from ..designer.goals import goal_of
+from ..designer.omissions import Omission, second_order
 from ..designer.planning import Wishes, in_band
 from ..designer.trial import Errors
 from ..drive.protocols import is_hopeless, too_little_detuning
@@ -27,7 +28,7 @@ from ..files.results import stored_emittance
 from ..files.schedules import load_schedule
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
-from ..ring.slices import has_thick_magnets
+from ..ring.slices import gains_from_slicing, has_thick_magnets
 from ..ring.thin import slice_ring, thin_copy
 from ..simulation.simulation import Simulation
 from .keys import SHAPE_KEYS, Study
@@ -50,20 +51,22 @@ class Setup:
     """What was done to the inputs, or could be."""
     emittances: dict[str, float | None]
     """What σ means in each plane."""
+    omitted: list[Omission]
+    """What the inputs have, and the line does not."""
 
 
 class Workbench:
     """A study's lattice, which is loaded once and set up at any values of its free knobs."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self._notes = with_detuning(study)
+        self.study, self._notes, self._curvatures = with_detuning(study)
         self.lattice = read_lattice(study.lattice)
         self._loaded: xt.Line | None = None
 
     def set_up(self, settings: dict[str, float] | None = None) -> Setup:
         study, thick = self.study, self._line(settings or {})
         line, at, notes = thick, study.at, list(self._notes)
-        if study.thin and has_thick_magnets(thick):
+        if study.thin and gains_from_slicing(thick):
             slicing = slice_ring(thick, at, self._beam_action(thick))
             line, at = thin_copy(thick, slicing.slices), slicing.marker
             notes.append(str(slicing))
@@ -88,7 +91,9 @@ class Workbench:
         )
         simulation.emittance = simulation.emittance or view.emittance
         band = study.band and (study.band[0], study.band[1])
-        return Setup(in_band(simulation, band or None), self.lattice, thick, notes, view.emittances)
+        omitted = [second_order(simulation, each.name, each.relative) for each in self._curvatures]
+        simulation = in_band(simulation, band or None)
+        return Setup(simulation, self.lattice, thick, notes, view.emittances, omitted)
 
     def choose(self, progress: Progress = silent) -> Choice | None:
         """The best values of the study's free knobs."""
@@ -174,7 +179,7 @@ class _View:
             return None
         optics = self._site.optics
         frequency = reference_speed(self._line) / optics.circumference
-        return load_tune_curve(Path(path), optics.tune, frequency, self._study.follow)
+        return load_tune_curve(Path(path), optics.tune, frequency, self._study.follow, optics.plane)
 
     @cached_property
     def _site(self) -> Site:

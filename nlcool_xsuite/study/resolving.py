@@ -11,7 +11,7 @@ from ..beams.fate import Collimation
 from ..beams.kinds import KINDS, TAILED, Beam
 from ..drive.protocols import PROTOCOLS
 from ..files.lattices import BUILT_IN_ACTIONS, built_in_name, read_lattice
-from ..files.measurements import load_detuning
+from ..files.measurements import Curvature, read_detuning
 from ..files.particles import is_result
 from ..files.schedules import load_schedule
 from ..files.text import check_size, is_file
@@ -79,11 +79,11 @@ def collimation_of(study: Study, emittance: float | None) -> Collimation | None:
     return Collimation(emittance=emittance, **limits_) if study.goal == "clean" else None
 
 
-def with_detuning(study: Study) -> tuple[Study, list[str]]:
-    """The study with its measured detuning among its knobs, and a note of how that was read."""
+def with_detuning(study: Study) -> tuple[Study, list[str], list[Curvature]]:
+    """The study with its measured detuning among its knobs, how that was read, and its rest."""
     if not study.detuning:
-        return study, []
-    found = load_detuning(study.detuning, free_kicks=study.free_kicks)
+        return study, [], []
+    found, curvatures = read_detuning(Path(study.detuning), study.free_kicks)
     own = f"det_{study.plane * 2}"
     if own not in found.values:
         raise InputError(
@@ -103,7 +103,7 @@ def with_detuning(study: Study) -> tuple[Study, list[str]]:
         warnings.warn(f"{own} is known only to {share:.0%}; measure it again", stacklevel=2)
     if "det_xy" not in found.values.keys() | study.set.keys():
         warnings.warn(f"{study.detuning} has no det_xy, which is taken as zero", stacklevel=2)
-    return study.updated(changes), [note]
+    return study.updated(changes), [note], curvatures
 
 
 def _check_slips(study: Study, is_map: bool) -> None:

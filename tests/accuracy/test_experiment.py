@@ -179,3 +179,11 @@ def test_a_choice_keeps_away_from_failures_and_gives_up_in_the_end():
     assert chosen[0] in (3, 4)
     assert len(set(chosen)) == len(chosen) == 2
     assert 6 not in chosen
+
+
+def test_a_narrow_free_range_is_not_rounded_away():
+    knobs = {"circumference": 628.3, "qy": 62.3, "betx": 16, "det_xx": 300}
+    study = {"lattice": "simple", "p0c": 14e9, "action": 1e-5, "turns": 2000, "effort": 0.03}
+    study |= {"set": knobs, "free": {"set.qx": (62.27, 62.28)}}
+    tried = nc.run_study(nc.Study.of(study), design=True).details["tried"]["qx"]["value"]
+    assert len({value for value in tried if 62.27 < value < 62.28}) >= 3

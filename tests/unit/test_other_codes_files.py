@@ -11,6 +11,7 @@ import pytest
 import xobjects as xo
 import xtrack as xt
 from beamphysics import ParticleGroup
+from cpymad.madx import Madx
 from helpers import INPUTS, needs_real_rings
 from scipy.constants import speed_of_light
 
@@ -108,35 +109,83 @@ def test_a_monitor_gives_one_turn(tmp_path):
         nc.load_particles(tmp_path / "bare.npz", LINE)
 
 
+def sdds(path, mode="binary", delta=BEAM.delta, **parameters):
+    gammas = float(1e9 / BEAM.mass0)
+    columns = {"x": BEAM.x, "xp": BEAM.px / PZ, "y": 0.0, "yp": 0.0, "t": TIMES}
+    stated = {name: [value] for name, value in ({"pCentral": gammas} | parameters).items()}
+    frame = pd.DataFrame(columns | {"p": gammas * (1 + delta)})
+    pysdds.write(pysdds.SDDSFile.from_df([frame], parameter_dict=stated, mode=mode), str(path))
+    return path
+
+
+def openpmd(path, weight=1e-12, px=BEAM.px, pz=PZ):
+    zeros = np.zeros(2)
+    data = {"x": BEAM.x, "px": 1e9 * px, "y": zeros, "py": zeros, "z": zeros, "pz": 1e9 * pz}
+    data |= {"t": TIMES, "status": np.ones(2, int), "weight": zeros + weight, "species": "proton"}
+    ParticleGroup(data=data).write(str(path))
+    return path
+
+
 @pytest.mark.parametrize("mode", ["ascii", "binary"])
 def test_elegants_sdds(mode, tmp_path):
-    gammas = 1e9 / BEAM.mass0
-    columns = {
-        "x": BEAM.x,
-        "xp": BEAM.px / PZ,
-        "y": 0.0,
-        "yp": 0.0,
-        "t": TIMES,
-        "p": gammas * (1 + BEAM.delta),
-    }
-    file = pysdds.SDDSFile.from_df(
-        [pd.DataFrame(columns)], parameter_dict={"pCentral": [float(gammas)]}, mode=mode
+    assert_is_the_beam(sdds(tmp_path / "beam.out", mode, s=0.0))
+    with pytest.raises(nc.FileError, match=r"mid-line \(s = 3 m"):
+        nc.load_particles(sdds(tmp_path / "later.out", mode, s=3.0), LINE)
+
+
+@pytest.mark.parametrize("weight", [1e-12, 0.0])
+def test_openpmd(weight, tmp_path):
+    assert list(assert_is_the_beam(openpmd(tmp_path / "beam.h5", weight)).weight) == [1, 1]
+
+
+def test_a_beam_that_is_all_at_one_momentum(tmp_path):
+    files = (
+        INPUTS / "off_momentum.csv",
+        sdds(tmp_path / "beam.out", delta=8e-4),
+        openpmd(tmp_path / "beam.h5", px=np.zeros(2), pz=np.full(2, 1.0008)),
     )
-    pysdds.write(file, str(tmp_path / "beam.out"))
-    assert_is_the_beam(tmp_path / "beam.out")
+    for path in files:
+        assert nc.load_particles(path, LINE).delta == pytest.approx([8e-4] * 2)
+    table(**{"E [GeV]": 1.371}).to_csv(tmp_path / "rounded.csv", index=False)
+    assert not nc.load_particles(tmp_path / "rounded.csv", LINE).delta.any()
 
 
-def test_openpmd(tmp_path):
-    zeros = np.zeros(2)
-    data = {"x": BEAM.x, "px": 1e9 * BEAM.px, "y": zeros, "py": zeros, "z": zeros, "pz": 1e9 * PZ}
-    data |= {
-        "t": TIMES,
-        "status": np.ones(2, int),
-        "weight": np.full(2, 1e-12),
-        "species": "proton",
-    }
-    ParticleGroup(data=data).write(str(tmp_path / "beam.h5"))
-    assert_is_the_beam(tmp_path / "beam.h5")
+def test_the_table_that_madxs_track_writes(tmp_path):
+    run = (
+        'track, dump, onetable, file="track"; start, x=1e-3, pt=1e-3; start, x=2e-3; run, turns=1;'
+    )
+    with Madx(stdout=False, cwd=tmp_path) as madx:
+        madx.input(f"{(INPUTS / 'ring.madx').read_text()} use, sequence=ring; {run} endtrack;")
+    beam = nc.load_particles(tmp_path / "trackone", nc.load_line(INPUTS / "ring.madx"), turn=0)
+    assert [*beam.x, *beam.ptau] == pytest.approx([1e-3, 2e-3, 1e-3, 0], abs=1e-12)
+
+
+def test_a_column_with_nothing_in_it(tmp_path):
+    (path := tmp_path / "beam.csv").write_text("x,px,delta\n0.001,0,\n0.002,0,\n")
+    assert list(nc.load_particles(path, LINE).x) == [0.001, 0.002]
+    path.write_text("x,px,delta\n0.001,0,\n0.002,0,0.001\n")
+    with pytest.raises(nc.FileError, match="line 2"):
+        nc.load_particles(path, LINE)
+
+
+def test_a_second_order_in_the_detuning_is_named_with_its_size():
+    """An AC dipole doubles the first order and triples the second: −6e11·(2J)²/3 on 1e4·2J/2."""
+    with pytest.warns(UserWarning, match="second order of det_xx .* at the action 1.25e-09 m"):
+        assert nc.load_detuning(INPUTS / "second_order.tfs").values == {"det_xx": 1e4}
+    study = ring_study("L", kick="6sigma", t1=100, particles=4).given()
+    study["set"] = {knob: x for knob, x in study["set"].items() if knob != "det_xx"}
+    result = nc.run_study(nc.Study.of(study | {"detuning": str(INPUTS / "second_order.tfs")}))
+    share = -6e11 * 2 * result.ring.action / 3 / (1e4 / 2)
+    assert any(f"tune shift by {share:.0%}" in text for text in result.details["warnings"])
+
+
+@pytest.mark.parametrize(("plane", "shifts"), [("x", [0, 3, -2]), ("y", [40, 37, 41])])
+def test_a_tune_meters_file_is_a_tune_curve(plane, shifts):
+    knobs = {"qx": 62.2838, "qy": 60.31}
+    study = ring_study("L", kick="6sigma", t1=500, particles=4, plane=plane).updated({"set": knobs})
+    ring = nc.run_study(study.updated({"tune_curve": str(INPUTS / "bbq.tfs")})).ring
+    assert ring.tune_curve.turns == pytest.approx(ring.revolution_frequency * np.arange(3))
+    assert ring.tune_curve.shifts == pytest.approx(1e-5 * np.array(shifts), abs=1e-8)
 
 
 def test_the_particle_beside_a_json_line(tmp_path):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +72,7 @@ def _gaps(line: xt.Line, places: list[int], theirs: dict[str, Any]) -> list[_Gap
         with xo.settings.override(print_mode="suppress"), likeness.rf_off(line):
             with lines.flag_raised(line, "XS_FLAG_IGNORE_LOCAL_APERTURE"):
                 twiss = line.twiss4d(chrom=False, strengths=False)
-            gaps = [_tunes(twiss, theirs["optics"]), *_survivors(line, theirs, way)]
+            gaps = [_tunes(twiss, theirs["optics"]), *_survivors(line, theirs)]
     except Exception:  # xtrack reports unstable optics in many ways.
         return [_Gap("stable optics in MAD-X, and none in Xsuite", 1, 0, np.inf)]
     if places:
@@ -105,10 +105,10 @@ def _tunes(twiss: xt.TwissTable, theirs: dict[str, float]) -> _Gap:
     return _Gap(text, miss, 1e-4, 0.02)
 
 
-def _survivors(line: xt.Line, theirs: dict[str, Any], way: int) -> Iterator[_Gap]:
-    """A line that was turned round is tracked backwards. A probe at the very edge may differ."""
-    with suppress(KeyError, ValueError):  # MAD-X could not track it, or xtrack not backwards.
-        probes = np.array(theirs["probes"]) * [way, 1, 1, way]
-        ours = likeness.survivors(line, probes, backtrack=way < 0)
-        text = f"{ours.sum()} survivors of a probe beam in Xsuite, and {sum(theirs['survivors'])}"
-        yield _Gap(f"{text} in MAD-X", np.abs(ours - theirs["survivors"]).max(), 1, np.inf)
+def _survivors(line: xt.Line, theirs: dict[str, Any]) -> Iterator[_Gap]:
+    """If MAD-X could track the ring. A probe at the very edge may differ."""
+    if "probes" in theirs:
+        ours = likeness.survivors(line, np.array(theirs["probes"]))
+        miss = np.abs(ours - theirs["survivors"])
+        text = f"{miss.sum()} particles of a probe beam that survive only in Xsuite or in MAD-X"
+        yield _Gap(text, miss.max(), 1, np.inf)

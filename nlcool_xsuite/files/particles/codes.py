@@ -83,6 +83,8 @@ def read_sdds(data: bytes, source: Source) -> Columns:
     columns = named_columns(
         {f"{n} [{u}]" if u else n: a for n, (a, u) in arrays.items()}, source.path
     )
+    if "s" in stated and "s" not in columns:
+        extra["s"] = np.full(len(columns["x"]), float(stated["s"][page]))
     if "pCentral" in stated:
         extra["p0c"] = np.full(
             len(columns["x"]), stated["pCentral"][page] * source.reference("mass0")
@@ -123,6 +125,8 @@ def read_openpmd(data: bytes, source: Source) -> Columns:
     beam = beam[beam.status == 1]
     if not len(beam):
         raise source.error("no particle has the status 1; nothing to cool")
+    if not beam.weight.any():  # A beam of test particles.
+        beam.weight = np.ones(len(beam))
     beam.drift_to_z()  # A snapshot at one time becomes the passage of one plane.
     p0c = source.reference("p0c")
     columns = {"x": beam.x, "px": beam.px / p0c, "y": beam.y, "py": beam.py / p0c}

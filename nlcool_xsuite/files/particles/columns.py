@@ -47,6 +47,8 @@ LAYOUT = Layout(
 _SAME = 1e-3
 """Tables print their reference energy with few digits."""
 _NEAR = 0.1
+_ONE_MOMENTUM = 0.01
+"""A beam with no spread that is further off than this is another ring's."""
 
 
 class Source(NamedTuple):
@@ -157,6 +159,11 @@ def _set_zeta(columns: Columns, source: Source) -> None:
             columns.setdefault("zeta", columns.pop(name) * source.reference("beta0"))
 
 
+def _is_rounded(value: float, exact: float) -> bool:
+    """Whether it is that value, printed with fewer digits."""
+    return any(np.isclose(value, float(f"{exact:.{digits}g}"), 1e-12, 0) for digits in range(1, 13))
+
+
 def _set_delta(columns: Columns, source: Source) -> None:
     """From whichever columns give it. They must agree."""
     p0c, mass, total = (source.reference(name) for name in ("p0c", "mass0", "energy0"))
@@ -175,18 +182,21 @@ def _set_delta(columns: Columns, source: Source) -> None:
         "momentum": p0c,
         "gamma": total / mass,
     }
+    has_delta = bool(found or energies)
     for name in usual.keys() & columns.keys():
-        values = columns.pop(name)
+        if not (values := columns.pop(name)).any():  # MAD-X's track leaves its E at zero.
+            continue
         values = values * _unit_factor(values, usual[name], name != "gamma")
-        is_reference = np.ptp(values) == 0
-        if np.abs(values / usual[name] - 1).max() > (_SAME if is_reference else _NEAR):
+        miss, is_constant = np.abs(values / usual[name] - 1).max(), np.ptp(values) == 0
+        if is_constant and miss <= _SAME and (has_delta or _is_rounded(values[0], usual[name])):
+            continue  # It is the reference's.
+        if miss > (_ONE_MOMENTUM if is_constant else _NEAR):
             raise source.error(
                 f"its {name} is {values[0]:g}, unlike the ring's {usual[name]:g}; "
                 "set the ring's particle and p0c to match"
             )
-        if not is_reference:
-            in_total = {"kinetic_energy": values + mass, "momentum": np.hypot(values, mass)}
-            energies[name] = in_total.get(name, values * (mass if name == "gamma" else 1))
+        in_total = {"kinetic_energy": values + mass, "momentum": np.hypot(values, mass)}
+        energies[name] = in_total.get(name, values * (mass if name == "gamma" else 1))
     for name, energy in energies.items():
         found[name] = np.sqrt(np.maximum((energy - mass) * (energy + mass), 0)) / p0c - 1
     for name, delta in found.items():

@@ -39,7 +39,7 @@ def findings(order: dict[str, Any]) -> Iterator[dict[str, Any]]:
     variables = {each: _stated(libmadx.get_var(each)) for each in libmadx.get_globals()}
     ring = {"name": name, "is_line": name in order["lines"], "elements": nodes}
     yield {"ring": ring | {"variables": variables, "beam": beam}}
-    yield from _behaviour(name, nodes)
+    yield from _behaviour(name, nodes, beam["bv"])
 
 
 def _say(statements: str) -> None:
@@ -48,7 +48,7 @@ def _say(statements: str) -> None:
         libmadx.input(statement + ";")
 
 
-def _behaviour(name: str, nodes: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+def _behaviour(name: str, nodes: list[dict[str, Any]], way: float) -> Iterator[dict[str, Any]]:
     _say(f"beam, sequence={name}, radiate=false;" * (name in libmadx.get_beam_names()))
     _say("beam, radiate=false; select, flag=interpolate, clear;")
     cavities = {n["name"] for n in nodes if n["base_type"] in _RF and n["values"].get("volt")}
@@ -65,7 +65,8 @@ def _behaviour(name: str, nodes: list[dict[str, Any]]) -> Iterator[dict[str, Any
         "beta": [np.add(_column(f"beta{i}1"), _column(f"beta{i}2")).tolist() for i in (1, 2)],
     }
     sizes = [abs(s) for n in nodes for k in ("aperture", "aper_vx") for s in n["values"].get(k, ())]
-    if any(sizes) and not any(n["length"] and n["base_type"] in _NEEDS_SLICING for n in nodes):
+    is_thick = any(n["length"] and n["base_type"] in _NEEDS_SLICING for n in nodes)
+    if any(sizes) and way > 0 and not is_thick:  # With bv = −1, `track` is not `twiss`'s ring.
         yield _survivors(min(filter(None, sizes)))
 
 
