@@ -1,5 +1,6 @@
 """What the dipole needs to know about a ring, measured by tracking it."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -89,6 +90,13 @@ class Site:
 
     def ring(self, action: float, tori: Tori, sideband: int = 0) -> Ring:
         optics, particle = self.optics, self.optics.line.particle_ref
+        if self.point.equality:
+            warnings.warn(
+                f"The fractional tunes are equal ({self.point.equality}), so the least coupling "
+                "changes the detuning and trades action between the planes; split the tunes by "
+                "0.01 or more",
+                stacklevel=3,
+            )
         return Ring(
             tune=optics.tune,
             omega2=tori.secant_detuning(action),

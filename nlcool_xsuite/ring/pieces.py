@@ -87,6 +87,9 @@ class Cutter:
         if kind in ("ThinSliceBend", "ThinSliceRBend") and is_displaced(parent):
             back = Gap(-part.length / 2)
             return [back, *self._magnet(part, with_edges=False, count=1), back]
+        if kind.endswith(("BendEntry", "BendExit")) and is_displaced(parent):
+            side, s = ("entry", 0.0) if kind.endswith("Entry") else ("exit", parent.length)
+            return self._edge(part, side, pose_at(parent, s, parent.angle / parent.length))
         if (plain := equivalent(piece)) is piece:
             return [name]
         found = self.pieces(name, plain)
@@ -137,7 +140,7 @@ class Cutter:
         if is_bend and length:
             ends = (pose_at(magnet, part.start + s, curvature) for s in (0, length))
             entry, exit_ = (
-                self._face(part, strengths[0].real / length, side, pose, with_edges)
+                self._delay(part, side, pose) + (self._edge(part, side, pose) if with_edges else [])
                 for side, pose in zip(("entry", "exit"), ends, strict=True)
             )
             pieces = [*entry, *pieces, *exit_]
@@ -164,28 +167,30 @@ class Cutter:
         field = {"knl": kept.real, "ksl": kept.imag, "hxl": angle, "length": length}
         return self._new(name, xt.Multipole, **field, **frame, **radiation)
 
-    def _face(self, part: Part, bending: float, side: str, at: Pose, with_edge: bool) -> list[str]:
+    def _delay(self, part: Part, side: str, at: Pose) -> list[Piece]:
+        """The kick that a bend lacks or adds, where its field begins or ends later."""
+        bend = part.element
+        if not (at.ahead and bend.angle):
+            return []
+        kick = _bending(bend) * at.ahead * (1 if side == "exit" else -1)
+        name = f"{part.name}_{side}"
+        return [self._new(name, xt.Multipole, knl=[kick], rot_s_rad=bend.rot_s_rad)]
+
+    def _edge(self, part: Part, side: str, at: Pose) -> list[Piece]:
         """A linear edge, whatever the bend's model of it. The trims make up the difference."""
-        bend, name, found = part.element, f"{part.name}_{side}", []
-        if at.ahead and bend.angle:  # The field begins or ends so much later.
-            kick = bending * at.ahead * (1 if side == "exit" else -1)
-            found.append(self._new(name, xt.Multipole, knl=[kick], rot_s_rad=bend.rot_s_rad))
+        bend = part.element
         active, model, angle, feed_down, gap, integral = (
             getattr(bend, f"edge_{side}_{key}")
             for key in ("active", "model", "angle", "angle_fdown", "hgap", "fint")
         )
         if isinstance(bend, xt.RBend):
             angle += (bend.angle + bend.rbend_angle_diff * (-1 if side == "entry" else 1)) / 2
-        if (
-            with_edge
-            and active
-            and model != "suppressed"
-            and (angle or feed_down or gap * integral)
-        ):
-            shape = {"k": bending, "e1": angle, "e1_fd": feed_down, "hgap": gap, "fint": integral}
-            frame = _shift(at.shift) | {"rot_s_rad": bend.rot_s_rad + at.roll}
-            found.append(self._new(name, xt.DipoleEdge, side=side, **shape, **frame))
-        return found
+        if not active or model == "suppressed" or not (angle or feed_down or gap * integral):
+            return []
+        shape = {"k": _bending(bend), "e1": angle, "e1_fd": feed_down, "hgap": gap}
+        frame = _shift(at.shift) | {"rot_s_rad": bend.rot_s_rad + at.roll}
+        name = f"{part.name}_{side}"
+        return [self._new(name, xt.DipoleEdge, side=side, fint=integral, **shape, **frame)]
 
     def _solenoid(self, part: Part) -> list[Piece]:
         """It stays thick, in a frame of its own. Its multipoles act at its middle."""
@@ -232,6 +237,11 @@ class Cutter:
 
     def _new(self, name: str, kind: Any, **fields: Any) -> str:
         return self._adopt(name, kind(**fields, _buffer=self._buffer))
+
+
+def _bending(bend: Any) -> float:
+    """[1/m]"""
+    return float(strengths_of(bend)[0].real / bend.length)
 
 
 def _shift(shift: complex) -> dict[str, float]:

@@ -77,7 +77,9 @@ def test_an_acceleration_is_named_and_its_damping_is_no_cooling():
 
 def test_equal_tunes_are_named():
     line = nc.load_line("fodo", knobs={"kqf": 0.67754167, "kqd": -0.5164125})
-    line["qf.1"].k1s = 1e-4
+    with pytest.warns(UserWarning, match=r"tunes are equal \(Qx − Qy = 0\)"):
+        nc.characterize(line, 1e-5)
+    line["qf.1"].k1s = 1e-7
     with pytest.raises(nc.CoolingError, match=r"tunes are equal \(Qx − Qy = 0\); split"):
         nc.characterize(line, 1e-5)
 
