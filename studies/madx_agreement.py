@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from subprocess import DEVNULL
 from tempfile import TemporaryDirectory
@@ -83,10 +84,11 @@ def reference(job: Job) -> Reference | None:
         matrix = np.array([[table[f"re{i}{j}"][-1] for j in "1234"] for i in "1234"])
         probes, survivors = None, np.zeros(0)
         if "aperture" in job.meant:
-            probes = start + np.outer(_RAYS.real, [1, 0, 0, 0]) + np.outer(_RAYS.imag, [0, 0, 1, 0])
-            survivors = _survivors(madx, probes)
-            if job.way < 0:  # The beam comes from where MAD-X's particles go.
-                probes = mirror * (start + (probes - start) @ matrix.T)
+            rays = np.outer(_RAYS.real, [1, 0, 0, 0]) + np.outer(_RAYS.imag, [0, 0, 1, 0])
+            with suppress(RuntimeError):  # MAD-X cannot track some thick elements.
+                survivors = _survivors(madx, start + rays)
+                # With bv = −1 the beam comes from where MAD-X's particles go.
+                probes = start + rays if job.way > 0 else mirror * (start + rays @ matrix.T)
         return Reference(
             np.array(tunes), positions, np.array(orbit)[:, rows], mirror * start, probes, survivors
         )
