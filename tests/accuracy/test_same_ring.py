@@ -230,6 +230,14 @@ def test_the_remedy_of_a_refusal_works(job, element, tmp_path):
     assert tunes(nc.load_line([*files, remedy])) == pytest.approx(PLAIN, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("seed", "cause"), [(100405, "an rbend's edges"), (1189, "error in a tilted multipole")]
+)
+def test_a_refusal_names_a_fault_of_madxs_own(seed, cause):
+    kind, why = madx_agreement.outcome(seed)
+    assert (kind, cause in why) == ("refused", True)
+
+
 @pytest.mark.parametrize("first", [0, 100, 200])
 def test_random_rings_are_madxs_or_refused(first):
     with warnings.catch_warnings():

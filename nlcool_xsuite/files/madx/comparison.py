@@ -40,8 +40,11 @@ def compare(conversion: Conversion, theirs: dict[str, Any], where: str) -> None:
     left = _gaps(twin, conversion.boundaries, theirs)
     if all(gap.size <= 3 * gap.noticeable for gap in left):
         said += ". MAD-X has the bends' edges to second order, which tells on an orbit off centre"
-    elif any(not gap.size <= gap.intolerable for gap in found):
-        raise FileError(f"{said}; build the line yourself, and save it with to_json")
+    else:
+        said += "".join(f". At {name!r}, {quirk}" for quirk, name in conversion.quirks.items())
+        if any(not gap.size <= gap.intolerable for gap in found):
+            otherwise = "or " * bool(conversion.quirks)
+            raise FileError(f"{said}; {otherwise}build the line yourself, and save it with to_json")
     warnings.warn(f"{said}. The drive is made for Xsuite's ring", stacklevel=2)
 
 

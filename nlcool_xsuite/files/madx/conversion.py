@@ -26,6 +26,8 @@ class Conversion:
     """What MAD-X holds and does not use, with the first element that has it."""
     unseen: list[tuple[str, str, int | None, float]] = field(default_factory=list)
     """What the line has beyond that: an element, a field, an index, and its share of the value."""
+    quirks: dict[str, str] = field(default_factory=dict)
+    """Known faults of MAD-X's twiss, with the first element that meets each."""
     drives: list[str] = field(default_factory=list)
 
 
@@ -48,6 +50,7 @@ def convert(ring: dict[str, Any]) -> Conversion:
             for suffix, kind, fields in parts:
                 _put(env, name + suffix, kind, fields, buffer)
             found.left_out = dict.fromkeys(node.left_out, node.name) | found.left_out
+            found.quirks = dict.fromkeys(node.quirks, node.name) | found.quirks
             found.unseen += [(name + suffix, *rest) for suffix, *rest in node.unseen]  # type: ignore[misc]
             found.drives += [node.name] * bool(node.kind in DRIVES and node.number("volt"))
         names += made[name][1]

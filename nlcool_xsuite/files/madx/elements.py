@@ -127,6 +127,11 @@ def _bend(node: Node) -> list[Part]:
         sextupole = -angle / length * node.number(curvature) * secant**3 * edge["active"]
         lens = {"knl": [0, 0, sextupole]} | pose | {"rot_shift_anchor": 0.0}
         faces.append([(f"_{side}_face", xt.Multipole, lens)] * bool(sextupole))
+    if is_rectangular and node.way < 0 and angle:
+        node.quirks.append(
+            "with bv = −1 MAD-X gives an rbend's edges the wrong sign, so define it as an sbend "
+            "with e1 and e2, or run makethin"
+        )
     if is_rectangular:
         fields["length_straight"] = length * np.sinc(angle / (2 * np.pi))
     else:
@@ -152,6 +157,11 @@ def _multipole(node: Node) -> list[Part]:
         raise node.lack("the vertical bend ksl[0], which could be a knl[0] with a tilt,", "ksl")
     angle = node.get("angle") if node.number("angle") else knl[0] if knl else 0.0
     fields, pose = _fields(node, lambda *_: True, knl, ksl), _pose(node)
+    if node.number("tilt") and any(each[0] for each in node.errors.get("field_errors", ())):
+        node.quirks.append(
+            "MAD-X loses the direction of a dipole error in a tilted multipole, so give that "
+            "error to a kicker"
+        )
     bend = {"hxl": angle, "length": node.number("lrad")}
     if not (value_of(angle) and node.displacement.any()):
         return [("", xt.Multipole, fields | bend | pose)]

@@ -43,6 +43,8 @@ class Node:
         """What it has, and MAD-X does not use."""
         self.unseen: list[tuple[str, str, int | None, float]] = []
         """What is converted and MAD-X does not use: a suffix, a field, an index, and its share."""
+        self.quirks: list[str] = []
+        """Where MAD-X's twiss is known to go wrong on it, each with a way round."""
         # MAD-X moves an element by its own dx and the like in a sequence, but not in a line.
         own = [self.number(key) if is_placed else 0.0 for key in ALIGNMENT]
         errors = np.array(self.errors.get("align_errors", np.zeros(14)))
