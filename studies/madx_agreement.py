@@ -96,7 +96,7 @@ def reference(job: Job) -> Reference | None:
 
 def _survivors(madx: Madx, starts: np.ndarray) -> np.ndarray:
     rows = "".join("start, x={}, px={}, y={}, py={};".format(*each) for each in starts)
-    run = "run, turns=1, maxaper={1, 1, 1, 1, 1e9, 1};"
+    run = "run, turns=1, maxaper={1e3, 1, 1e3, 1, 1e9, 1};"
     madx.input(f"track, onepass, onetable, aperture; {rows} {run} endtrack;")
     table = madx.table.trackone
     return np.isin(1 + np.arange(len(starts)), table.number[table.turn == 1])
