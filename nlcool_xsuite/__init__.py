@@ -9,12 +9,11 @@ from typing import Any
 
 from . import theory
 from .base.exceptions import BackendError, CoolingError, FileError, InputError, NlcoolError
-from .beams.fate import Collimation
 from .beams.kinds import Beam, annulus, circle, kicked_gaussian
+from .beams.outcome import Collimation
 from .designer.design import Design
 from .designer.planning import design
 from .designer.tolerance import tolerances
-from .designer.trial import Errors
 from .drive.protocols import ProtocolA, ProtocolB, ProtocolC
 from .drive.schedule import Schedule
 from .drive.sweeping import ProtocolH
@@ -32,6 +31,7 @@ from .ring.optics import mean_action
 from .ring.thin import make_thin
 from .scan.run import run_scan
 from .scan.table import load_scan
+from .simulation.evaluator import Errors
 from .simulation.result import Result
 from .simulation.simulation import Simulation
 from .simulation.waveform import Waveform

@@ -46,7 +46,7 @@ def main() -> None:
 
     def cost(shape: tuple[float, ...]) -> float:
         """The design's own, tracked turn by turn."""
-        return goal.cost(simulation.run(schedule(shape), training, stride=TURNS).fate, TURNS)
+        return goal.cost(simulation.run(schedule(shape), training, stride=TURNS).outcome, TURNS)
 
     # The band's ends in units of the core's emittance, and the rms over the peak before clipping.
     costs = {

@@ -8,8 +8,8 @@ import numpy as np
 from nlcool_xsuite.base.progress import silent
 from nlcool_xsuite.designer.cooling import Cooling
 from nlcool_xsuite.designer.search import Search
-from nlcool_xsuite.designer.shape import Budget
-from nlcool_xsuite.designer.trial import Errors
+from nlcool_xsuite.designer.shape import Limits
+from nlcool_xsuite.simulation.evaluator import Errors
 from nlcool_xsuite.study.preparation import set_up
 from nlcool_xsuite.study.resolving import resolved
 
@@ -28,7 +28,7 @@ def seconds(model: str, slowness: int, generations: int | None = None) -> float:
     simulation = set_up(resolved(ring_study("L", kick="6sigma", model=model, set=knobs))).simulation
     started = time.perf_counter()
     goal = (_Doubled if model == "fast" else Cooling)(simulation)
-    search = Search(goal, Budget(400_000 * slowness), [Errors()], np.random.default_rng(0), 1.0)
+    search = Search(goal, Limits(400_000 * slowness), [Errors()], np.random.default_rng(0), 1.0)
     search.generations = generations or search.generations
     search.run(silent)
     elapsed = time.perf_counter() - started

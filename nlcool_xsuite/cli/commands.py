@@ -20,7 +20,7 @@ from ..base.progress import progress_bar
 from ..files.results import load_result
 from ..files.tables import write_table
 from ..scan.run import run_scan
-from ..simulation.account import result_rows
+from ..simulation.report import result_rows
 from ..study.inspecting import inspect_study
 from ..study.jobs import run_study
 from ..study.keys import Study

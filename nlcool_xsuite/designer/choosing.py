@@ -35,7 +35,7 @@ def best_sideband(simulation: Simulation, band: Range | None) -> int:
 
     Where that makes no difference it is the lowest.
     """
-    ring, spread = simulation.ring, simulation.setting.beam.pzeta.std()
+    ring, spread = simulation.ring, simulation.inputs.beam.pzeta.std()
     low, high = np.divide(band or (0, 1e6 * ring.revolution_frequency), ring.revolution_frequency)
     sweep = 3 * abs(ring.tune_shift)  # The whole of it must stay within the band.
     low, high = low + sweep if low else 0, high - sweep
@@ -51,7 +51,7 @@ def best_sideband(simulation: Simulation, band: Range | None) -> int:
             f"{show(ring.revolution_frequency, 'Hz')}"
         )
     lowest = min((end for span in spans for end in span), key=lambda n: abs(n + ring.tune))
-    motion = simulation.optics.longitudinal if has_spread(simulation.setting.beam) else None
+    motion = simulation.optics.longitudinal if has_spread(simulation.inputs.beam) else None
     if not (motion and motion.slip_factor):
         return lowest
     ideal = round(motion.chromaticity / motion.slip_factor - ring.tune)

@@ -9,15 +9,15 @@ import numpy as np
 
 from .. import theory
 from ..base.exceptions import CoolingError
-from ..beams.fate import Collimation, Estimate, Fate, loss_rates
+from ..beams.outcome import Collimation, Estimate, Outcome, loss_rates
 from ..drive.protocols import SLOWEST_NATURAL_TIME
 from ..drive.schedule import Schedule
 from ..drive.sweeping import ProtocolH
+from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.result import Result
 from ..tracking.fused import FusedModel
 from .goal import Goal, Start
-from .shape import Budget, Shape
-from .trial import Errors, Trial
+from .shape import Limits, Shape
 
 _AIMS = {"core_lost": 0.3, "core_growth": 0.5, "loss_rate": 0.85}
 """The share of each limit that a design takes up. The rest is for what a fresh sample adds."""
@@ -56,7 +56,7 @@ class Cleaning(Goal):
         return fused.fenced(limits.action(limits.core), limits.action(halfway))
 
     def check(self) -> None:
-        limits, ring, beam = self.limits, self.simulation.ring, self.simulation.setting.beam
+        limits, ring, beam = self.limits, self.simulation.ring, self.simulation.inputs.beam
         core, halo, cut = self._edges
         if not np.any((beam.actions > halo) & (beam.actions < cut)):
             where = "beyond the collimator" if np.any(beam.actions > halo) else "nowhere"
@@ -75,15 +75,15 @@ class Cleaning(Goal):
                 f"by only {gap:.1e}; power the octupoles more strongly"
             )
 
-    def figure(self, fate: Fate) -> float:
-        return self.limits.figures(fate)["halo_left"].value
+    def figure(self, outcome: Outcome) -> float:
+        return self.limits.figures(outcome)["halo_left"].value
 
-    def cost(self, fate: Fate, num_turns: int) -> float:
-        figures = self._guarded.figures(fate)
+    def cost(self, outcome: Outcome, num_turns: int) -> float:
+        figures = self._guarded.figures(outcome)
         if self.limits.max_loss_rate:
             seconds = num_turns / self.simulation.ring.revolution_frequency
             # A small sample's single worst window is mostly noise.
-            figures["loss_rate"] = Estimate(np.sort(loss_rates(fate, seconds))[-3:].mean(), 0.0)
+            figures["loss_rate"] = Estimate(np.sort(loss_rates(outcome, seconds))[-3:].mean(), 0.0)
         cost = figures.pop("halo_left").value
         for name, (value, error) in figures.items():
             aim = _AIMS[name] * getattr(self.limits, f"max_{name}")
@@ -92,7 +92,7 @@ class Cleaning(Goal):
             )
         return cost if np.isfinite(cost) else 1e6
 
-    def starts(self, budget: Budget) -> list[list[Start]]:
+    def starts(self, budget: Limits) -> list[list[Start]]:
         """An island that grows at the halo's edge and then carries what it caught outwards.
 
         Played backwards, it comes in empty and displaces what it passes.
@@ -120,7 +120,7 @@ class Cleaning(Goal):
             plain = ProtocolH(core + share * (halo - core), cut, given.get("passes", 2))
             chosen: dict[str, Any] = {"displacement": size * plain.displacement} | given
             candidates.append(ProtocolH(plain.inner, cut, **chosen, ring=ring))
-        costs = self.costs(Trial(self.simulation, 4096, seed=1), candidates, [Errors()])
+        costs = self.costs(Evaluator(self.simulation, 4096, seed=1), candidates, [Errors()])
         return candidates[int(np.argmin(costs))]
 
     @staticmethod

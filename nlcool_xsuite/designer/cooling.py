@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..base.exceptions import CoolingError, NlcoolError
-from ..beams.fate import Fate
+from ..beams.outcome import Outcome
 from ..drive.protocols import PROTOCOLS, PaperProtocol
+from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.result import Result
 from .goal import FAILURE, Goal, Start
-from .shape import Budget, Shape
-from .trial import Errors, Trial
+from .shape import Limits, Shape
 
 _MARGIN = 0.02
 _BREAKDOWN = 0.1
@@ -41,14 +41,14 @@ class Cooling(Goal):
                 "forbids cooling it; its halo can be removed instead, with --goal clean"
             )
 
-    def figure(self, fate: Fate) -> float:
-        return fate.cooling_ratio
+    def figure(self, outcome: Outcome) -> float:
+        return outcome.cooling_ratio
 
-    def cost(self, fate: Fate, num_turns: int) -> float:
-        ratio, lost = fate.cooling_ratio, fate.lost_share
+    def cost(self, outcome: Outcome, num_turns: int) -> float:
+        ratio, lost = outcome.cooling_ratio, outcome.lost_share
         return (ratio if ratio < FAILURE else FAILURE) + (FAILURE * (1 + lost) if lost else 0.0)
 
-    def starts(self, budget: Budget) -> list[list[Start]]:
+    def starts(self, budget: Limits) -> list[list[Start]]:
         shape = Shape(self.simulation.ring, budget)
         families = []
         for kind, lengths in _SEED_LENGTHS.items():
@@ -69,7 +69,7 @@ class Cooling(Goal):
         if kind == "A" or given.keys() & {"mu_star", "lambda_star", "mu1"}:
             return plain
         try:
-            trial = Trial(self.simulation, num_particles=128, seed=1)
+            evaluator = Evaluator(self.simulation, num_particles=128, seed=1)
         except NlcoolError:
             return plain
         # One length for all candidates, and no more turns than it takes to tell them apart.
@@ -80,8 +80,8 @@ class Cooling(Goal):
         shapes = self._candidates(kind)
         candidates = [PROTOCOLS[kind](**shape, **brief) for shape in shapes]
         margin = _MARGIN * ring.tune_shift
-        nominal = self.costs(trial, candidates, [Errors()])
-        worst = self.costs(trial, candidates, [Errors(tune=-margin), Errors(tune=margin)])
+        nominal = self.costs(evaluator, candidates, [Errors()])
+        worst = self.costs(evaluator, candidates, [Errors(tune=-margin), Errors(tune=margin)])
         best = np.argmin(np.where(worst > nominal + _BREAKDOWN, worst, nominal))
         return PROTOCOLS[kind](**shapes[best], **lengths)
 

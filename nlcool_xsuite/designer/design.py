@@ -13,17 +13,17 @@ from ..base.progress import Progress, silent
 from ..beams.given import GivenBeam
 from ..drive.protocols import default_phase_length, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
-from ..simulation.account import html_table, result_rows
+from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.recording import Store
+from ..simulation.report import html_table, result_rows
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .choosing import Range
 from .goals import goal_of
-from .hindrances import Task, hindrances
+from .limiting import Task, limiting_factors
 from .retreats import retreat
 from .search import Search
-from .shape import Budget
-from .trial import Errors, Trial
+from .shape import Limits
 
 _MODEL_PARTICLES = 16384
 _FEWEST_GIVEN = 32
@@ -76,7 +76,7 @@ def turns_for(simulation: Simulation, num_turns: int | None) -> int:
 
 def design_for(
     simulation: Simulation,
-    budget: Budget,
+    budget: Limits,
     *,
     errors: Errors,
     verify: bool,
@@ -123,7 +123,7 @@ def design_for(
         task, messages = safer.task, [safer.message]
     with suppress(KeyboardInterrupt):
         if is_whole and explain:
-            messages += hindrances(task, search, effort, band, own_limits=budget)
+            messages += limiting_factors(task, search, effort, band, own_limits=budget)
     verified = bool(result.details["sees_losses"])
     messages += _limits_in_use(budget, estimate, messages)
     if not verified:
@@ -145,7 +145,7 @@ def design_for(
     return Design(replace(result, details=result.details | {"design": account}), **figures)
 
 
-def _sample_size(simulation: Simulation, budget: Budget, tracks: bool) -> int:
+def _sample_size(simulation: Simulation, budget: Limits, tracks: bool) -> int:
     """A model can afford more than the line, and the map's kernel far more."""
     if tracks:
         return simulation.affordable(budget.num_turns)
@@ -192,15 +192,17 @@ def _worst_case(
     task: Task, unseen: Simulation | None, schedule: Schedule, seed: int
 ) -> dict[str, float]:
     simulation, limits = unseen or task.simulation, task.simulation.collimation
-    trial = Trial(simulation, _MODEL_PARTICLES if limits else 1024, seed, task.simulation.fused)
-    fates = trial.fates([(schedule, machine) for machine in task.errors.spanned(25)])
-    worst = {"figure": max(map(goal_of(simulation).figure, fates))}
+    evaluator = Evaluator(
+        simulation, _MODEL_PARTICLES if limits else 1024, seed, task.simulation.fused
+    )
+    outcomes = evaluator.outcomes([(schedule, machine) for machine in task.errors.spanned(25)])
+    worst = {"figure": max(map(goal_of(simulation).figure, outcomes))}
     for name in ("core_lost", "core_growth") if limits else ():
-        worst[f"worst_{name}"] = max(limits.figures(fate)[name].value for fate in fates)  # type: ignore[union-attr]
+        worst[f"worst_{name}"] = max(limits.figures(outcome)[name].value for outcome in outcomes)  # type: ignore[union-attr]
     return worst
 
 
-def _limits_in_use(budget: Budget, result: Result, said: list[str]) -> list[str]:
+def _limits_in_use(budget: Limits, result: Result, said: list[str]) -> list[str]:
     return [
         f"The limit {name} = {getattr(budget, name):g} binds: the design takes all of it."
         for name, share in budget.usage(result.ring, result.schedule).items()

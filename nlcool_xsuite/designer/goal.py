@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..base.arrays import Floats
-from ..beams.fate import Fate
+from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
+from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..tracking.fused import FusedModel
-from .shape import Budget, Shape
-from .trial import Errors, Trial
+from .shape import Limits, Shape
 
 FAILURE = 10.0
 """Added for any loss, so that a schedule that loses a particle is worse than all that do not."""
@@ -49,15 +49,15 @@ class Goal(ABC):
         """Refuse a beam or a ring for which the goal makes no sense."""
 
     @abstractmethod
-    def figure(self, fate: Fate) -> float:
+    def figure(self, outcome: Outcome) -> float:
         """The figure of merit. Less is better."""
 
     @abstractmethod
-    def cost(self, fate: Fate, num_turns: int) -> float:
+    def cost(self, outcome: Outcome, num_turns: int) -> float:
         """The `figure`, plus penalties for whatever breaks a limit."""
 
     @abstractmethod
-    def starts(self, budget: Budget) -> list[list[Start]]:
+    def starts(self, budget: Limits) -> list[list[Start]]:
         """Families of schedules. The best of each begins a heat of the search."""
 
     @abstractmethod
@@ -70,13 +70,13 @@ class Goal(ABC):
         """The Matplotlib figure that shows what a result achieved."""
 
     def costs(
-        self, trial: Trial, schedules: Sequence[Schedule], machines: Sequence[Errors]
+        self, evaluator: Evaluator, schedules: Sequence[Schedule], machines: Sequence[Errors]
     ) -> Floats:
         """The worst cost of each schedule over these machines."""
         cases = [(schedule, errors) for schedule in schedules for errors in machines]
         found = [
-            self.cost(fate, schedule.num_turns)
-            for fate, (schedule, _) in zip(trial.fates(cases), cases, strict=True)
+            self.cost(outcome, schedule.num_turns)
+            for outcome, (schedule, _) in zip(evaluator.outcomes(cases), cases, strict=True)
         ]
         return np.reshape(found, (len(schedules), len(machines))).max(axis=1)
 

@@ -8,12 +8,12 @@ from ..base.exceptions import NlcoolError
 from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
-from ..simulation.account import Rows
+from ..simulation.evaluator import Errors, Evaluator
+from ..simulation.report import Rows
 from ..simulation.simulation import Simulation
-from .cautions import departure, resonances
 from .goals import goal_of
-from .hindrances import Task, hindrances
-from .trial import Errors, Trial
+from .limiting import Task, limiting_factors
+from .remarks import departure, resonances
 
 _APERTURE_TURNS = 1024
 _TOLERATED_RISE = 0.05
@@ -58,7 +58,7 @@ def design_findings(task: Task, effort: float, band: tuple[float, float] | None)
         search = task.solved(_EFFORT * effort, seed=0)
     name, turns = goal_of(task.simulation).figure_name, task.budget.num_turns
     yield "A short design", f"{name} {search.best_cost:.3f} in {turns:,} turns"
-    for sentence in hindrances(task, search, effort, band, task.budget):
+    for sentence in limiting_factors(task, search, effort, band, task.budget):
         yield "  held back", sentence
 
 
@@ -66,7 +66,7 @@ def design_findings(task: Task, effort: float, band: tuple[float, float] | None)
 def dynamic_aperture(simulation: Simulation) -> float:
     """The largest mean linear action [m] that lasts 1,024 turns. Infinite past 100 J₀."""
     radii = np.sqrt(2 * simulation.ring.action) * np.geomspace(0.7, 10, 16)
-    aperture, motion = 0.0, simulation.setting.site.motion
+    aperture, motion = 0.0, simulation.inputs.site.motion
     for _ in range(2):
         actions = motion.orbits(Cloud.of(radii), _APERTURE_TURNS).actions.mean(axis=0)
         if not np.isnan(actions).any():
@@ -86,8 +86,10 @@ def _forecast(simulation: Simulation, schedule: Schedule) -> tuple[float, tuple[
         abs(simulation.ring.tune_shift) * np.geomspace(0.002, 0.5, 16),
     )
     machines = [Errors(tune=size) for size in (0.0, *-sizes, *sizes)]
-    fates = Trial(simulation, goal.sample_size).fates([(schedule, each) for each in machines])
-    figures = np.array([goal.figure(fate) for fate in fates])
+    outcomes = Evaluator(simulation, goal.sample_size).outcomes(
+        [(schedule, each) for each in machines]
+    )
+    figures = np.array([goal.figure(outcome) for outcome in outcomes])
     sides = []
     for rises in np.nan_to_num(figures[1:] - figures[0], nan=1).reshape(2, -1):
         worst = np.maximum.accumulate(np.append(0, rises))
@@ -102,7 +104,7 @@ def _tracking_seconds(
     """From a run of a fraction of a second, on at most 4,096 particles."""
     size = num_particles and min(num_particles, 4096)
     particles = simulation.particles(size, num_turns=schedule.num_turns)
-    run, turns, seconds = simulation.engine.launch(simulation.setting, schedule, particles), 1, 0.0
+    run, turns, seconds = simulation.engine.launch(simulation.inputs, schedule, particles), 1, 0.0
     run.advance(1)
     while seconds < 0.15 and turns < schedule.num_turns:
         turns *= 4

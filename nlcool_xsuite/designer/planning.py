@@ -11,21 +11,21 @@ from ..backend import lines
 from ..backend.copies import copy_line
 from ..base.exceptions import InputError, suggest
 from ..base.progress import Progress, progress_bar, silent
-from ..beams.fate import Collimation
 from ..beams.kinds import Beam
+from ..beams.outcome import Collimation
 from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
 from ..ring.places import Place
+from ..simulation.evaluator import Errors
+from ..simulation.neglected import doubt, neglected
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .choosing import Choice, Range, best_sideband, check_range, choose_knobs
 from .design import Design, design_for, turns_for
 from .goal import FAILURE, Start
 from .goals import goal_of
-from .hindrances import Task
-from .omissions import doubt, omissions
-from .shape import Budget
-from .trial import Errors
+from .limiting import Task
+from .shape import Limits
 
 _CHOOSING_EFFORT = 0.4
 _PROBED_PARTICLES = 1024
@@ -46,7 +46,7 @@ class Wishes:
 
     def task(self, simulation: Simulation) -> Task:
         turns = turns_for(simulation, self.num_turns)
-        budget = Budget(turns, self.max_kick, self.max_sweep, self.max_slew)
+        budget = Limits(turns, self.max_kick, self.max_sweep, self.max_slew)
         return Task(in_band(simulation, self.band), budget, self.errors)
 
     def design(
@@ -174,7 +174,7 @@ def design(
 
     def attempt(choice: Choice | None) -> Design:
         simulation = simulate(choice.settings if choice else {})
-        missing = omissions(simulation, line, turns_for(simulation, num_turns), intensity)
+        missing = neglected(simulation, line, turns_for(simulation, num_turns), intensity)
         options = {"verify": verify, "num_particles": num_particles, "progress": progress}
         found = wishes.design(simulation, choice, **options)
         doubt(found.result, missing)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..simulation.result import Result
 from ..simulation.verdict import Fault
-from .hindrances import Task
+from .limiting import Task
 
 _SAFETY = 0.9
 """The next design stays within this share of the action at which a probe met harm."""

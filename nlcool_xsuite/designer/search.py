@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 from ..base.arrays import Floats
 from ..base.progress import Progress
 from ..drive.schedule import Schedule
+from ..simulation.evaluator import Errors, Evaluator
 from ..tracking.fused import FusedModel
 from .goal import FAILURE, Goal, Start
-from .shape import Budget, Shape
-from .trial import Errors, Trial
+from .shape import Limits, Shape
 
 _POPULATION = 32
 _HEAT_SHARE = 0.12
@@ -47,7 +47,7 @@ class Search:
     def __init__(
         self,
         goal: Goal,
-        budget: Budget,
+        budget: Limits,
         machines: Sequence[Errors],
         random: np.random.Generator,
         effort: float,
@@ -57,8 +57,8 @@ class Search:
         self._size = goal.sample_size // (2 if len(machines) > 1 or self._model.cost > 10 else 1)
         work = _POPULATION * len(machines) * self._size * budget.num_turns * self._model.cost
         self.generations = max(3, round(effort * np.clip(_WORK / work, *_GENERATIONS)))
-        self._judge = self._trial(16 * self._size, self._model.refined())
-        self._samples: list[Trial] = []
+        self._judge = self._evaluator(16 * self._size, self._model.refined())
+        self._samples: list[Evaluator] = []
         # So near the floor there is nothing left to win, unless more effort was asked for.
         self._enough = max(1.003 * goal.floor, 0.001) if effort <= 1 else 0.0
         self._done = 0
@@ -92,7 +92,7 @@ class Search:
         with warnings.catch_warnings(action="ignore"):
             import cma  # Slow to import, and needed only here.
 
-        shape, vector = family[int(np.argmin(self._costs(self._trial(self._size), family)))]
+        shape, vector = family[int(np.argmin(self._costs(self._evaluator(self._size), family)))]
         self._consider((shape, vector))
         options = {
             "popsize": _POPULATION,
@@ -111,9 +111,9 @@ class Search:
                 break
             vectors = heat.strategy.ask()
             if len(self._samples) < _SAMPLES or self._size <= _CHEAP_SAMPLE:
-                self._samples.append(self._trial(self._size))
-            trial = self._samples[self._done % len(self._samples)]
-            costs = self._costs(trial, [(heat.shape, vector) for vector in vectors])
+                self._samples.append(self._evaluator(self._size))
+            evaluator = self._samples[self._done % len(self._samples)]
+            costs = self._costs(evaluator, [(heat.shape, vector) for vector in vectors])
             heat.strategy.tell(vectors, costs.tolist())
             if left % _JUDGED_EVERY == 0:
                 judged.append(self._consider((heat.shape, np.array(heat.strategy.mean))))
@@ -130,11 +130,11 @@ class Search:
             self.best, self.best_start, self.best_cost = start[0].schedule(start[1]), start, cost
         return cost
 
-    def _costs(self, trial: Trial, starts: Sequence[Start]) -> Floats:
+    def _costs(self, evaluator: Evaluator, starts: Sequence[Start]) -> Floats:
         self.evaluations += len(starts)
         schedules = [shape.schedule(vector) for shape, vector in starts]
-        return self._goal.costs(trial, schedules, self._machines)
+        return self._goal.costs(evaluator, schedules, self._machines)
 
-    def _trial(self, size: int, model: FusedModel | None = None) -> Trial:
+    def _evaluator(self, size: int, model: FusedModel | None = None) -> Evaluator:
         seed = int(self._random.integers(2**40, 2**50))
-        return Trial(self._goal.simulation, size, seed, model or self._model)
+        return Evaluator(self._goal.simulation, size, seed, model or self._model)

@@ -23,7 +23,7 @@ _TIME_STEP, _LAMBDA_STEP, _MU_STEP = 0.4, 0.15, 0.1
 
 
 @dataclass(frozen=True)
-class Budget:
+class Limits:
     """What the machine allows.
 
     Args:
@@ -76,7 +76,7 @@ class Shape:
     def __init__(
         self,
         ring: Ring,
-        budget: Budget,
+        budget: Limits,
         passes: int = 1,
         mu_unit: float | None = None,
         lambda_step: float = _LAMBDA_STEP,
@@ -94,7 +94,7 @@ class Shape:
         self._max_lambda, self._max_rate = sweep / per_lambda, slew / per_lambda
         self._mu_unit = min(mu_unit or self._action**1.5, self._max_mu)
 
-    def within(self, ring: Ring, budget: Budget) -> "Shape":
+    def within(self, ring: Ring, budget: Limits) -> "Shape":
         return Shape(ring, budget, *self._options)
 
     def schedule(self, vector: Floats) -> Schedule:
@@ -154,7 +154,7 @@ def monotone_cubics(spans: Floats, points: Floats) -> Floats:
     return np.column_stack([inside, points[:, -1]])
 
 
-def _left_by_tune_curve(ring: Ring, budget: Budget) -> tuple[float, float]:
+def _left_by_tune_curve(ring: Ring, budget: Limits) -> tuple[float, float]:
     """`max_sweep` and `max_slew`, less what following the ring's tune takes of them."""
     left = {"max_sweep": budget.max_sweep or np.inf, "max_slew": budget.max_slew or np.inf}
     if (curve := ring.tune_curve) and curve.follow:

@@ -9,9 +9,9 @@ from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.progress import stage
 from ..drive.schedule import Schedule
+from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.simulation import Simulation
 from .goals import goal_of
-from .trial import Errors, Trial
 
 _POINTS = 21
 _KNOTS_PER_RIPPLE = 16
@@ -45,7 +45,7 @@ def tolerances(
     """
     simulation.warn_of_omissions()
     ring, goal = simulation.ring, goal_of(simulation)
-    trial = Trial(simulation, max(num_particles, 2048 * bool(simulation.collimation)), seed)
+    evaluator = Evaluator(simulation, max(num_particles, 2048 * bool(simulation.collimation)), seed)
     period = ring.revolution_frequency / _MAINS_HZ if ripple_period is None else ripple_period
     num_knots = _KNOTS_PER_RIPPLE * schedule.num_turns / checks.positive("ripple_period", period)
     checks.count("the ripple's number of knots", np.ceil(num_knots), limits.MAX_SAMPLES / 100)
@@ -53,7 +53,9 @@ def tolerances(
     span = 0.2 * abs(ring.tune_shift)
 
     def score(cases: Sequence[tuple[Schedule, Errors]]) -> Floats:
-        return np.transpose([(goal.figure(fate), fate.lost_share) for fate in trial.fates(cases)])
+        return np.transpose(
+            [(goal.figure(outcome), outcome.lost_share) for outcome in evaluator.outcomes(cases)]
+        )
 
     def curve(name: str, sizes: Floats) -> Curve:
         return Curve(sizes, *score([(schedule, Errors(**{name: size})) for size in sizes]))

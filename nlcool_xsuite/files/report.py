@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..plots.figures import merit_label
-from ..simulation.account import html_table, result_rows
+from ..simulation.report import html_table, result_rows
 from ..simulation.result import Result
 
 _PAGE = Path(__file__).with_name("report.html")

@@ -13,7 +13,7 @@ import numpy as np
 from ..base import checks
 from ..base.atomic import staged_folder
 from ..base.exceptions import FileError
-from ..beams.fate import Collimation
+from ..beams.outcome import Collimation
 from ..designer.goals import goal_type
 from ..drive.tune_curve import TuneCurve
 from ..ring.measuring import Ring

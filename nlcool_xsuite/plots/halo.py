@@ -5,18 +5,18 @@ from matplotlib.axes import Axes
 
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
-from ..beams.fate import LOSS_WINDOWS, Collimation, loss_rates
+from ..beams.outcome import LOSS_WINDOWS, Collimation, loss_rates
 from ..simulation.result import Result
 from .axes import axes, label_turns, second_scale
 
 
 def tail_population(result: Result, ax: Axes | None = None) -> Axes:
     """The share of the beam beyond each amplitude, before and after."""
-    ax, fate, limits = axes(ax), result.fate, _limits(result)
+    ax, outcome, limits = axes(ax), result.outcome, _limits(result)
     edges = np.linspace(0, limits.collimator, 121)
-    for actions, label in ((fate.before, "before"), (fate.after, "after")):
-        counts = _histogram(result, actions, np.append(edges, np.inf), fate.weights)
-        ax.plot(edges, np.cumsum(counts[::-1])[::-1] / fate.weights.sum(), label=label)
+    for actions, label in ((outcome.before, "before"), (outcome.after, "after")):
+        counts = _histogram(result, actions, np.append(edges, np.inf), outcome.weights)
+        ax.plot(edges, np.cumsum(counts[::-1])[::-1] / outcome.weights.sum(), label=label)
     ax.set_ylabel("share of the beam beyond")
     ax.set_yscale("log", nonpositive="mask")
     ax.legend(frameon=False, fontsize="small")
@@ -25,11 +25,11 @@ def tail_population(result: Result, ax: Axes | None = None) -> Axes:
 
 def removed_share(result: Result, ax: Axes | None = None) -> Axes:
     """The share that the collimator takes, against the amplitude at the start."""
-    ax, fate = axes(ax), result.fate
+    ax, outcome = axes(ax), result.outcome
     edges = np.linspace(0, _limits(result).collimator, 31)
     whole, taken = (
-        _histogram(result, fate.before, edges, fate.weights * each)
-        for each in (1, fate.is_collimated)
+        _histogram(result, outcome.before, edges, outcome.weights * each)
+        for each in (1, outcome.is_collimated)
     )
     ax.stairs(taken / np.where(whole > 0, whole, np.nan), edges, baseline=None, linewidth=1.5)
     ax.set(ylabel="share removed", ylim=(-0.02, 1.02))
@@ -38,7 +38,7 @@ def removed_share(result: Result, ax: Axes | None = None) -> Axes:
 
 def loss_rate(result: Result, ax: Axes | None = None) -> Axes:
     """The share of the beam a second that the collimator gets, with its peak."""
-    ax, rates = axes(ax), loss_rates(result.fate, result.seconds)
+    ax, rates = axes(ax), loss_rates(result.outcome, result.seconds)
     ax.stairs(rates, np.linspace(0, result.schedule.num_turns, LOSS_WINDOWS + 1), fill=True)
     ax.axhline(rates.max(), color="k", linestyle=":", label=f"peak {rates.max():.2g} /s")
     if limit := _limits(result).max_loss_rate:

@@ -29,7 +29,7 @@ def centroid(result: Result, ax: Axes | None = None) -> Axes:
     """The envelope of the oscillation that a pick-up at the dipole's place sees."""
     ax, history = axes(ax), result.history
     ids = raw.read(result.before, "particle_id")[raw.by_id(result.before)]
-    weights = result.fate.weights[np.searchsorted(ids, history.particle_id)]
+    weights = result.outcome.weights[np.searchsorted(ids, history.particle_id)]
     weights = weights * np.isfinite(history.points)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
     shares = weights * np.nan_to_num(history.points) * 1e3 * result.ring.beta**0.5
@@ -50,7 +50,7 @@ def profile(result: Result, ax: Axes | None = None) -> Axes:
     ax, ring = axes(ax), result.ring
     rotations = np.exp(2j * np.pi * (np.arange(_PHASES) + 0.5 * 5**0.5) / _PHASES)
     stride = -(-len(result.points_before) // 32768)
-    weights = np.repeat(result.fate.weights[::stride], _PHASES)
+    weights = np.repeat(result.outcome.weights[::stride], _PHASES)
     seen = []
     for points, particles in (
         (result.points_before, result.before),

@@ -94,7 +94,7 @@ def action_history(result: Result, ax: Axes | None = None) -> Axes:
     ax.plot(turns, result.history.mean_action / first, linewidth=0.7, label="linear action")
     step = -(-len(turns) // 101)
     shown = result.diagnostics(max_particles=256, step=step)
-    if np.ptp(result.fate.weights) == 0:
+    if np.ptp(result.outcome.weights) == 0:
         means = np.array([surviving_mean(row) for row in shown.invariant])
         ax.plot(shown.turns, means / means[0], label="adiabatic invariant")
     if result.predicted_ratio is not None:

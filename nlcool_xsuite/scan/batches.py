@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from ..base.exceptions import BackendError, NlcoolError, one_line
-from ..beams.fate import Fate
+from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..files.text import read_once
 from ..ring.cloud import Cloud
-from ..simulation.confirming import fate_of
+from ..simulation.confirming import outcome_of
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 from ..study.keys import Study
 from ..study.preparation import Workbench, design_in, schedule_for, set_up, setup_key
 from ..study.resolving import resolved, with_detuning
 from ..tracking.trials import ends
-from .cases import FIGURES, QUANTILES, Outcome
+from .cases import FIGURES, QUANTILES, Row
 from .inputs import Inputs
 
 Setups = dict[str, Simulation]
@@ -34,64 +34,60 @@ _setup_lock = threading.Lock()
 
 def run_batch(
     inputs: Inputs, batch: dict[int, dict[str, Any]], setups: Setups | None = None
-) -> dict[int, Outcome]:
+) -> dict[int, Row]:
     """Run these cases, each a change of the base. Those on one reduced model share its lanes.
 
     Args:
         setups: Rings that earlier batches measured. It is kept up to date.
     """
     setups = _worker_setups if setups is None else setups
-    outcomes: dict[int, Outcome] = {}
+    rows: dict[int, Row] = {}
     waiting: dict[Hashable, list[tuple[int, Simulation, Schedule, Cloud]]] = defaultdict(list)
     for case, changes in batch.items():
-        with _recording_failure(outcomes, [case]), read_once(inputs.files):
+        with _recording_failure(rows, [case]), read_once(inputs.files):
             study = _case_study(inputs.base, changes)
             if study.turns and study.free:
-                outcomes[case] = _run_free(study)
+                rows[case] = _run_free(study)
                 continue
             simulation = _simulation(study, inputs.key, setups)
             if study.turns or not _shares_lanes(simulation):
-                outcomes[case] = _run_alone(study, simulation)
+                rows[case] = _run_alone(study, simulation)
                 continue
             schedule = schedule_for(study, simulation)
             beam = simulation.optics.normalise(simulation.particles(study.particles, study.seed))
             waiting[simulation.fused.key, study.context].append((case, simulation, schedule, beam))
     for group in waiting.values():
-        with _recording_failure(outcomes, [case for case, *_ in group]):
+        with _recording_failure(rows, [case for case, *_ in group]):
             first = group[0][1]
             packed = [
                 (s.ring.felt_drive(plan), beam, s.fused.enter(beam)) for _, s, plan, beam in group
             ]
             found = ends(first.fused, packed, context=first.context, threads=first.threads)
             for (case, simulation, schedule, beam), end in zip(group, found, strict=True):
-                fate = fate_of(beam, end, schedule.num_turns, simulation.setting)
-                is_sound = fate.cooling_ratio < 1 and not fate.lost_share
+                outcome = outcome_of(beam, end, schedule.num_turns, simulation.inputs)
+                is_sound = outcome.cooling_ratio < 1 and not outcome.lost_share
                 verdict = "verified" if simulation.engine.sees_losses else "unverified"
-                outcomes[case] = _outcome(
-                    simulation, schedule, fate, verdict if is_sound else "fails"
-                )
-    return outcomes
+                rows[case] = _row(simulation, schedule, outcome, verdict if is_sound else "fails")
+    return rows
 
 
-def failure(error: BaseException) -> Outcome:
+def failure(error: BaseException) -> Row:
     """A refusal of ours is the case's own result. Anything else may go better another time."""
     is_ours = isinstance(error, NlcoolError)
-    outcome: Outcome = {
-        "error": str(error) if is_ours else f"{type(error).__name__}: {one_line(error)}"
-    }
-    return outcome | ({} if is_ours and not isinstance(error, BackendError) else {"retry": True})
+    row: Row = {"error": str(error) if is_ours else f"{type(error).__name__}: {one_line(error)}"}
+    return row | ({} if is_ours and not isinstance(error, BackendError) else {"retry": True})
 
 
-def is_final(outcome: Outcome) -> bool:
-    return "retry" not in outcome
+def is_final(row: Row) -> bool:
+    return "retry" not in row
 
 
 @contextmanager
-def _recording_failure(outcomes: dict[int, Outcome], cases: Sequence[int]) -> Iterator[None]:
+def _recording_failure(rows: dict[int, Row], cases: Sequence[int]) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # Whatever stops one case must not stop the rest.
-        outcomes.update(dict.fromkeys(cases, failure(error)))
+        rows.update(dict.fromkeys(cases, failure(error)))
 
 
 def _case_study(base: Study, changes: dict[str, Any]) -> Study:
@@ -115,13 +111,13 @@ def _shares_lanes(simulation: Simulation) -> bool:
     return is_ideal and not simulation.collimation
 
 
-def _run_free(study: Study) -> Outcome:
+def _run_free(study: Study) -> Row:
     bench = Workbench(study)
     choice = bench.choose()
     return _run_alone(study, bench.set_up(choice.settings if choice else {}).simulation, choice)
 
 
-def _run_alone(study: Study, simulation: Simulation, choice: Any = None) -> Outcome:
+def _run_alone(study: Study, simulation: Simulation, choice: Any = None) -> Row:
     if study.turns:
         design = design_in(study, simulation, choice, explain=False)
         if design.interrupted:
@@ -131,28 +127,28 @@ def _run_alone(study: Study, simulation: Simulation, choice: Any = None) -> Outc
         schedule = schedule_for(study, simulation)
         particles = simulation.particles(study.particles, study.seed, schedule.num_turns)
         result = simulation.run(schedule, particles, refuse_unfitted=False)
-    outcome = _outcome(simulation, result.schedule, result.fate, result.verdict)
-    outcome["schedule"] |= result.details.get("settings", {})
-    return outcome
+    row = _row(simulation, result.schedule, result.outcome, result.verdict)
+    row["schedule"] |= result.details.get("settings", {})
+    return row
 
 
-def _outcome(simulation: Simulation, schedule: Schedule, fate: Fate, verdict: str) -> Outcome:
-    ring, alive, limits = simulation.ring, np.isfinite(fate.after), simulation.collimation
+def _row(simulation: Simulation, schedule: Schedule, outcome: Outcome, verdict: str) -> Row:
+    ring, alive, limits = simulation.ring, np.isfinite(outcome.after), simulation.collimation
     figures = (
-        fate.cooling_ratio,
+        outcome.cooling_ratio,
         predicted_ratio(schedule, simulation.theory_actions),
         simulation.liouville_floor,
-        int(np.sum(np.isfinite(fate.lost_at) & ~fate.is_collimated)),
-        len(fate.before),
+        int(np.sum(np.isfinite(outcome.lost_at) & ~outcome.is_collimated)),
+        len(outcome.before),
         schedule.num_turns,
         *(ring.tune, ring.omega2, ring.beta, ring.drive(schedule).peak_kick, simulation.sideband),
-        *([each.value for each in limits.figures(fate).values()] if limits else [None] * 3),
+        *([each.value for each in limits.figures(outcome).values()] if limits else [None] * 3),
     )
     quantiles = None
     if alive.any():
-        order = np.argsort(fate.after[alive])
-        weights = fate.weights[alive][order]
+        order = np.argsort(outcome.after[alive])
+        weights = outcome.weights[alive][order]
         below = np.append(0, np.cumsum(weights[1:] + weights[:-1]))
-        quantiles = np.interp(QUANTILES * below[-1], below, fate.after[alive][order]).tolist()
+        quantiles = np.interp(QUANTILES * below[-1], below, outcome.after[alive][order]).tolist()
     details = {"verdict": verdict, "schedule": schedule.origin, "quantiles": quantiles}
     return dict(zip(FIGURES, figures, strict=True)) | details

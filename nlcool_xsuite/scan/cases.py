@@ -9,7 +9,7 @@ from ..base.exceptions import InputError, suggest
 from ..files.lattices import built_in_name
 from ..study.keys import Study
 
-Outcome = dict[str, Any]
+Row = dict[str, Any]
 """A case's `FIGURES`, `verdict`, `schedule` and `quantiles`; or the `error` that stopped it."""
 
 FIGURES = (

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..base import checks
 from ..base.atomic import staged_file
 from ..base.exceptions import FileError
-from .cases import Outcome
+from .cases import Row
 
 FORMAT_VERSION = 1
 FILE_NAME = "journal.jsonl"
@@ -19,7 +19,7 @@ class Journal:
     def __init__(self, folder: Path, key: str | None = None) -> None:
         self.path, self._key = folder / FILE_NAME, key
 
-    def load(self) -> dict[int, Outcome]:
+    def load(self) -> dict[int, Row]:
         """The cases so far. A line that was cut short counts as not done."""
         if not self.path.exists():
             return {}
@@ -33,7 +33,7 @@ class Journal:
             )
         return {entry["case"]: entry["outcome"] for entry in entries if "outcome" in entry}
 
-    def add(self, outcomes: dict[int, Outcome]) -> None:
+    def add(self, outcomes: dict[int, Row]) -> None:
         if not self.path.exists():
             with staged_file(self.path, overwrite=False) as staged:
                 staged.write_text(json.dumps({"format_version": FORMAT_VERSION, "key": self._key}))

@@ -19,7 +19,7 @@ from ..files.text import is_file, read_bytes, read_once
 from ..study.file import is_path, map_paths, save_study
 from ..study.keys import Study
 from .batches import Setups, failure, is_final, run_batch
-from .cases import Grid, Outcome
+from .cases import Grid, Row
 from .inputs import Inputs
 from .journal import Journal
 from .table import FILE_NAMES, ScanTable
@@ -96,12 +96,12 @@ def _batches(grid: Grid, cases: Iterator[int]) -> Iterator[Batch]:
         yield batch
 
 
-def _locally(inputs: Inputs, batches: Iterator[Batch]) -> Iterator[dict[int, Outcome]]:
+def _locally(inputs: Inputs, batches: Iterator[Batch]) -> Iterator[dict[int, Row]]:
     setups: Setups = {}
     return (run_batch(inputs, batch, setups) for batch in batches)
 
 
-def _on_dask(client: Any, inputs: Inputs, batches: Iterator[Batch]) -> Iterator[dict[int, Outcome]]:
+def _on_dask(client: Any, inputs: Inputs, batches: Iterator[Batch]) -> Iterator[dict[int, Row]]:
     """Dask itself gives the batch of a lost worker to another."""
     from distributed import KilledWorker, as_completed
 

@@ -11,7 +11,7 @@ from ..base.arrays import Floats
 from ..files import hdf5
 from ..files.results import package_versions
 from ..files.tables import write_records
-from .cases import FIGURES, QUANTILES, Grid, Outcome
+from .cases import FIGURES, QUANTILES, Grid, Row
 
 FILE_NAMES = (
     *("study.toml", "lattice.madx", "lattice.json", "schedule.json"),
@@ -40,7 +40,7 @@ class ScanTable:
         return "halo_left" if is_cleaning else "cooling_ratio"
 
     @staticmethod
-    def of(grid: Grid, outcomes: dict[int, Outcome]) -> "ScanTable":
+    def of(grid: Grid, outcomes: dict[int, Row]) -> "ScanTable":
         rows = [outcomes[case] | grid.changes(case) for case in range(grid.size)]
         columns = {key: _column([row[key] for row in rows]) for key in grid.axes}
         columns |= {

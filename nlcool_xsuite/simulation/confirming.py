@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..beams.fate import Collimation, Fate
+from ..beams.outcome import Collimation, Outcome
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
 from ..tracking.fused import FusedModel
-from ..tracking.model import Model, Setting
+from ..tracking.model import Model, ModelInputs
 from ..tracking.trials import End, ends
 from .verdict import figure_of_merit, gap
 
@@ -17,22 +17,24 @@ _MOST_PARTICLES = 16384
 _MOST_HALVINGS = 4
 
 
-def fate_of(start: Cloud, end: End, num_turns: int, setting: Setting) -> Fate:
+def outcome_of(start: Cloud, end: End, num_turns: int, inputs: ModelInputs) -> Outcome:
     """With a collimator, a reduced model loses particles nowhere else."""
     lost = np.isfinite(start.driven) & ~np.isfinite(end.actions)
     lost_at = np.where(lost, end.lost_turn / num_turns, np.nan)
-    return Fate(start.actions, end.actions, start.weight, lost_at, lost & bool(setting.cut))
+    return Outcome(start.actions, end.actions, start.weight, lost_at, lost & bool(inputs.cut))
 
 
-def model_fate(model: FusedModel, setting: Setting, schedule: Schedule, start: Cloud) -> Fate:
-    case = setting.ring.felt_drive(schedule), start, model.enter(start)
-    (end,) = ends(model, [case], context=setting.context, threads=setting.threads)
-    return fate_of(start, end, schedule.num_turns, setting)
+def model_outcome(
+    model: FusedModel, inputs: ModelInputs, schedule: Schedule, start: Cloud
+) -> Outcome:
+    case = inputs.ring.felt_drive(schedule), start, model.enter(start)
+    (end,) = ends(model, [case], context=inputs.context, threads=inputs.threads)
+    return outcome_of(start, end, schedule.num_turns, inputs)
 
 
 def confirmed(
     model: Model,
-    setting: Setting,
+    inputs: ModelInputs,
     schedule: Schedule,
     start: Cloud,
     collimation: Collimation | None,
@@ -41,9 +43,9 @@ def confirmed(
     if not (isinstance(model, FusedModel) and (finer := model.refined())):
         return model, {}
     some = start.take(np.arange(start.size) // 2 % -(-start.size // _MOST_PARTICLES) == 0)
-    coarse = model_fate(model, setting, schedule, some)
+    coarse = model_outcome(model, inputs, schedule, some)
     for _ in range(_MOST_HALVINGS):
-        fine = model_fate(finer, setting, schedule, some)
+        fine = model_outcome(finer, inputs, schedule, some)
         difference, noise = gap(coarse, fine, collimation)
         name, value = figure_of_merit(fine, collimation)
         if not abs(difference) > max(2 * noise, 0.02 * min(value, 0.1), 1e-4):

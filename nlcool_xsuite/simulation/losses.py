@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.progress import stage
 from ..ring.cloud import Cloud
-from ..tracking.model import Setting
+from ..tracking.model import ModelInputs
 from ..tracking.response import has_spread
 from .result import Result
 
@@ -37,13 +37,13 @@ class LossCause:
 
 
 @stage("Looking into the losses")
-def loss_cause(setting: Setting, start: Cloud, result: Result) -> LossCause:
+def loss_cause(inputs: ModelInputs, start: Cloud, result: Result) -> LossCause:
     """From some of the lost particles, tracked again with no drive."""
-    fate = result.fate
-    lost = np.flatnonzero(np.isfinite(fate.lost_at) & ~fate.is_collimated)
+    outcome = result.outcome
+    lost = np.flatnonzero(np.isfinite(outcome.lost_at) & ~outcome.is_collimated)
     some = start.take(lost[:: -(-len(lost) // _MOST_RETRACKED)])
-    again = setting.site.motion.carry(some, result.schedule.num_turns)
-    swings = setting.site.optics.momentum_swing(start.zeta, start.pzeta)
+    again = inputs.site.motion.carry(some, result.schedule.num_turns)
+    swings = inputs.site.optics.momentum_swing(start.zeta, start.pzeta)
     typical = float(np.median(swings[lost]))
     is_at_edge = has_spread(start) and typical > np.nanquantile(swings, _EDGE)
     return LossCause(bool(np.isnan(again.driven).mean() > 0.5), typical if is_at_edge else None)

@@ -8,7 +8,7 @@ from ..base.progress import stage
 from ..ring.cloud import Cloud, linear_action
 from ..ring.motion import window
 from ..ring.survey import Obstacle, irregular
-from ..tracking.model import Setting
+from ..tracking.model import ModelInputs
 from .result import History
 
 _WORK = 1.2e10
@@ -35,41 +35,41 @@ class Finding:
 
 
 @stage("Probing the real line")
-def probe(setting: Setting, start: Cloud, history: History) -> Finding | None:
+def probe(inputs: ModelInputs, start: Cloud, history: History) -> Finding | None:
     """Track some of the beam as it is, and as far out as the model says that each particle gets."""
-    budget = _WORK / setting.site.motion.cost / 2
+    budget = _WORK / inputs.site.motion.cost / 2
     turns = int(np.clip(budget / 64, 128, _TURNS))
     size = int(np.clip(budget / turns, 16, _MOST_PARTICLES))
     points = history.points
     stride = -(-start.size // points.shape[1])
     alive = np.flatnonzero(np.isfinite(points[0]))
     chosen = alive[np.unique(np.linspace(0, len(alive) - 1, size).astype(int))]
-    beam, tori = start.take(chosen * stride), setting.ring.tori
+    beam, tori = start.take(chosen * stride), inputs.ring.tori
     free = tori.split(beam)[1]
     furthest = points[np.nanargmax(np.abs(points[:, chosen]), axis=0), chosen]
     swung = tori.join(tori.straighten(furthest), free, beam)
     for cloud, is_undriven in ((beam, True), (swung, False)):
-        if found := _obstacle(setting, cloud, turns):
+        if found := _obstacle(inputs, cloud, turns):
             return Finding(found[0], is_undriven, found[1])
     return None
 
 
-def _obstacle(setting: Setting, start: Cloud, turns: int) -> tuple[Obstacle, float] | None:
-    motion, span = setting.site.motion, min(_WINDOW, turns // 2)
+def _obstacle(inputs: ModelInputs, start: Cloud, turns: int) -> tuple[Obstacle, float] | None:
+    motion, span = inputs.site.motion, min(_WINDOW, turns // 2)
     early = motion.orbits(start, span)
     later = motion.carry(start, turns - span)
     lost = ~np.isfinite(later.driven)
     late = motion.orbits(Cloud._make(np.nan_to_num(each) for each in later), span)
     lost |= ~np.isfinite(late.driven[-1])
-    actions = linear_action(setting.ring.tori.straighten(start.driven))
+    actions = linear_action(inputs.ring.tori.straighten(start.driven))
     if lost.any():
         return Obstacle(float(actions[lost].min()), is_lost=True), float(lost.mean())
     first, last = (window(span) @ orbits.actions for orbits in (early, late))
-    wanders = np.abs(last - first) > _WANDER * setting.ring.action
+    wanders = np.abs(last - first) > _WANDER * inputs.ring.action
     if wanders.mean() < _MANY:
         return None
     found = [
-        irregular(np.column_stack([late.driven[:, i], late.other[:, i]]), setting.site.point)
+        irregular(np.column_stack([late.driven[:, i], late.other[:, i]]), inputs.site.point)
         for i in np.flatnonzero(wanders)
     ]
     names = [each.resonance for each in found if each.resonance] or [""]

@@ -10,15 +10,15 @@ import xtrack as xt
 from .. import theory
 from ..backend import raw
 from ..base.arrays import Complexes, Floats, Integers
-from ..beams.fate import Collimation, Fate, loss_rates
+from ..beams.outcome import Collimation, Outcome, loss_rates
 from ..drive.mapping import Drive
 from ..drive.protocols import PROTOCOLS
 from ..drive.schedule import Schedule
 from ..ring.cloud import linear_action
 from ..ring.measuring import Ring
 from ..tracking.model import COLLIMATOR
-from .account import html_table, result_rows
 from .diagnostics import Diagnostics
+from .report import html_table, result_rows
 from .waveform import Waveform
 
 
@@ -72,7 +72,7 @@ class Result:
         return [COLLIMATOR, *self.details.get("collimators", ())]
 
     @cached_property
-    def fate(self) -> Fate:
+    def outcome(self) -> Outcome:
         slots = raw.by_id(self.before)
         ids, weights, turns = (
             raw.read(self.before, name)[slots] for name in ("particle_id", "weight", "at_turn")
@@ -82,7 +82,12 @@ class Result:
         lost_at[lost] = (self.losses.turn - turns[lost]) / self.schedule.num_turns
         is_collimated[lost] = [name in self.collimators for name in self.losses.element]
         before, after = linear_action(self.points_before), linear_action(self.points_after)
-        return Fate(before, after, weights, lost_at, is_collimated)
+        return Outcome(before, after, weights, lost_at, is_collimated)
+
+    @property
+    def fate(self) -> Outcome:
+        """The same as `outcome`."""
+        return self.outcome
 
     @property
     def seconds(self) -> float:
@@ -92,7 +97,7 @@ class Result:
     @property
     def peak_loss_rate(self) -> float:
         """The share of the beam a second that the collimator gets, in the worst fortieth."""
-        return float(loss_rates(self.fate, self.seconds).max())
+        return float(loss_rates(self.outcome, self.seconds).max())
 
     @property
     def drive(self) -> Drive:
@@ -105,12 +110,12 @@ class Result:
     @property
     def cooling_ratio(self) -> float:
         """The survivors' mean linear action over the whole beam's before. NaN if all are lost."""
-        return self.fate.cooling_ratio
+        return self.outcome.cooling_ratio
 
     @property
     def standard_error(self) -> float:
         """Of the ratio, as for independent particles. An even sample does better than this."""
-        return self.fate.standard_error
+        return self.outcome.standard_error
 
     @property
     def lost(self) -> int:
@@ -129,9 +134,9 @@ class Result:
         if origin.get("kind") != "H" or not limits:
             return None
         shape = (origin[name] for name in ("inner", "outer", "displacement", "passes"))
-        after = theory.displaced_action(self.fate.before, *shape)
+        after = theory.displaced_action(self.outcome.before, *shape)
         after[after >= limits.action(limits.collimator)] = np.nan
-        return limits.figures(self.fate._replace(after=after))["halo_left"].value
+        return limits.figures(self.outcome._replace(after=after))["halo_left"].value
 
     def diagnostics(self, max_particles: int | None = None, step: int = 1) -> Diagnostics:
         """The history in the rotating frame.
@@ -171,7 +176,7 @@ class Result:
             "schedule": self.schedule.origin,
             "sideband": self.sideband,
             "settings": {},
-            "lost_share": self.fate.lost_share,
+            "lost_share": self.outcome.lost_share,
             **self._halo_figures(),
             **self.details,
         }
@@ -180,9 +185,9 @@ class Result:
         if not self.collimation:
             return dict.fromkeys(("halo_left", "core_lost", "core_growth"))
         figures: dict[str, Any] = {}
-        for name, (value, error) in self.collimation.figures(self.fate).items():
+        for name, (value, error) in self.collimation.figures(self.outcome).items():
             figures |= {name: value, f"{name}_error": error}
-        collimated = float(loss_rates(self.fate, 1.0).mean())
+        collimated = float(loss_rates(self.outcome, 1.0).mean())
         return figures | {"collimated_share": collimated, "peak_loss_rate": self.peak_loss_rate}
 
     def _repr_html_(self) -> str:

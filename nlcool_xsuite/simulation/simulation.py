@@ -16,9 +16,9 @@ from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError, NlcoolError
 from ..base.progress import Progress, silent
-from ..beams.fate import Collimation
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
+from ..beams.outcome import Collimation
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
 from ..drive.tune_curve import TuneCurve
@@ -29,11 +29,11 @@ from ..ring.places import Place
 from ..ring.quiet import collimators, dynamics, tracked_copy
 from ..tracking.fused import FusedModel
 from ..tracking.line import LineModel
-from ..tracking.model import Model, Setting
+from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
 from ..tracking.resonant import ResonantModel
 from ..tracking.trials import ends
-from .confirming import confirmed, model_fate
+from .confirming import confirmed, model_outcome
 from .losses import loss_cause
 from .probe import probe
 from .recording import Store, empty_history, record
@@ -101,7 +101,7 @@ class Simulation:
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
         self.ring = replace(ring, tori=kind.own_tori(ring, self._survey))
-        self.setting = Setting(
+        self.inputs = ModelInputs(
             site=site,
             line=tracked_copy(site.line),
             ring=self.ring,
@@ -111,20 +111,24 @@ class Simulation:
             threads=self.threads,
             cut=edge and (2 * edge) ** 0.5,
         )
-        site.line = self.setting.line  # From here on, the user may change theirs.
-        kind.check(self.setting)
+        site.line = self.inputs.line  # From here on, the user may change theirs.
+        kind.check(self.inputs)
+
+    @property
+    def setting(self) -> ModelInputs:
+        return self.inputs
 
     @cached_property
     def engine(self) -> Model:
-        return model_named(self.model).of(self.setting)
+        return model_named(self.model).of(self.inputs)
 
     @cached_property
     def fused(self) -> FusedModel:
         """What trials run on: the model itself, or the resonant model in place of a real line."""
         engine = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
-        model = engine if isinstance(engine, FusedModel) else ResonantModel.of(self.setting)
+        model = engine if isinstance(engine, FusedModel) else ResonantModel.of(self.inputs)
         if isinstance(self.beam, GivenBeam):
-            model.check_beam(self.beam.given, self.setting.beam)
+            model.check_beam(self.beam.given, self.inputs.beam)
         return model
 
     @property
@@ -138,7 +142,7 @@ class Simulation:
     @cached_property
     def left_out(self) -> list[str]:
         """What acts on the beam in the line, and in no reduced model."""
-        return dynamics(self.setting.line)
+        return dynamics(self.inputs.line)
 
     @cached_property
     def liouville_floor(self) -> float:
@@ -158,7 +162,7 @@ class Simulation:
     def in_fused_model(self) -> "Simulation":
         """This simulation, with the fast model in place of element-by-element tracking."""
         twin = self.varied(model="fast" if self.is_element_by_element else self.model)
-        twin.model_kind.check(twin.setting)
+        twin.model_kind.check(twin.inputs)
         _ = twin.fused
         return twin
 
@@ -172,14 +176,14 @@ class Simulation:
     def varied(
         self, *, model: str | None = None, beam: Beam | GivenBeam | None = None, **changes: Any
     ) -> "Simulation":
-        """In the same measured ring, with another model, a like beam, or another `Setting`."""
+        """In the same measured ring, with another model, a like beam, or another `ModelInputs`."""
         twin = copy(self)
         twin.model, twin.beam = model or self.model, beam or self.beam
         if "sideband" in changes:
             offset = self.optics.tune_offset(changes["sideband"])
             changes["ring"] = replace(self.ring, tune_offset=offset)
-        twin.setting = replace(self.setting, beam=twin.sample(_SAMPLE), **changes)
-        twin.sideband, twin.ring = twin.setting.sideband, twin.setting.ring
+        twin.inputs = replace(self.inputs, beam=twin.sample(_SAMPLE), **changes)
+        twin.sideband, twin.ring = twin.inputs.sideband, twin.inputs.ring
         for name in ("engine", "fused"):
             vars(twin).pop(name, None)
         return twin
@@ -203,7 +207,7 @@ class Simulation:
         if not self.is_element_by_element:
             return most
         turns = num_turns or min(_USUAL_NATURAL_TIMES * self.ring.natural_time, 1e12)
-        fitting = _WORK / (self.setting.site.motion.cost * turns)
+        fitting = _WORK / (self.inputs.site.motion.cost * turns)
         return int(np.clip(2 ** np.floor(np.log2(fitting)), 64, most))
 
     def final_actions(self, schedules: Sequence[Schedule], beams: Sequence[Cloud]) -> list[Floats]:
@@ -255,14 +259,14 @@ class Simulation:
         before = self._checked(particles)
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
-        engine, details = confirmed(self.engine, self.setting, schedule, start, self.collimation)
+        engine, details = confirmed(self.engine, self.inputs, schedule, start, self.collimation)
         checkpoint = checkpoint if self.is_element_by_element else None
-        key = run_key(self.setting, schedule, before, history) if checkpoint else ""
-        launch = partial(engine.launch, self.setting, schedule)
+        key = run_key(self.inputs, schedule, before, history) if checkpoint else ""
+        launch = partial(engine.launch, self.inputs, schedule)
         run = record(launch, before, history, progress, checkpoint, key)
         after = run.particles()
         details |= run.details | {"measured_omega2": self.measured_omega2}
-        if self.collimation and (names := collimators(self.setting.line)):
+        if self.collimation and (names := collimators(self.inputs.line)):
             details["collimators"] = names
         _warn_of_acceleration(before, after)
         result = Result(
@@ -291,15 +295,15 @@ class Simulation:
 
     def _verdict(self, result: Result, start: Cloud) -> dict[str, Any]:
         if not self.model_kind.sees_losses:
-            return judge(result, found=probe(self.setting, start, result.history))
-        cause = loss_cause(self.setting, start, result) if result.lost else None
+            return judge(result, found=probe(self.inputs, start, result.history))
+        cause = loss_cause(self.inputs, start, result) if result.lost else None
         if not self.is_element_by_element:  # The map's kernel is the model, and it is exact.
-            return judge(result, expected=result.fate, cause=cause)
+            return judge(result, expected=result.outcome, cause=cause)
         try:
             self.fused.check_beam(result.before, start)
         except NlcoolError as error:
             return judge(result, cause=cause, no_model=str(error))
-        expected = model_fate(self.fused, self.setting, result.schedule, start)
+        expected = model_outcome(self.fused, self.inputs, result.schedule, start)
         return judge(result, expected=expected, cause=cause, left_out=self.left_out)
 
     def _own(self, beam: Beam | xt.Particles, action: float | None) -> Beam | GivenBeam:

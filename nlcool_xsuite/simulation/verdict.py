@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..beams.fate import Collimation, Fate
-from .account import where_lost
+from ..beams.outcome import Collimation, Outcome
 from .losses import LossCause
 from .probe import Finding
+from .report import where_lost
 from .result import Result
 
 _AGREEMENT = 0.01
@@ -36,7 +36,7 @@ Failure = tuple[Fault, str]
 def judge(
     result: Result,
     *,
-    expected: Fate | None = None,
+    expected: Outcome | None = None,
     found: Finding | None = None,
     cause: LossCause | None = None,
     no_model: str = "",
@@ -72,13 +72,13 @@ def judge(
     return details | {"verdict": verdict, "verdict_reason": reason}
 
 
-def figure_of_merit(fate: Fate, collimation: Collimation | None) -> tuple[str, float]:
+def figure_of_merit(outcome: Outcome, collimation: Collimation | None) -> tuple[str, float]:
     if collimation:
-        return "halo left", collimation.figures(fate)["halo_left"].value
-    return "ratio", fate.cooling_ratio
+        return "halo left", collimation.figures(outcome)["halo_left"].value
+    return "ratio", outcome.cooling_ratio
 
 
-def gap(first: Fate, second: Fate, collimation: Collimation | None) -> tuple[float, float]:
+def gap(first: Outcome, second: Outcome, collimation: Collimation | None) -> tuple[float, float]:
     """The difference in that figure for the same particles, and its standard error."""
     difference = figure_of_merit(first, collimation)[1] - figure_of_merit(second, collimation)[1]
     if not collimation:
@@ -88,10 +88,10 @@ def gap(first: Fate, second: Fate, collimation: Collimation | None) -> tuple[flo
     return difference, first.share(changed, 1.0 * (first.before > edge)).error
 
 
-def _compared(result: Result, expected: Fate, left_out: Sequence[str]) -> tuple[str, str]:
+def _compared(result: Result, expected: Outcome, left_out: Sequence[str]) -> tuple[str, str]:
     """The verdict and the reason, by how tracking agrees with the model."""
     name, value = figure_of_merit(expected, result.collimation)
-    difference, noise = gap(result.fate, expected, result.collimation)
+    difference, noise = gap(result.outcome, expected, result.collimation)
     own_error = 0.0 if result.collimation else result.standard_error
     values = f"{name} is {value + difference:.3f} in tracking and {value:.3f} in the model"
     if abs(difference) <= np.nanmax([_AGREEMENT, 2 * own_error, 3 * noise]):
@@ -128,7 +128,7 @@ def _missed_goal(result: Result) -> Failure | None:
         if (ratio := result.cooling_ratio) < 1:
             return None
         return Fault.NO_GAIN, f"the ratio is {ratio:.3f}, so the beam is not cooled; {remedy}"
-    figures = limits.figures(result.fate)
+    figures = limits.figures(result.outcome)
     for name in (Fault.CORE_LOST, Fault.CORE_GROWTH):
         (value, error), limit = figures[name], getattr(limits, f"max_{name}")
         if value > limit:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from ..base.exceptions import NlcoolError
 from ..designer import inspection
-from ..designer.cautions import cautions
-from ..designer.omissions import omissions
-from ..simulation.account import Rows, drive_rows, ring_rows
+from ..designer.remarks import warnings_about
+from ..simulation.neglected import neglected
+from ..simulation.report import Rows, drive_rows, ring_rows
 from ..simulation.waveform import Waveform
 from .keys import Study
 from .preparation import Workbench, schedule_for, wishes_of
@@ -25,10 +25,10 @@ def inspect_study(study: Study) -> Rows:
     yield from inspection.ring_findings(simulation)
     schedule = schedule_for(study, simulation)
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
-    yield from (("warning", text) for text in cautions(simulation, schedule))
+    yield from (("warning", text) for text in warnings_about(simulation, schedule))
     wishes = wishes_of(study, ring.revolution_frequency)
     turns = wishes.num_turns or schedule.num_turns
-    for each in setup.omitted + omissions(simulation, setup.thick_line, turns, study.intensity):
+    for each in setup.omitted + neglected(simulation, setup.thick_line, turns, study.intensity):
         yield "warning" if each.matters else "note", each.text
     yield from inspection.schedule_findings(simulation, schedule, study.particles)
     try:

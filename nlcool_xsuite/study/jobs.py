@@ -9,15 +9,15 @@ from ..base.atomic import check_folder
 from ..base.exceptions import NlcoolError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import KINDS
-from ..designer.cautions import cautions
 from ..designer.choosing import Choice
 from ..designer.design import turns_for
-from ..designer.omissions import doubt, omissions
 from ..designer.planning import next_choice
+from ..designer.remarks import warnings_about
 from ..designer.tolerance import tolerances
 from ..files import results
 from ..files.checkpoint import Checkpoint
 from ..files.tables import write_records, write_table
+from ..simulation.neglected import doubt, neglected
 from ..simulation.result import Result
 from .file import save_study
 from .keys import Study
@@ -76,9 +76,11 @@ def _carry_out(
     plain: Any = in_ring(study, simulation.ring.revolution_frequency)
     schedule = None if design else schedule_for(study, simulation)
     turns = schedule.num_turns if schedule else turns_for(simulation, plain.turns)
-    missing = setup.omitted + omissions(simulation, setup.thick_line, turns, study.intensity)
+    missing = setup.omitted + neglected(simulation, setup.thick_line, turns, study.intensity)
     notes = setup.notes + [each.text for each in missing if not each.matters]
-    warnings = cautions(simulation, schedule) + [each.text for each in missing if each.matters]
+    warnings = warnings_about(simulation, schedule) + [
+        each.text for each in missing if each.matters
+    ]
     for kind, texts in (("note", notes), ("warning", warnings)):
         for text in texts:
             notify(kind, text)

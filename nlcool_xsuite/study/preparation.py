@@ -14,9 +14,7 @@ from ..beams.kinds import KINDS, TAILED, Beam
 from ..designer.choosing import Choice
 from ..designer.design import Design
 from ..designer.goals import goal_of
-from ..designer.omissions import Omission, second_order
 from ..designer.planning import Wishes, in_band
-from ..designer.trial import Errors
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
@@ -30,6 +28,8 @@ from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from ..ring.thin import slice_ring, thin_copy
+from ..simulation.evaluator import Errors
+from ..simulation.neglected import Neglected, second_order
 from ..simulation.simulation import Simulation
 from .keys import SHAPE_KEYS, Study
 from .resolving import collimation_of, protocol_parameters, with_detuning
@@ -51,7 +51,7 @@ class Setup:
     """What was done to the inputs, or could be."""
     emittances: dict[str, float | None]
     """What σ means in each plane."""
-    omitted: list[Omission]
+    omitted: list[Neglected]
     """What the inputs have, and the line does not."""
 
 

@@ -7,8 +7,8 @@ from typing import Any
 from ..backend.contexts import make_context
 from ..base import limits
 from ..base.exceptions import InputError, suggest
-from ..beams.fate import Collimation
 from ..beams.kinds import KINDS, TAILED, Beam
+from ..beams.outcome import Collimation
 from ..drive.protocols import PROTOCOLS
 from ..files.lattices import BUILT_IN_ACTIONS, built_in_name, read_lattice
 from ..files.measurements import Curvature, read_detuning

@@ -33,8 +33,8 @@ def capture_lambda(action: ArrayLike, mu_star: ArrayLike) -> Floats:
         )
     chi, targets = np.zeros(actions.shape), mus / actions**1.5
     for step in CRITICAL_CHI / 2.0 ** np.arange(1, 80):  # Bisection, of all at once.
-        trial = chi + step
-        chi = np.where(trial * _lambda_per_action(trial) ** 1.5 < targets, trial, chi)
+        evaluator = chi + step
+        chi = np.where(evaluator * _lambda_per_action(evaluator) ** 1.5 < targets, evaluator, chi)
     return actions * _lambda_per_action(chi)
 
 

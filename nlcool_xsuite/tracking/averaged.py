@@ -14,7 +14,7 @@ from ..ring.survey import Orbits
 from ..ring.tori import Tori
 from .fused import FusedModel
 from .kernels import Program
-from .model import Setting
+from .model import ModelInputs
 from .swarm import Sampler
 from .trials import free_orbits
 
@@ -34,8 +34,8 @@ class AveragedModel(FusedModel):
         return survey(partial(free_orbits, cls(ring.tune, ring.omega2)))
 
     @classmethod
-    def of(cls, setting: Setting) -> Self:
-        return cls(setting.ring.tune, setting.ring.omega2, setting.cut)
+    def of(cls, inputs: ModelInputs) -> Self:
+        return cls(inputs.ring.tune, inputs.ring.omega2, inputs.cut)
 
     def __init__(self, tune: float, omega2: float, cut: float | None = None) -> None:
         omega2 = omega2 or 1e-300

@@ -18,7 +18,7 @@ from ..ring.optics import Optics
 from .fused import FusedModel
 from .kernels import Program
 from .kickmap import DEGREE, STAGE_ANGLE, STAGES, KickMap
-from .model import Setting
+from .model import ModelInputs
 from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
 from .trials import free_orbits
 
@@ -69,19 +69,19 @@ class FastModel(FusedModel):
     _to_dipole: KickMap
 
     @classmethod
-    def of(cls, setting: Setting) -> Self:
-        return cls(setting)
+    def of(cls, inputs: ModelInputs) -> Self:
+        return cls(inputs)
 
     @stage("Fitting the fast model")
-    def __init__(self, setting: Setting) -> None:
-        optics, ring, beam = setting.site.optics, setting.ring, setting.beam
-        self.tune, self._ring, self._setting = ring.tune, ring, setting
+    def __init__(self, inputs: ModelInputs) -> None:
+        optics, ring, beam = inputs.site.optics, inputs.ring, inputs.beam
+        self.tune, self._ring, self._inputs = ring.tune, ring, inputs
         self._chromatic = [0.0] * 4
         if has_spread(beam):
-            self._chromatic = _chromatic_terms(optics, ring, setting.sideband)
+            self._chromatic = _chromatic_terms(optics, ring, inputs.sideband)
         self._cross_detuning = 0.0
         needed = float(np.nanmax(linear_action(ring.tori.straighten(beam.driven))))
-        start, once, again, self._tunes = tour(setting)
+        start, once, again, self._tunes = tour(inputs)
         first, second = once.driven, again.driven
         # Drop the outer tori, where resonances crowd in, until the rest fit.
         whole = int(np.isfinite(second).all(axis=1).cumprod().sum())
@@ -97,12 +97,12 @@ class FastModel(FusedModel):
                 f"({cause or 'the tori were not followed so far'}); use the model 'resonant' or "
                 "'line'"
             )
-        if setting.cut:  # The kernel's aperture is at 2.
-            factor = setting.cut / 2 / self._unit
-            self._unit, self.kick_gain = setting.cut / 2, 2 / setting.cut
+        if inputs.cut:  # The kernel's aperture is at 2.
+            factor = inputs.cut / 2 / self._unit
+            self._unit, self.kick_gain = inputs.cut / 2, 2 / inputs.cut
             self._to_dipole = self._to_dipole.in_units_of(factor)
             self.coefficients = _coefficients(self._turn.in_units_of(factor), self._chromatic)
-        linear, mixed, _ = cross_detuning(setting, self.fit.reach)
+        linear, mixed, _ = cross_detuning(inputs, self.fit.reach)
         self._cross_detuning = 2 * np.pi * (linear + mixed * ring.action)
 
     @property
@@ -111,7 +111,7 @@ class FastModel(FusedModel):
 
     def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
         super().check_beam(particles, cloud)
-        check_like_the_sample(self._setting, cloud, self.name)
+        check_like_the_sample(self._inputs, cloud, self.name)
 
     @property
     def key(self) -> Hashable:

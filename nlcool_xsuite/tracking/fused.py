@@ -16,7 +16,7 @@ from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
 from ..ring.quiet import dynamics
 from .kernels import Program, sample_kernels
-from .model import COLLIMATOR, Model, Run, Setting
+from .model import COLLIMATOR, Model, ModelInputs, Run
 from .swarm import Sampler, Swarm, survivors
 
 _OUT_OF_RANGE = -1
@@ -32,7 +32,7 @@ class FusedModel(Model):
     steps_per_turn: float = 1
     samples_per_step: int = 1
     takes_ceiling: ClassVar[bool] = False
-    """Whether it keeps below `Setting.ceiling`."""
+    """Whether it keeps below `ModelInputs.ceiling`."""
     lead: float = 0.0
     """The share of a step that passes before its kick."""
     kick_gain: float
@@ -75,8 +75,8 @@ class FusedModel(Model):
         return self.program, self.coefficients.tobytes(), self.kick_gain, self.tune
 
     @classmethod
-    def check(cls, setting: Setting) -> None:
-        if found := dynamics(setting.line):
+    def check(cls, inputs: ModelInputs) -> None:
+        if found := dynamics(inputs.line):
             raise InputError(
                 f"the model {cls.name!r} cannot represent {' or '.join(found)}; "
                 "use the model 'line'"
@@ -88,10 +88,10 @@ class FusedModel(Model):
             raise InputError(f"the model {self.name!r} knows only chi = 1; use the model 'line'")
 
     def launch(
-        self, setting: Setting, schedule: Schedule, particles: xt.Particles, done: int = 0
+        self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
         assert not done, "only a run element by element is ever resumed"
-        return FusedRun(self, setting, setting.ring.felt_drive(schedule), particles)
+        return FusedRun(self, inputs, inputs.ring.felt_drive(schedule), particles)
 
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
         """The kicks of these drives, times `scale`."""
@@ -122,16 +122,14 @@ class FusedModel(Model):
 
 class FusedRun:
     def __init__(
-        self, model: FusedModel, setting: Setting, drive: Drive, particles: xt.Particles
+        self, model: FusedModel, inputs: ModelInputs, drive: Drive, particles: xt.Particles
     ) -> None:
-        self._model, self._drive, self._optics = model, drive, setting.site.optics
+        self._model, self._drive, self._optics = model, drive, inputs.site.optics
         self._before, self._start = particles, self._optics.normalise(particles)
         model.check_beam(particles, self._start)
         state = model.enter(self._start)
-        self._swarm = Swarm(
-            model, [state], [drive], context=setting.context, threads=setting.threads
-        )
-        self.element_names = [COLLIMATOR] if setting.cut else []
+        self._swarm = Swarm(model, [state], [drive], context=inputs.context, threads=inputs.threads)
+        self.element_names = [COLLIMATOR] if inputs.cut else []
         self.details = model.details
 
     def advance(self, num_turns: int) -> None:

@@ -13,7 +13,7 @@ from ..elements import CoolingDipole, TuneModulator
 from ..elements.tune_modulator import lens_table
 from ..ring.cloud import Cloud
 from ..ring.quiet import dynamics
-from .model import COLLIMATOR, Model, Run, Setting
+from .model import COLLIMATOR, Model, ModelInputs, Run
 from .planar import is_planar
 from .recurrence import MapModel, map_parameters
 from .tracker import Tracker, fallback_warning
@@ -30,41 +30,41 @@ class LineModel(Model):
     sees_losses = True
 
     @classmethod
-    def of(cls, setting: Setting) -> Self:
-        return cls(setting)
+    def of(cls, inputs: ModelInputs) -> Self:
+        return cls(inputs)
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, inputs: ModelInputs) -> None:
         self.planar_map: MapModel | None = None
         """The line in its quickest kernel, if it is the one-turn map and the beam is flat."""
-        is_bare = not (setting.cut or setting.ring.tune_curve or dynamics(setting.line))
-        if is_bare and setting.ring.plane == "x" and map_parameters(setting.line):
-            flat = is_planar(setting.site.optics.particles(setting.beam))
-            self.planar_map = MapModel.of(setting) if flat else None
-        self.cost = 1 if self.planar_map else _COST_PER_RECORD * setting.site.motion.cost
+        is_bare = not (inputs.cut or inputs.ring.tune_curve or dynamics(inputs.line))
+        if is_bare and inputs.ring.plane == "x" and map_parameters(inputs.line):
+            flat = is_planar(inputs.site.optics.particles(inputs.beam))
+            self.planar_map = MapModel.of(inputs) if flat else None
+        self.cost = 1 if self.planar_map else _COST_PER_RECORD * inputs.site.motion.cost
 
     def launch(
-        self, setting: Setting, schedule: Schedule, particles: xt.Particles, done: int = 0
+        self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
         if self.planar_map and is_planar(particles):
-            run = self.planar_map.launch(setting, schedule, particles)
-            run.element_names = list(setting.line.element_names[-1:])
+            run = self.planar_map.launch(inputs, schedule, particles)
+            run.element_names = list(inputs.line.element_names[-1:])
             return run
         start_turn = int(raw.living(particles, "at_turn").min(initial=2**52)) - done
         line = copy_line(
-            setting.line,
-            setting.context,
-            insert=_insertions(setting, schedule, start_turn),
-            index=setting.site.index,
-            with_knobs=setting.line.enable_time_dependent_vars,
+            inputs.line,
+            inputs.context,
+            insert=_insertions(inputs, schedule, start_turn),
+            index=inputs.site.index,
+            with_knobs=inputs.line.enable_time_dependent_vars,
         )
-        return LineRun(line, setting, particles)
+        return LineRun(line, inputs, particles)
 
 
 class LineRun:
     """Through a private line that holds the dipole."""
 
-    def __init__(self, line: xt.Line, setting: Setting, particles: xt.Particles) -> None:
-        self._line, self._setting, self._tracker = line, setting, Tracker(is_private=True)
+    def __init__(self, line: xt.Line, inputs: ModelInputs, particles: xt.Particles) -> None:
+        self._line, self._inputs, self._tracker = line, inputs, Tracker(is_private=True)
         self._particles = particles.copy(_context=lines.context_of(line))
         self.element_names = list(line.element_names)
         lack = self._tracker.lack(line, self._particles)
@@ -78,11 +78,11 @@ class LineRun:
 
     def advance(self, num_turns: int) -> None:
         if num_turns:
-            self._tracker.track(self._line, self._particles, num_turns, self._setting.threads)
+            self._tracker.track(self._line, self._particles, num_turns, self._inputs.threads)
 
     def cloud(self) -> Cloud:
         """At the ring's first momentum, since the damping of an acceleration is no cooling."""
-        optics, particles = self._setting.site.optics, self._particles
+        optics, particles = self._inputs.site.optics, self._particles
         cloud, momenta = (
             optics.normalise(particles),
             raw.read(particles, "p0c")[raw.by_id(particles)],
@@ -94,8 +94,8 @@ class LineRun:
         return raw.on_host(self._particles)
 
 
-def _insertions(setting: Setting, schedule: Schedule, start_turn: int) -> dict[str, Any]:
-    ring, orbit = setting.ring, setting.site.optics.orbit(setting.site.index)
+def _insertions(inputs: ModelInputs, schedule: Schedule, start_turn: int) -> dict[str, Any]:
+    ring, orbit = inputs.ring, inputs.site.optics.orbit(inputs.site.index)
     elements = {
         _DIPOLE: CoolingDipole(
             ring.drive(schedule).schedule,
@@ -104,7 +104,7 @@ def _insertions(setting: Setting, schedule: Schedule, start_turn: int) -> dict[s
             beta=ring.beta,
             circumference=ring.circumference,
             plane=ring.plane,
-            sideband=setting.sideband,
+            sideband=inputs.sideband,
             start_turn=start_turn,
         )
     }
@@ -115,8 +115,8 @@ def _insertions(setting: Setting, schedule: Schedule, start_turn: int) -> dict[s
             start_turn=start_turn,
             orbit=orbit,
         )
-    if setting.cut:
-        gap = setting.cut * ring.beta**0.5
+    if inputs.cut:
+        gap = inputs.cut * ring.beta**0.5
         jaws = {f"min_{ring.plane}": orbit - gap, f"max_{ring.plane}": orbit + gap}
         elements[COLLIMATOR] = xt.LimitRect(**jaws)
     return elements

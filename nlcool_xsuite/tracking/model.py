@@ -17,7 +17,7 @@ COLLIMATOR = "nlcool_collimator"
 
 
 @dataclass(frozen=True)
-class Setting:
+class ModelInputs:
     """A measured ring, and the beam that a model of it is for."""
 
     site: Site
@@ -75,16 +75,16 @@ class Model(ABC):
         return ring.tori
 
     @classmethod
-    def check(cls, setting: Setting) -> None:
+    def check(cls, inputs: ModelInputs) -> None:
         """Refuse a line that the model cannot represent."""
         return
 
     @classmethod
     @abstractmethod
-    def of(cls, setting: Setting) -> Self: ...
+    def of(cls, inputs: ModelInputs) -> Self: ...
 
     @abstractmethod
     def launch(
-        self, setting: Setting, schedule: Schedule, particles: xt.Particles, done: int = 0
+        self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
         """Start a copy of these particles, which have `done` turns of the schedule behind them."""

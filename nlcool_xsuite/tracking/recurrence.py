@@ -16,7 +16,7 @@ from ..ring.measuring import Site
 from ..ring.survey import Orbits
 from .fused import FusedModel
 from .kernels import Program
-from .model import Setting
+from .model import ModelInputs
 from .trials import free_orbits
 
 FLOW_STEPS = 40
@@ -30,9 +30,9 @@ class MapModel(FusedModel):
     leaves_out = "the other plane, and momentum"
 
     @classmethod
-    def of(cls, setting: Setting) -> Self:
-        tune, k3, k4, aperture = _parameters_of(setting.site)
-        return cls(tune, k3, k4, setting.cut or aperture)
+    def of(cls, inputs: ModelInputs) -> Self:
+        tune, k3, k4, aperture = _parameters_of(inputs.site)
+        return cls(tune, k3, k4, inputs.cut or aperture)
 
     def __init__(self, tune: float, k3: float, k4: float, aperture: float) -> None:
         self.tune = tune

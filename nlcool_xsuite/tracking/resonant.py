@@ -16,7 +16,7 @@ from ..drive.mapping import Drive
 from ..ring.cloud import Cloud, linear_action
 from .fused import FusedModel
 from .kernels import Program
-from .model import Setting
+from .model import ModelInputs
 from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
 from .swarm import Sampler
 from .synchrotron import SynchrotronMotion
@@ -48,28 +48,28 @@ class ResonantModel(FusedModel):
     samples_per_step = 2
 
     @classmethod
-    def of(cls, setting: Setting) -> Self:
-        return cls(setting)
+    def of(cls, inputs: ModelInputs) -> Self:
+        return cls(inputs)
 
     @stage("Measuring the ring's response")
-    def __init__(self, setting: Setting) -> None:
-        self._setting, self._ring, self._tori = setting, setting.ring, setting.ring.tori
+    def __init__(self, inputs: ModelInputs) -> None:
+        self._inputs, self._ring, self._tori = inputs, inputs.ring, inputs.ring.tori
         self.tune, self._is_single = self._ring.tune, False
         self._fence = 0.0, np.inf
         self._measure_tori()
-        self._cross = cross_detuning(setting, self.reach)
-        self._bucket = SynchrotronMotion(setting.site.optics, setting.beam)
-        self._motion = setting.site.optics.longitudinal
-        self._carrier = setting.sideband + self.tune
+        self._cross = cross_detuning(inputs, self.reach)
+        self._bucket = SynchrotronMotion(inputs.site.optics, inputs.beam)
+        self._motion = inputs.site.optics.longitudinal
+        self._carrier = inputs.sideband + self.tune
         self._chromaticity = self._motion.seen_chromaticity(self._carrier)
-        others = linear_action(self._tori.split(setting.beam)[1])
+        others = linear_action(self._tori.split(inputs.beam)[1])
         span = np.abs(self._tune_shift(np.linspace(0, 1, 9))).max()
         span += abs(self._cross[0]) * np.nanquantile(others, 0.99)
         is_slow = 0 < self._bucket.frequency < _FAST_SYNCHROTRON * 2 * np.pi * span
-        self._is_modulated = is_slow and has_spread(setting.beam)
+        self._is_modulated = is_slow and has_spread(inputs.beam)
         self._is_averaged = self._bucket.is_bunched and not self._is_modulated
         if not self._is_averaged:
-            span += abs(self._chromaticity) * np.nanquantile(np.abs(setting.beam.pzeta), 0.99)
+            span += abs(self._chromaticity) * np.nanquantile(np.abs(inputs.beam.pzeta), 0.99)
         step = min(
             _NATURAL_TIMES_PER_STEP * self._ring.natural_time,
             _TWIST_PER_STEP / (2 * np.pi * span + 1e-9),
@@ -104,7 +104,7 @@ class ResonantModel(FusedModel):
 
     def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
         super().check_beam(particles, cloud)
-        check_like_the_sample(self._setting, cloud, self.name)
+        check_like_the_sample(self._inputs, cloud, self.name)
 
     def steps_until(self, turn: int) -> int:
         """The last kick of a schedule is at the start of a step, so the steps run a little over."""
@@ -158,7 +158,7 @@ class ResonantModel(FusedModel):
             frame -= 2 * np.pi * self._chromaticity * overrun
         straight = points * np.sqrt(2 * self.reach) * np.exp(1j * frame)
         straight *= self._lead(u * self.reach, moved).conj()
-        other_tune = self._setting.site.point.tunes[1]
+        other_tune = self._inputs.site.point.tunes[1]
         free = self._free(start) * np.exp(2j * np.pi * other_tune * turn)
         return self._tori.join(straight, free, moved)
 
@@ -166,21 +166,21 @@ class ResonantModel(FusedModel):
         return self._tori.mean_linear_action((state[_X] ** 2 + state[_Y] ** 2) * self.reach)
 
     def _measure_tori(self) -> None:
-        setting, actions = self._setting, self._tori.actions
-        seen, optics = tour(setting), setting.site.optics
-        kicked = optics.excursion(seen.at_dipole, setting.site.index) / self._ring.beta**0.5
+        inputs, actions = self._inputs, self._tori.actions
+        seen, optics = tour(inputs), inputs.site.optics
+        kicked = optics.excursion(seen.at_dipole, inputs.site.index) / self._ring.beta**0.5
         whole = np.isfinite(kicked).all(axis=1).cumprod().astype(bool)
         actions, kicked, tunes = actions[whole], kicked[whole], seen.tunes[whole]
-        self.reach = float(min(actions[-1], setting.ceiling or np.inf))
+        self.reach = float(min(actions[-1], inputs.ceiling or np.inf))
         """The largest true action [m] that the model holds to."""
         self._peaks = np.append(0, np.abs(kicked).max(axis=1)), np.append(0, actions)
-        if setting.cut:
-            self.reach = float(np.interp(setting.cut, *self._peaks))
+        if inputs.cut:
+            self.reach = float(np.interp(inputs.cut, *self._peaks))
         first = np.fft.fft(kicked)[:, 1] * 2 / ANGLES / np.sqrt(2 * actions)
         self._phases = actions, np.unwrap(np.angle(first))
         # Both fits are best where the beam is, which is within its own action and a bit more.
         u = np.linspace(0, 1, 65)[1:]
-        weights = 1 / (1 + (u * self.reach / (1.5 * self._ring.action)) ** 6 * (not setting.cut))
+        weights = 1 / (1 + (u * self.reach / (1.5 * self._ring.action)) ** 6 * (not inputs.cut))
         strengths = np.interp(u * self.reach, actions, np.abs(first))
         strength, self._strength_slope = polynomial.polyfit(u, strengths, 1, w=weights * u**0.5)
         self._strength_slope /= strength
@@ -197,7 +197,7 @@ class ResonantModel(FusedModel):
         constants = {"DEGREE": _DEGREE, "WATCHED": _LEVEL, "MODULATED": int(self._is_modulated)}
         bends = np.abs(self._powers[1:]).max() > _STRAIGHT * abs(self._powers[0])
         constants["BENT"] = int(bends or abs(self._strength_slope) > _STRAIGHT)
-        constants |= {"TILE": 12} if self._setting.cut else {}
+        constants |= {"TILE": 12} if self._inputs.cut else {}
         constants |= {"SINGLE": 1} if self._is_single else {}
         self.program = Program("resonant.h", 7 + 3 * self._is_modulated, tuple(constants.items()))
         # The mean of δ over a step is a little less than its value in the middle.
@@ -219,11 +219,11 @@ class ResonantModel(FusedModel):
 
     def _cuts(self, momenta: Floats) -> Floats:
         """Each particle's last action, over `reach`. Dispersion narrows a collimator's gap."""
-        setting = self._setting
-        if not setting.cut:
+        inputs = self._inputs
+        if not inputs.cut:
             return np.ones(len(momenta))
         taken = np.abs(self._ring.dispersion * momenta)
-        cuts = np.interp(setting.cut - taken / self._ring.beta**0.5, *self._peaks)
+        cuts = np.interp(inputs.cut - taken / self._ring.beta**0.5, *self._peaks)
         return np.maximum(cuts / self.reach, 1e-6)
 
     def _free(self, start: Cloud) -> Complexes:

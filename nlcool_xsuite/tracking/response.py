@@ -8,7 +8,7 @@ from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError
 from ..ring.cloud import Cloud, linear_action
 from ..ring.motion import orbit_tunes, window
-from .model import Setting
+from .model import ModelInputs
 
 ANGLES = 32
 _CROSS_TURNS = 1024
@@ -30,8 +30,8 @@ class Tour(NamedTuple):
     """Of each torus, against the drive."""
 
 
-def tour(setting: Setting) -> Tour:
-    site, ring = setting.site, setting.ring
+def tour(inputs: ModelInputs) -> Tour:
+    site, ring = inputs.site, inputs.ring
     start = ring.tori.points(ring.tori.actions[:, None], np.arange(ANGLES) * 2 * np.pi / ANGLES)
     flat = Cloud._make(coordinate.ravel() for coordinate in start)
     once, again = (
@@ -41,7 +41,7 @@ def tour(setting: Setting) -> Tour:
     # A wide orbit is a long one. Without RF the lag grows, and shifts the drive's phase.
     lag = np.nan_to_num((once.zeta - again.zeta).mean(axis=1) / ring.circumference)
     lag -= site.optics.lag  # The drive allows for that of the closed orbit.
-    slip = 0 if site.optics.bunched else (setting.sideband + ring.tune) * lag
+    slip = 0 if site.optics.bunched else (inputs.sideband + ring.tune) * lag
     return Tour(start, once, again, ring.tori.tunes - slip)
 
 
@@ -49,18 +49,18 @@ def has_spread(cloud: Cloud) -> bool:
     return bool(np.nanmax(np.abs(cloud.pzeta), initial=0) > _NO_SPREAD)
 
 
-def has_free_motion(setting: Setting, cloud: Cloud) -> bool:
+def has_free_motion(inputs: ModelInputs, cloud: Cloud) -> bool:
     """Whether the other mode has an action of its own."""
-    free = linear_action(setting.ring.tori.split(cloud)[1])
-    return bool(np.nanmean(free) > _NO_ACTION * setting.ring.action)
+    free = linear_action(inputs.ring.tori.split(cloud)[1])
+    return bool(np.nanmean(free) > _NO_ACTION * inputs.ring.action)
 
 
-def check_like_the_sample(setting: Setting, cloud: Cloud, name: str) -> None:
+def check_like_the_sample(inputs: ModelInputs, cloud: Cloud, name: str) -> None:
     """A model is measured only for what its own beam has."""
-    lacks_spread = has_spread(cloud) and not has_spread(setting.beam)
+    lacks_spread = has_spread(cloud) and not has_spread(inputs.beam)
     if lacks_spread or (
-        np.nanmean(linear_action(setting.ring.tori.split(cloud)[1])) > 1e-3 * setting.ring.action
-        and not has_free_motion(setting, setting.beam)
+        np.nanmean(linear_action(inputs.ring.tori.split(cloud)[1])) > 1e-3 * inputs.ring.action
+        and not has_free_motion(inputs, inputs.beam)
     ):
         what = "momentum spread" if lacks_spread else "emittance in the other plane"
         raise InputError(
@@ -69,10 +69,10 @@ def check_like_the_sample(setting: Setting, cloud: Cloud, name: str) -> None:
         )
 
 
-def cross_detuning(setting: Setting, top: float) -> Floats:
+def cross_detuning(inputs: ModelInputs, top: float) -> Floats:
     """The tune shift's coefficients of K, K·J and K², with K the other mode's own action [m]."""
-    site, tori, beam = setting.site, setting.ring.tori, setting.beam
-    if not has_free_motion(setting, beam):
+    site, tori, beam = inputs.site, inputs.ring.tori, inputs.beam
+    if not has_free_motion(inputs, beam):
         return np.zeros(3)
     is_slow = site.motion.cost > _SLOW_LINE
     size, turns = _CROSS_ORBITS // (1 + 3 * is_slow), _CROSS_TURNS // (1 + 3 * is_slow)
@@ -89,7 +89,7 @@ def cross_detuning(setting: Setting, top: float) -> Floats:
     own *= actions / tori.mean_linear_action(actions)
     rungs = np.sum(np.abs(tori.harmonics[:, 1]) ** 2, axis=1) / 2
     other -= np.interp(own, tori.actions, rungs)
-    shifts = orbit_tunes(orbits.driven, setting.ring.tune) - setting.ring.tune
+    shifts = orbit_tunes(orbits.driven, inputs.ring.tune) - inputs.ring.tune
     shifts -= tori.tune_shift(np.clip(np.nan_to_num(own), 0, tori.reach))
     kept = np.isfinite(shifts)
     if kept.sum() < size // 2:

@@ -59,7 +59,7 @@ def test_tune_follows_momentum_and_the_other_plane():
     real, fast = (
         orbit_tunes(orbits.driven, simulation.ring.tune)
         for orbits in (
-            simulation.setting.site.motion.orbits(sample, 512),
+            simulation.inputs.site.motion.orbits(sample, 512),
             free_orbits(simulation.in_fused_model().fused, sample, 512),
         )
     )

@@ -7,12 +7,12 @@ from helpers import thin_fodo
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.design import design_for
 from nlcool_xsuite.designer.goals import goal_of
-from nlcool_xsuite.designer.shape import Budget
-from nlcool_xsuite.designer.trial import Trial
+from nlcool_xsuite.designer.shape import Limits
+from nlcool_xsuite.simulation.evaluator import Evaluator
 
 
-def costs(trial, schedules, machines):
-    return goal_of(trial.simulation).costs(trial, schedules, machines)
+def costs(evaluator, schedules, machines):
+    return goal_of(evaluator.simulation).costs(evaluator, schedules, machines)
 
 
 def design(beam=None, **options):
@@ -65,12 +65,12 @@ def test_robust_design_beats_the_nominal_one_at_its_worst(on_map):
     errors = nc.Errors(tune=3e-4)
     robust, nominal = (design(num_turns=20_000, effort=0.25, errors=e) for e in (errors, None))
     rivals = [nominal.schedule, nc.ProtocolC(0.05, 0.014, t1=10_000)]
-    assert robust.worst_ratio < costs(Trial(on_map(), 256), rivals, errors.spanned(13)).min()
+    assert robust.worst_ratio < costs(Evaluator(on_map(), 256), rivals, errors.spanned(13)).min()
 
 
 def test_a_lost_particle_is_a_failure(on_map):
     harmless, violent = nc.Schedule(0, 0, 1000), nc.Schedule(0, [0, 3.0, 0], 1000)
-    idle, losing = costs(Trial(on_map(), 64), [harmless, violent], [nc.Errors()])
+    idle, losing = costs(Evaluator(on_map(), 64), [harmless, violent], [nc.Errors()])
     assert idle == pytest.approx(1, abs=1e-3)
     assert losing > 10
 
@@ -81,20 +81,20 @@ def test_an_interrupt_keeps_the_best_so_far(on_map):
             raise KeyboardInterrupt
 
     options = {"errors": nc.Errors(), "verify": True, "num_particles": 256, "seed": 0, "effort": 1}
-    found = design_for(on_map(), Budget(10_000), progress=interrupt, **options)
+    found = design_for(on_map(), Limits(10_000), progress=interrupt, **options)
     assert found.interrupted
     assert found.cooling_ratio < 0.1
 
 
 def test_given_particles_are_judged_on_the_half_that_was_not_seen(monkeypatch):
     beam, seen = nc.annulus(nc.one_turn_map(), 0.05, 200, width=0.01), []
-    score = Trial.fates
+    score = Evaluator.outcomes
 
-    def spy(trial, cases):
-        seen.extend(trial.simulation.beam.given.particle_id)
-        return score(trial, cases)
+    def spy(evaluator, cases):
+        seen.extend(evaluator.simulation.beam.given.particle_id)
+        return score(evaluator, cases)
 
-    monkeypatch.setattr(Trial, "fates", spy)
+    monkeypatch.setattr(Evaluator, "outcomes", spy)
     judged = design(beam, num_turns=10_000, effort=0.05).result.before.particle_id
     assert sorted([*judged, *set(seen)]) == list(range(200))
 

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.cleaning import Cleaning
-from nlcool_xsuite.designer.trial import Trial
+from nlcool_xsuite.simulation.evaluator import Evaluator
 from studies.rings import HALO_KNOBS, ring_study, thick_line
 
 EMITTANCE = 2.5e-6 / 479.605
@@ -153,7 +153,9 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
     """The first design is blind to the core, as if the model had missed what harms it."""
     cost = Cleaning.cost
     monkeypatch.setattr(
-        Cleaning, "cost", lambda g, fate, n: cost(g, fate, n) if g.caution else g.figure(fate)
+        Cleaning,
+        "cost",
+        lambda g, outcome, n: cost(g, outcome, n) if g.caution else g.figure(outcome),
     )
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05, particles=2048)
     result = nc.run_study(study, design=True)
@@ -170,7 +172,7 @@ def test_a_design_does_not_count_on_putting_the_core_back():
     )
     cases = [(schedule, nc.Errors())]
     real, feared = (
-        simulation.collimation.figures(Trial(simulation, 2048, model=model).fates(cases)[0])
+        simulation.collimation.figures(Evaluator(simulation, 2048, model=model).outcomes(cases)[0])
         for model in (simulation.fused, Cleaning(simulation).model)
     )
     assert real["core_lost"].value == 0

@@ -163,10 +163,10 @@ def test_inspect_reports_and_run_gives_the_same_warnings(nlcool):
         "Tracking time",
     ):
         assert label in inspected.out
-    cautions = [line for line in inspected.err.splitlines() if line.startswith("Warning")]
-    assert any("5Qx = 2" in line for line in cautions)
-    assert any("not adiabatic" in line for line in cautions)
-    assert set(cautions) <= set(ran.err.splitlines())
+    warnings_about = [line for line in inspected.err.splitlines() if line.startswith("Warning")]
+    assert any("5Qx = 2" in line for line in warnings_about)
+    assert any("not adiabatic" in line for line in warnings_about)
+    assert set(warnings_about) <= set(ran.err.splitlines())
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_what_version_1_lacks_gets_its_default():
         None,
         None,
     )
-    assert list(result.fate.weights) == [1] * 4
+    assert list(result.outcome.weights) == [1] * 4
 
 
 def test_stored_samples_of_version_2_open():
@@ -120,7 +120,7 @@ def test_stored_samples_of_version_2_open():
     assert result.summary()["halo_left"] == pytest.approx(summary["halo_left"], rel=1e-12)
     assert (result.verdict, result.collimation.collimator) == ("fails", 6)
     assert result.ring.tune_curve(200) == pytest.approx(5e-6)
-    assert np.ptp(result.fate.weights) > 0
+    assert np.ptp(result.outcome.weights) > 0
     again = nc.run_study(nc.load_study(folder / "result" / "study.toml"))
     assert again.summary()["halo_left"] == pytest.approx(summary["halo_left"], rel=1e-6)
     table = nc.load_scan(folder / "scan")

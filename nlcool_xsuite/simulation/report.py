@@ -92,7 +92,7 @@ def _cooling_rows(result: "Result") -> Rows:
         yield "  theory", f"{result.predicted_ratio:.4f}"
     yield from _model_rows(result)
     yield "  Liouville floor", f"{result.liouville_floor:.4f}"
-    before = surviving_mean(result.fate.before, result.fate.weights)
+    before = surviving_mean(result.outcome.before, result.outcome.weights)
     for label, action in (("Emittance before", before), ("  after", before * result.cooling_ratio)):
         size = show((action * result.ring.beta) ** 0.5, "m")
         yield label, f"{_emittance(result.ring, action)}; rms size {size}"
@@ -134,7 +134,7 @@ def _losses(result: "Result") -> str:
         return f"unknown, since the {result.model} model sees no losses{beyond}"
     if not result.lost:
         return "0" + " but at the collimator" * bool(result.collimation)
-    return f"{result.lost} ({result.fate.lost_share:.2g} of the beam), {where_lost(result)}"
+    return f"{result.lost} ({result.outcome.lost_share:.2g} of the beam), {where_lost(result)}"
 
 
 def _step(result: "Result") -> str:

@@ -11,14 +11,14 @@ from ..base.progress import silent, stage
 from ..base.units import show
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
+from ..simulation.evaluator import Errors
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_free_motion, has_spread
 from .choosing import Range, best_sideband
 from .goal import FAILURE, Start
 from .goals import goal_of
 from .search import Search
-from .shape import Budget
-from .trial import Errors
+from .shape import Limits
 
 QUICK = 0.1
 """The effort of a short design, against that of the design that it serves."""
@@ -32,7 +32,7 @@ class Task:
     """All that a search is given."""
 
     simulation: Simulation
-    budget: Budget
+    budget: Limits
     errors: Errors
     caution: int = 0
     """How often tracking has found a design too bold."""
@@ -52,8 +52,8 @@ class Task:
 
 
 @stage("Finding what holds the design back")
-def hindrances(
-    task: Task, search: Search, effort: float, band: Range | None, own_limits: Budget
+def limiting_factors(
+    task: Task, search: Search, effort: float, band: Range | None, own_limits: Limits
 ) -> list[str]:
     """A sentence for each suspect whose removal helps, the one that helps most first.
 
@@ -79,9 +79,9 @@ def hindrances(
     ]
 
 
-def _suspects(task: Task, band: Range | None, own_limits: Budget) -> Iterator[tuple[str, Task]]:
+def _suspects(task: Task, band: Range | None, own_limits: Limits) -> Iterator[tuple[str, Task]]:
     simulation, budget = task.simulation, task.budget
-    ring, sample = simulation.ring, simulation.setting.beam
+    ring, sample = simulation.ring, simulation.inputs.beam
     if has_spread(sample):
         still = simulation.varied(beam=_without(simulation, momentum=True))
         yield "Chromaticity holds it back: with no momentum spread", replace(task, simulation=still)
@@ -91,7 +91,7 @@ def _suspects(task: Task, band: Range | None, own_limits: Budget) -> Iterator[tu
             lead = "The band binds" if band else "The sideband holds it back"
             moved = replace(task, simulation=simulation.varied(sideband=ideal))
             yield f"{lead}: with a kicker that reaches {frequency}, on sideband {ideal},", moved
-    if has_free_motion(simulation.setting, sample):
+    if has_free_motion(simulation.inputs, sample):
         flat = replace(
             task, simulation=simulation.varied(beam=_without(simulation, momentum=False))
         )

@@ -13,31 +13,31 @@ from ..backend import lines
 from ..backend.copies import copy_line
 from ..ring.cloud import linear_action, surviving_mean
 from ..ring.quiet import quiet_copy
-from ..simulation.result import Result
-from ..simulation.simulation import Simulation
+from .result import Result
+from .simulation import Simulation
 
 _NOTICEABLE = 0.1
 _FROZEN = ("SpaceCharge", "BeamBeam", "ElectronCloud")
 
 
-class Omission(NamedTuple):
+class Neglected(NamedTuple):
     text: str
     matters: bool
     doubts: str = ""
     """If it decides the answer and no tracking here has it: its name."""
 
 
-def omissions(
+def neglected(
     simulation: Simulation, line: xt.Line, num_turns: int, intensity: float | None = None
-) -> list[Omission]:
+) -> list[Neglected]:
     """`line` is the simulation's own, or the thick one that it was sliced from."""
     found = [*_radiation(simulation, line, num_turns), *_collective(simulation, line)]
     return found + ([_space_charge(simulation, intensity)] if intensity else [])
 
 
-def second_order(simulation: Simulation, name: str, relative: float) -> Omission:
+def second_order(simulation: Simulation, name: str, relative: float) -> Neglected:
     """Of a measured detuning, whose share of the tune shift is `relative` times the action."""
-    ring, beam = simulation.ring, simulation.setting.beam
+    ring, beam = simulation.ring, simulation.inputs.beam
     is_own = name == f"det_{ring.plane * 2}"
     action = ring.action if is_own else surviving_mean(linear_action(beam.other), beam.weight)
     text = (
@@ -45,12 +45,12 @@ def second_order(simulation: Simulation, name: str, relative: float) -> Omission
         f"{action:.3g} m it changes that term's tune shift by {relative * action:+.0%}."
     )
     if not is_own or abs(relative * action) < _NOTICEABLE:
-        return Omission(text, matters=False)
+        return Neglected(text, matters=False)
     remedy = " Take a lattice that has it, or a smaller kick."
-    return Omission(text + remedy, matters=True, doubts="the detuning's second order")
+    return Neglected(text + remedy, matters=True, doubts="the detuning's second order")
 
 
-def doubt(result: Result, missing: Sequence[Omission]) -> None:
+def doubt(result: Result, missing: Sequence[Neglected]) -> None:
     """Tracking cannot verify what it leaves out."""
     if result.verdict == "verified" and (names := [each.doubts for each in missing if each.doubts]):
         reason = f"{result.details['verdict_reason']}, but it leaves out {' and '.join(names)}"
@@ -61,7 +61,7 @@ def _classical_radius(particle: xt.Particles) -> float:
     return float(particle.q0**2 * elementary_charge / (4 * np.pi * epsilon_0 * particle.mass0))
 
 
-def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterator[Omission]:
+def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterator[Neglected]:
     particle, plane = line.particle_ref, simulation.ring.plane
     # Even with bends of 0.1 m radius all round, most beams would take for ever to damp.
     loss_per_i2 = 2 / 3 * _classical_radius(particle) * float(particle.gamma0[0]) ** 3
@@ -82,7 +82,7 @@ def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterato
     text += (
         f"; the schedule lasts {num_turns:,}, and {scope}. Take far fewer turns, or let it damp."
     )
-    yield Omission(text, matters=True, doubts="" if is_tracked else "radiation")
+    yield Neglected(text, matters=True, doubts="" if is_tracked else "radiation")
 
 
 def _damping(line: xt.Line, plane: str) -> tuple[float, float]:
@@ -101,12 +101,12 @@ def _damping(line: xt.Line, plane: str) -> tuple[float, float]:
     return float(np.nan_to_num(rate)), float(twiss[f"rad_int_eq_gemitt_{plane}"])
 
 
-def _collective(simulation: Simulation, line: xt.Line) -> Iterator[Omission]:
+def _collective(simulation: Simulation, line: xt.Line) -> Iterator[Neglected]:
     if simulation.left_out:
         text = (
             f"Tracking has {' and '.join(simulation.left_out)}. The measured tune and Ω₂, and so "
         )
-        yield Omission(text + "the drive, are for the ring as it stands without that.", True)
+        yield Neglected(text + "the drive, are for the ring as it stands without that.", True)
     frozen = [
         name
         for name, element in lines.elements_of(line).items()
@@ -114,12 +114,12 @@ def _collective(simulation: Simulation, line: xt.Line) -> Iterator[Omission]:
     ]
     if frozen:
         text = f"{len(frozen)} collective elements, such as {frozen[0]!r}, are frozen: their force "
-        yield Omission(text + "stays as it is while the beam changes its size.", True)
+        yield Neglected(text + "stays as it is while the beam changes its size.", True)
 
 
-def _space_charge(simulation: Simulation, intensity: float) -> Omission:
+def _space_charge(simulation: Simulation, intensity: float) -> Neglected:
     """The linear shift at the centre of a Gaussian with the beam's rms sizes, in free space."""
-    ring, beam, twiss = simulation.ring, simulation.setting.beam, simulation.optics.twiss
+    ring, beam, twiss = simulation.ring, simulation.inputs.beam, simulation.optics.twiss
     particle, other = simulation.optics.line.particle_ref, "xy".replace(ring.plane, "")
     spread, length = (surviving_mean(a**2, beam.weight) ** 0.5 for a in (beam.pzeta, beam.zeta))
     sizes = [
@@ -142,6 +142,6 @@ def _space_charge(simulation: Simulation, intensity: float) -> Omission:
         f"{share:.2g} times the beam's own tune shift, and is left out."
     )
     if share < _NOTICEABLE:
-        return Omission(text, matters=False)
+        return Neglected(text, matters=False)
     remedy = " Take a lower intensity, or more detuning."
-    return Omission(text + remedy, matters=True, doubts="space charge")
+    return Neglected(text + remedy, matters=True, doubts="space charge")

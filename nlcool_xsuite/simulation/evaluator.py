@@ -13,13 +13,13 @@ import numpy as np
 from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
-from ..beams.fate import Fate
+from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
-from ..simulation.confirming import fate_of
-from ..simulation.simulation import Simulation
 from ..tracking.fused import FusedModel
 from ..tracking.trials import ends
+from .confirming import outcome_of
+from .simulation import Simulation
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Errors:
         return list(dict.fromkeys([Errors(), *spread]))
 
 
-class Trial:
+class Evaluator:
     """A fixed sample of the beam, in the simulation's reduced model or in a form of it."""
 
     def __init__(
@@ -63,18 +63,20 @@ class Trial:
         self._sample = simulation.sample(num_particles, seed)
         self._beams: dict[float, tuple[Cloud, Floats]] = {}
 
-    def fates(self, cases: Sequence[tuple[Schedule, Errors]]) -> list[Fate]:
-        setting = self.simulation.setting
+    def outcomes(self, cases: Sequence[tuple[Schedule, Errors]]) -> list[Outcome]:
+        inputs = self.simulation.inputs
         packed = [
-            (setting.ring.felt_drive(self._as_felt(schedule, errors)), *self._beam(errors.omega2))
+            (inputs.ring.felt_drive(self._as_felt(schedule, errors)), *self._beam(errors.omega2))
             for schedule, errors in cases
         ]
-        found = ends(self._model, packed, context=setting.context, threads=setting.threads)
-        fates = []
+        found = ends(self._model, packed, context=inputs.context, threads=inputs.threads)
+        outcomes = []
         for (drive, beam, _), end, (_, errors) in zip(packed, found, cases, strict=True):
-            fate, scale = fate_of(beam, end, drive.num_turns, setting), 1 + errors.omega2
-            fates.append(fate._replace(before=fate.before / scale, after=fate.after / scale))
-        return fates
+            outcome, scale = outcome_of(beam, end, drive.num_turns, inputs), 1 + errors.omega2
+            outcomes.append(
+                outcome._replace(before=outcome.before / scale, after=outcome.after / scale)
+            )
+        return outcomes
 
     def _as_felt(self, schedule: Schedule, errors: Errors) -> Schedule:
         if errors == Errors():

@@ -7,7 +7,7 @@ from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 
 
-def cautions(simulation: Simulation, schedule: Schedule | None) -> list[str]:
+def warnings_about(simulation: Simulation, schedule: Schedule | None) -> list[str]:
     """Each with what would help."""
     ring, floor, found = simulation.ring, simulation.liouville_floor, []
     cools = not simulation.collimation
@@ -55,8 +55,8 @@ def resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:
     if schedule is not None:
         tunes = np.append(tunes, ring.felt_drive(schedule).drive_tune(schedule.knots.turns))
     # A beam that stays exactly in one plane cannot feel a resonance that involves the other.
-    is_coupled = bool(simulation.setting.beam.other.any())
-    return simulation.setting.site.point.crossed(tunes.min(), tunes.max(), is_coupled)
+    is_coupled = bool(simulation.inputs.beam.other.any())
+    return simulation.inputs.site.point.crossed(tunes.min(), tunes.max(), is_coupled)
 
 
 def _schedule_cautions(simulation: Simulation, schedule: Schedule) -> list[str]:

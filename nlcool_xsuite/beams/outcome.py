@@ -19,7 +19,7 @@ class Estimate(NamedTuple):
     error: float
 
 
-class Fate(NamedTuple):
+class Outcome(NamedTuple):
     """By particle. Neighbours may be mirror images, so errors are worked out by pairs."""
 
     before: Floats
@@ -113,20 +113,24 @@ class Collimation:
         assert self.emittance
         return amplitude**2 * self.emittance / 2
 
-    def figures(self, fate: Fate) -> dict[str, Estimate]:
+    def figures(self, outcome: Outcome) -> dict[str, Estimate]:
         """`halo_left`, `core_lost` and `core_growth`."""
-        edge, core = self.action(self.halo), fate.before < self.action(self.core)
-        stays = core & np.isfinite(fate.after)
+        edge, core = self.action(self.halo), outcome.before < self.action(self.core)
+        stays = core & np.isfinite(outcome.after)
         return {
-            "halo_left": fate.share(1.0 * (fate.after > edge), 1.0 * (fate.before > edge)),
-            "core_lost": fate.share(1.0 * (core & ~stays), 1.0 * core),
-            "core_growth": fate.share(stays * (fate.after - fate.before), stays * fate.before),
+            "halo_left": outcome.share(1.0 * (outcome.after > edge), 1.0 * (outcome.before > edge)),
+            "core_lost": outcome.share(1.0 * (core & ~stays), 1.0 * core),
+            "core_growth": outcome.share(
+                stays * (outcome.after - outcome.before), stays * outcome.before
+            ),
         }
 
 
-def loss_rates(fate: Fate, seconds: float) -> Floats:
+def loss_rates(outcome: Outcome, seconds: float) -> Floats:
     """The share of the beam a second that the collimator gets, in each of `LOSS_WINDOWS`."""
-    hit = fate.is_collimated
-    windows: Integers = np.minimum(fate.lost_at[hit] * LOSS_WINDOWS, LOSS_WINDOWS - 1).astype(int)
-    shares = np.bincount(windows, fate.weights[hit], LOSS_WINDOWS)
-    return shares / fate.weights[np.isfinite(fate.before)].sum() * LOSS_WINDOWS / seconds
+    hit = outcome.is_collimated
+    windows: Integers = np.minimum(outcome.lost_at[hit] * LOSS_WINDOWS, LOSS_WINDOWS - 1).astype(
+        int
+    )
+    shares = np.bincount(windows, outcome.weights[hit], LOSS_WINDOWS)
+    return shares / outcome.weights[np.isfinite(outcome.before)].sum() * LOSS_WINDOWS / seconds
