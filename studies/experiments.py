@@ -13,8 +13,6 @@ import numpy as np
 import xtrack as xt
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.study.preparation import Workbench, design_in
-from nlcool_xsuite.study.resolving import resolved
 
 from .rings import HALO_KNOBS, LHC_BEAM, PS_BEAM, ring_study, thick_line
 
@@ -114,11 +112,10 @@ def ripple() -> None:
 
 def fixed_settings() -> None:
     """What the case "lhc-free" has to match, in the model."""
-    bench = Workbench(resolved(ring_study("lhc", **_CHROMATIC, verify=False, effort=0.5)))
+    study = ring_study("lhc", **_CHROMATIC, verify=False, effort=0.5)
     for value in -np.geomspace(0.02, 1, 8).round(3):
         try:
-            simulation = bench.set_up({"on_mo.b1": value}).simulation
-            found = design_in(bench.study, simulation, None, explain=False)
+            found = nc.run_study(study.updated({"set": {"on_mo.b1": value}}), design=True)
             print(f"on_mo.b1 = {value}: {found.cooling_ratio:.4f}, {found.verdict}", flush=True)
         except nc.CoolingError as refusal:
             print(f"on_mo.b1 = {value}: {refusal}", flush=True)

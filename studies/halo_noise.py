@@ -5,9 +5,7 @@ from itertools import product
 import numpy as np
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.designer.goals import goal_of
-from nlcool_xsuite.study.preparation import set_up
-from nlcool_xsuite.study.resolving import resolved
+from nlcool_xsuite.study.preparation import Workbench
 
 from .rings import HALO_KNOBS, ring_study
 
@@ -37,8 +35,8 @@ def row(title: str, result: nc.Result) -> None:
 
 def main() -> None:
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=TURNS)
-    designed, simulation = nc.run_study(study, design=True), set_up(resolved(study)).simulation
-    goal, peak, edge = goal_of(simulation), designed.drive.peak_kick, simulation.emittance or 0.0
+    designed, simulation = nc.run_study(study, design=True), Workbench(study).simulation()
+    goal, peak, edge = simulation.goal, designed.drive.peak_kick, simulation.emittance or 0.0
     training = simulation.particles(1024, seed=1)
 
     def schedule(shape: tuple[float, ...]) -> nc.Schedule:
@@ -46,7 +44,9 @@ def main() -> None:
 
     def cost(shape: tuple[float, ...]) -> float:
         """The design's own, tracked turn by turn."""
-        return goal.cost(simulation.run(schedule(shape), training, stride=TURNS).outcome, TURNS)
+        return goal.cost(
+            simulation.run(schedule(shape), training, stride=TURNS).outcome, designed.seconds
+        )
 
     # The band's ends in units of the core's emittance, and the rms over the peak before clipping.
     costs = {

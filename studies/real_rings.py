@@ -3,9 +3,7 @@
 import sys
 from typing import Any
 
-from nlcool_xsuite.designer.goals import goal_of
-from nlcool_xsuite.study.preparation import set_up
-from nlcool_xsuite.study.resolving import resolved
+from nlcool_xsuite.study.preparation import Workbench
 
 from .rings import LHC_BEAM, PS_BEAM, ring_study
 
@@ -32,9 +30,9 @@ def main() -> None:
     print("| ring and beam | Ω₂ | turns | particles | tracking | model | lost | verdict |")
     for title in sys.argv[1:] or CASES:
         name, changes = CASES[title]
-        simulation = set_up(resolved(ring_study(name, **changes))).simulation
-        schedule = goal_of(simulation).protocol(
-            "C", t1=round(200 * simulation.ring.natural_time, -2)
+        simulation = Workbench(ring_study(name, **changes)).simulation()
+        schedule = simulation.goal.protocol(
+            simulation, "C", t1=round(200 * simulation.ring.natural_time, -2)
         )
         result = simulation.run(
             schedule, simulation.particles(size := changes.get("particles", 512))

@@ -6,12 +6,10 @@ import time
 import numpy as np
 
 from nlcool_xsuite.base.progress import silent
-from nlcool_xsuite.designer.cooling import Cooling
+from nlcool_xsuite.designer.problem import Limits
 from nlcool_xsuite.designer.search import Search
-from nlcool_xsuite.designer.shape import Limits
-from nlcool_xsuite.simulation.evaluator import Errors
-from nlcool_xsuite.study.preparation import set_up
-from nlcool_xsuite.study.resolving import resolved
+from nlcool_xsuite.simulation.cooling import Cooling
+from nlcool_xsuite.study.preparation import Workbench
 
 from .rings import ring_study
 
@@ -19,16 +17,17 @@ from .rings import ring_study
 class _Doubled(Cooling):
     """The search halves its sample for a costly model. This gives the half back."""
 
-    sample_size = 1024
+    def sample_size(self, subject: object) -> int:
+        return 1024
 
 
 def seconds(model: str, slowness: int, generations: int | None = None) -> float:
     """For ring L, with its detuning divided and its turns multiplied by `slowness`."""
     knobs = {"det_xx": 1e4 / slowness, "det_xy": -7e3 / slowness}
-    simulation = set_up(resolved(ring_study("L", kick="6sigma", model=model, set=knobs))).simulation
+    simulation = Workbench(ring_study("L", kick="6sigma", model=model, set=knobs)).simulation()
     started = time.perf_counter()
-    goal = (_Doubled if model == "fast" else Cooling)(simulation)
-    search = Search(goal, Limits(400_000 * slowness), [Errors()], np.random.default_rng(0), 1.0)
+    simulation.goal = _Doubled() if model == "fast" else Cooling()
+    search = Search(simulation, Limits(400_000 * slowness), np.random.default_rng(0), 1.0)
     search.generations = generations or search.generations
     search.run(silent)
     elapsed = time.perf_counter() - started

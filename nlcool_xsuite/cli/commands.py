@@ -20,7 +20,6 @@ from ..base.progress import progress_bar
 from ..files.results import load_result
 from ..files.tables import write_table
 from ..scan.run import run_scan
-from ..simulation.report import result_rows
 from ..study.inspecting import inspect_study
 from ..study.jobs import run_study
 from ..study.keys import Study
@@ -142,7 +141,7 @@ def _metres(text: str | None) -> float | None:
 def _carry_out(study: Study, design: bool) -> None:
     with progress_bar() as progress:
         result = run_study(study, design=design, progress=progress, notify=report.notify)
-    report.show([*result_rows(result), ("Output", study.out or "none; give --out DIR to keep it")])
+    report.show([*result.rows(), ("Output", study.out or "none; give --out DIR to keep it")])
     account = result.details.get("design", {})
     for message in account.get("messages", ()):
         report.notify("note", message)

@@ -10,12 +10,14 @@ from ..base import checks
 from ..base.exceptions import CoolingError, InputError, NlcoolError
 from ..base.progress import Progress
 from ..base.units import show
+from ..simulation.goal import FAILURE
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_spread
-from .goal import FAILURE
+from .problem import Problem, Range
+from .search import Search, Start
 
-Range = tuple[float, float]
-
+_EFFORT = 0.4
+_PROBED_PARTICLES = 1024
 _GRID = 5
 _REFINEMENTS = 2
 _WARINESS = 0.008
@@ -28,6 +30,11 @@ def check_range(name: str, ends: Range) -> Range:
     if low >= high:
         raise InputError(f"{name} must run from low to high, not from {low:g} to {high:g}")
     return low, high
+
+
+def in_band(simulation: Simulation, band: Range | None) -> Simulation:
+    best = best_sideband(simulation, check_range("band", band)) if band else simulation.sideband
+    return simulation if best == simulation.sideband else simulation.varied(sideband=best)
 
 
 def best_sideband(simulation: Simulation, band: Range | None) -> int:
@@ -72,6 +79,8 @@ class Choice:
     @property
     def settings(self) -> dict[str, float]:
         """The best. A probe misses slow losses, so it counts against one to be near a failure."""
+        if len(self.tried) == 1:
+            return self.tried[0][0]
         points = np.array([list(at.values()) for at, _ in self.tried])
         costs = np.nan_to_num([cost for _, cost in self.tried], nan=1e9)
         ranks = np.transpose([np.unique(knob, return_inverse=True)[1] for knob in points.T])
@@ -94,8 +103,52 @@ class Choice:
             for knob in self.settings
         }
 
+    def story(self, figure_name: str) -> str:
+        costs = [cost for _, cost in self.tried]
+        if not (usable := [cost for cost in costs if cost < FAILURE]):
+            return (
+                f"All {len(costs)} settings that were tried fail; this is {named(self.settings)}."
+            )
+        own = next(cost for at, cost in self.tried if at == self.settings)
+        middle = f"{costs[2]:.3f} in the middle of the range and " if costs[2] < FAILURE else ""
+        failed = len(costs) - len(usable)
+        return (
+            f"Chose {named(self.settings)}: in short designs the {figure_name} is {own:.3f} there, "
+            f"against {middle}{max(usable):.3f} at worst."
+        ) + f" {failed} of {len(costs)} settings fail." * bool(failed)
 
-def choose_knobs(
+
+def named(settings: dict[str, float]) -> str:
+    return ", ".join(f"{knob} = {value:g}" for knob, value in settings.items())
+
+
+def choose(problem: Problem, progress: Progress) -> Choice:
+    """The knobs at which a short design does best, and a probe of the line meets no harm."""
+    safest, found = np.inf, list[tuple[float, Start | None]]()
+
+    def cost(settings: dict[str, float]) -> float:
+        nonlocal safest
+        simulation = problem.machine(settings)
+        limits, random = (
+            problem.limits.for_ring(simulation.ring),
+            np.random.default_rng(problem.seed),
+        )
+        simulation.goal.check(simulation)
+        # A short search may miss the better family of schedules, so it also gets the best yet.
+        hint = min(found, key=lambda each: each[0])[1] if found else None
+        search = Search(simulation, limits, random, _EFFORT * problem.effort).run(hint=hint)
+        found.append((search.best_cost, search.best_start))
+        if search.best and search.best_cost < safest:
+            beam = simulation.particles(_PROBED_PARTICLES, problem.seed)
+            if "probe" in search.simulation.run(search.best, beam, refuse_unfitted=False).details:
+                return FAILURE + search.best_cost
+            safest = search.best_cost
+        return search.best_cost
+
+    return _descend(problem.free, cost, progress) if problem.free else Choice([({}, 0.0)])
+
+
+def _descend(
     free: Mapping[str, Range], cost: Callable[[dict[str, float]], float], progress: Progress
 ) -> Choice:
     """One knob after another: a grid over its range, then halving about the best point."""

@@ -11,9 +11,10 @@ from ..ring.cloud import Cloud
 from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.report import Rows
 from ..simulation.simulation import Simulation
-from .goals import goal_of
-from .limiting import Task, limiting_factors
+from .limiting import limiting_factors
+from .problem import Problem
 from .remarks import departure, resonances
+from .search import Search
 
 _APERTURE_TURNS = 1024
 _TOLERATED_RISE = 0.05
@@ -22,8 +23,8 @@ _EFFORT = 0.25
 
 def ring_findings(simulation: Simulation) -> Rows:
     yield "Detuning", f"departs from a line by {departure(simulation):.1%} of the tune shift"
-    if not simulation.collimation:
-        yield "Liouville floor", f"{simulation.liouville_floor:.4f}"
+    if floor := simulation.goal.floor(simulation):
+        yield "Liouville floor", f"{floor:.4f}"
     if gap := simulation.ring.tori.gap:
         yield "Gap in the tori", gap
     if ending := simulation.ring.tori.ending:
@@ -39,7 +40,7 @@ def ring_findings(simulation: Simulation) -> Rows:
 def schedule_findings(
     simulation: Simulation, schedule: Schedule, num_particles: int | None
 ) -> Rows:
-    name = goal_of(simulation).figure_name
+    name = simulation.goal.figure_name
     yield "Resonances", ", ".join(resonances(simulation, schedule)) or "none up to fifth order"
     try:
         expected, tolerance = _forecast(simulation, schedule)
@@ -53,12 +54,14 @@ def schedule_findings(
     yield "Tracking time", f"about {_duration(seconds)} on {simulation.threads} threads"
 
 
-def design_findings(task: Task, effort: float, band: tuple[float, float] | None) -> Rows:
+def design_findings(problem: Problem, simulation: Simulation) -> Rows:
+    limits, name = problem.limits.for_ring(simulation.ring), simulation.goal.figure_name
     with stage("Trying a short design"):
-        search = task.solved(_EFFORT * effort, seed=0)
-    name, turns = goal_of(task.simulation).figure_name, task.budget.num_turns
-    yield "A short design", f"{name} {search.best_cost:.3f} in {turns:,} turns"
-    for sentence in limiting_factors(task, search, effort, band, task.budget):
+        search = Search(
+            simulation, limits, np.random.default_rng(0), _EFFORT * problem.effort
+        ).run()
+    yield "A short design", f"{name} {search.best_cost:.3f} in {limits.turns:,} turns"
+    for sentence in limiting_factors(problem, search):
         yield "  held back", sentence
 
 
@@ -81,15 +84,12 @@ def dynamic_aperture(simulation: Simulation) -> float:
 @stage("Trying errors")
 def _forecast(simulation: Simulation, schedule: Schedule) -> tuple[float, tuple[float, float]]:
     """The figure of merit, and the tune errors down and up that raise it noticeably."""
-    goal, sizes = (
-        goal_of(simulation),
-        abs(simulation.ring.tune_shift) * np.geomspace(0.002, 0.5, 16),
-    )
+    goal, sizes = (simulation.goal, abs(simulation.ring.tune_shift) * np.geomspace(0.002, 0.5, 16))
     machines = [Errors(tune=size) for size in (0.0, *-sizes, *sizes)]
-    outcomes = Evaluator(simulation, goal.sample_size).outcomes(
+    outcomes = Evaluator(simulation, goal.sample_size(simulation)).outcomes(
         [(schedule, each) for each in machines]
     )
-    figures = np.array([goal.figure(outcome) for outcome in outcomes])
+    figures = np.array([goal.figure(outcome).value for outcome in outcomes])
     sides = []
     for rises in np.nan_to_num(figures[1:] - figures[0], nan=1).reshape(2, -1):
         worst = np.maximum.accumulate(np.append(0, rises))

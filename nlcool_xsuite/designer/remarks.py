@@ -1,21 +1,39 @@
 """What may keep a drive from working, as far as that shows before any run."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..drive.schedule import Schedule
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 
+Remarks = dict[str, list[str]]
+Notify = Callable[[str, str], object]
+"""Called with "note" or "warning", and a sentence."""
 
-def warnings_about(simulation: Simulation, schedule: Schedule | None) -> list[str]:
+
+def unheard(kind: str, text: str) -> None:
+    """The `Notify` that shows nothing."""
+
+
+def remarks(simulation: Simulation, schedule: Schedule | None, num_turns: int) -> Remarks:
+    """Notes, and then warnings."""
+    neglected = simulation.source.neglected(simulation.inputs, num_turns)
+    notes = [*simulation.source.notes, *(each.text for each in neglected if not each.matters)]
+    warnings = _warnings(simulation, schedule) + [each.text for each in neglected if each.matters]
+    return {"notes": notes, "warnings": warnings}
+
+
+def tell(said: Remarks, notify: Notify) -> None:
+    for kinds, texts in said.items():
+        for text in texts:
+            notify(kinds[:-1], text)
+
+
+def _warnings(simulation: Simulation, schedule: Schedule | None) -> list[str]:
     """Each with what would help."""
-    ring, floor, found = simulation.ring, simulation.liouville_floor, []
-    cools = not simulation.collimation
-    if cools and floor > 0.8:
-        found.append(
-            f"Liouville's theorem allows no ratio below {floor:.2f}: this beam is hardly hollow, "
-            "and only a larger kick would leave room to cool into. For a halo, see --goal clean."
-        )
+    ring, found = simulation.ring, simulation.goal.warnings(simulation)
     if abs(ring.omega2 - simulation.measured_omega2) > 0.05 * abs(simulation.measured_omega2):
         found.append(
             f"The given Ω₂ = {ring.omega2:.4g} is far from the measured "
@@ -26,16 +44,11 @@ def warnings_about(simulation: Simulation, schedule: Schedule | None) -> list[st
             f"The tune departs from a line in the action by {bend:.0%} of the beam's shift, "
             "which the protocols do not allow for; design a schedule, or add octupoles."
         )
-    if cools and ring.tori.ending and ring.tori.reach < 1.7 * ring.action:
-        found.append(
-            f"The drive swings the beam well past its own action, and the tori end at "
-            f"{ring.tori.reach / ring.action:.1f} times that: {ring.tori.ending}."
-        )
     if ring.tori.gap:
         found.append(f"The models pass over a wide band in which {ring.tori.gap}.")
     if names := resonances(simulation, schedule):
         found.append(f"The swept tunes meet {', '.join(names)}; if that harms, move the tunes.")
-    return found if schedule is None else found + _schedule_cautions(simulation, schedule)
+    return found if schedule is None else found + _about_schedule(simulation, schedule)
 
 
 def departure(simulation: Simulation) -> float:
@@ -59,7 +72,7 @@ def resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:
     return simulation.inputs.site.point.crossed(tunes.min(), tunes.max(), is_coupled)
 
 
-def _schedule_cautions(simulation: Simulation, schedule: Schedule) -> list[str]:
+def _about_schedule(simulation: Simulation, schedule: Schedule) -> list[str]:
     ring, found = simulation.ring, []
     if schedule.num_turns < 100 * ring.natural_time:
         found.append(

@@ -8,12 +8,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..base.arrays import Floats
-from ..base.progress import Progress
+from ..base.progress import Progress, silent
 from ..drive.schedule import Schedule
-from ..simulation.evaluator import Errors, Evaluator
+from ..simulation.evaluator import Evaluator
+from ..simulation.goal import FAILURE
+from ..simulation.simulation import Simulation
 from ..tracking.fused import FusedModel
-from .goal import FAILURE, Goal, Start
-from .shape import Limits, Shape
+from .problem import Limits
+from .shape import Shape
 
 _POPULATION = 32
 _HEAT_SHARE = 0.12
@@ -31,6 +33,9 @@ the length of a search, so that a seed gives the same design on any machine."""
 _GENERATIONS = (100, 300)
 
 
+Start = tuple[Shape, Floats]
+
+
 class _Heat(NamedTuple):
     shape: Shape
     strategy: Any
@@ -45,22 +50,22 @@ class Search:
     """
 
     def __init__(
-        self,
-        goal: Goal,
-        budget: Limits,
-        machines: Sequence[Errors],
-        random: np.random.Generator,
-        effort: float,
+        self, simulation: Simulation, limits: Limits, random: np.random.Generator, effort: float
     ) -> None:
-        self._goal, self._budget, self._machines, self._random = goal, budget, machines, random
-        self._model = goal.model.for_search()
-        self._size = goal.sample_size // (2 if len(machines) > 1 or self._model.cost > 10 else 1)
-        work = _POPULATION * len(machines) * self._size * budget.num_turns * self._model.cost
+        if limits.ceiling:
+            simulation = simulation.varied(ceiling=limits.ceiling)
+        self.simulation, self.limits, self._random = simulation.modelled(), limits, random
+        self._goal, errors = simulation.goal.guarded(limits.margin), limits.errors
+        self._machines = errors.spanned(3 if errors.omega2 or errors.kick else 5)
+        self._model = self._goal.model(simulation).for_search()
+        is_costly = len(self._machines) > 1 or self._model.cost > 10
+        self._size = self._goal.sample_size(simulation) // (2 if is_costly else 1)
+        work = _POPULATION * len(self._machines) * self._size * limits.turns * self._model.cost
         self.generations = max(3, round(effort * np.clip(_WORK / work, *_GENERATIONS)))
         self._judge = self._evaluator(16 * self._size, self._model.refined())
         self._samples: list[Evaluator] = []
         # So near the floor there is nothing left to win, unless more effort was asked for.
-        self._enough = max(1.003 * goal.floor, 0.001) if effort <= 1 else 0.0
+        self._enough = max(1.003 * self._goal.floor(simulation), 0.001) if effort <= 1 else 0.0
         self._done = 0
         self.best: Schedule | None = None
         self.best_start: Start | None = None
@@ -68,12 +73,16 @@ class Search:
         self.evaluations = 0
 
     @threadpool_limits.wrap(1, "blas")  # Its idle threads would spin on the kernels' cores.
-    def run(self, progress: Progress, hint: Start | None = None, explore: bool = True) -> None:
+    def run(
+        self, progress: Progress = silent, hint: Start | None = None, explore: bool = True
+    ) -> "Search":
         """`hint` is a like search's `best_start`. Unless `explore`, its heat is the only one."""
-        families = self._goal.starts(self._budget)
+        ring, seeds = self.simulation.ring, self._goal.seeds(self.simulation, self.limits.turns)
+        shapes = [[Shape(ring, self.limits, seed) for seed in family] for family in seeds]
+        families = [[(shape, shape.vector()) for shape in family] for family in shapes]
         heats = [self._heat(family, 1.0) for family in families if explore or not hint]
         if hint:
-            shape = hint[0].within(self._goal.simulation.ring, self._budget)
+            shape = Shape(ring, self.limits, hint[0].seed)
             rivals = [] if explore else [start for family in families for start in family]
             heats.append(self._heat([(shape, hint[1]), *rivals], 0.5))
         length = max(1, round(_HEAT_SHARE * self.generations))
@@ -86,6 +95,7 @@ class Search:
         self._evolve(heats[int(np.argmin(scores))], self.generations - self._done, progress)
         self._done = self.generations
         self._report(progress)
+        return self
 
     def _heat(self, family: list[Start], spread: float) -> _Heat:
         """From the family's best, once each is bent to its shape and the limits."""
@@ -137,4 +147,4 @@ class Search:
 
     def _evaluator(self, size: int, model: FusedModel | None = None) -> Evaluator:
         seed = int(self._random.integers(2**40, 2**50))
-        return Evaluator(self._goal.simulation, size, seed, model or self._model)
+        return Evaluator(self.simulation, size, seed, model or self._model)

@@ -1,16 +1,16 @@
 """Smooth schedules from a short vector of numbers, always within the hardware's limits."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
+from ..simulation.goal import Seed
+from .problem import Limits
 
 _SPANS = 10
 _ALONG = np.arange(24) / 24
@@ -18,84 +18,29 @@ _ALONG = np.arange(24) / 24
 _HERMITE = (
     np.array([[1, 0, -3, 2], [0, 0, 3, -2], [0, 1, -2, 1], [0, 0, -1, 1]]) @ _ALONG ** np.c_[0:4]
 )
-_TIME_STEP, _LAMBDA_STEP, _MU_STEP = 0.4, 0.15, 0.1
-"""A typical first step of the optimiser in each log duration, λ/J₀, and μ over its unit."""
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What the machine allows.
-
-    Args:
-        num_turns: The schedule's length.
-        max_kick: The peak kick [rad].
-        max_sweep: The furthest that the drive's tune may go from the ring's.
-        max_slew: The fastest that the drive's tune may change, per turn.
-    """
-
-    num_turns: int
-    max_kick: float | None = None
-    max_sweep: float | None = None
-    max_slew: float | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "num_turns", checks.count("turns", self.num_turns, limits.MAX_TURNS)
-        )
-        if self.num_turns < _SPANS:
-            raise InputError(f"turns must be at least {_SPANS} for a design, not {self.num_turns}")
-        for name in ("max_kick", "max_sweep", "max_slew"):
-            if getattr(self, name) is not None:
-                checks.positive(name, getattr(self, name))
-
-    def usage(self, ring: Ring, schedule: Schedule) -> dict[str, float]:
-        """The share of each limit that was set which a schedule takes up."""
-        drive = ring.drive(schedule)
-        turns = drive.schedule.knots.turns
-        offsets = drive.drive_tune(turns) - drive.tune
-        used = {
-            "max_kick": drive.peak_kick,
-            "max_sweep": np.abs(offsets).max(),
-            "max_slew": np.abs(np.diff(offsets) / np.diff(turns)).max(),
-        }
-        return {
-            name: float(used[name] / getattr(self, name)) for name in used if getattr(self, name)
-        }
+_TIME_STEP, _MU_STEP = 0.4, 0.1
+"""A typical first step of the optimiser in each log duration, and in μ over its unit."""
 
 
 class Shape:
     """Monotone cubics through control points (t, λ, μ), with μ = 0 at both ends.
 
     Such cubics never overshoot their control points, so clipping those enforces the limits.
-
-    Args:
-        passes: How often the curve is played.
-        mu_unit: A typical μ. By default J₀^1.5.
     """
 
-    def __init__(
-        self,
-        ring: Ring,
-        budget: Limits,
-        passes: int = 1,
-        mu_unit: float | None = None,
-        lambda_step: float = _LAMBDA_STEP,
-    ) -> None:
-        self._action, self._num_turns = ring.action, budget.num_turns
-        self._passes, self._options = passes, (passes, mu_unit, lambda_step)
+    def __init__(self, ring: Ring, limits: Limits, seed: Seed) -> None:
+        self._action, self._num_turns = ring.action, limits.turns
+        self.seed, (self._passes, mu_unit, lambda_step) = seed, seed[2:]
         self._steps = np.repeat(
             [_TIME_STEP, lambda_step, _MU_STEP], [_SPANS, _SPANS + 1, _SPANS - 1]
         )
         unit = Drive(Schedule(0.0, 0.0, 1), ring.tune, ring.omega2, ring.beta)
-        sweep, slew = _left_by_tune_curve(ring, budget)
+        sweep, slew = _left_by_tune_curve(ring, limits)
         # A hair inside, so that rounding cannot put a result past a limit.
         per_mu, per_lambda = (abs(x) * (1 + 1e-9) for x in (unit.kick_per_mu, unit.tune_per_lambda))
-        self._max_mu = (budget.max_kick or np.inf) / per_mu
+        self._max_mu = (limits.max_kick or np.inf) / per_mu
         self._max_lambda, self._max_rate = sweep / per_lambda, slew / per_lambda
         self._mu_unit = min(mu_unit or self._action**1.5, self._max_mu)
-
-    def within(self, ring: Ring, budget: Limits) -> "Shape":
-        return Shape(ring, budget, *self._options)
 
     def schedule(self, vector: Floats) -> Schedule:
         durations, lambdas, mus = np.split(vector * self._steps, [_SPANS, 2 * _SPANS + 1])
@@ -126,8 +71,9 @@ class Shape:
         """With this share of the kick."""
         return np.append(vector[: 2 * _SPANS + 1], share * vector[2 * _SPANS + 1 :])
 
-    def vector(self, schedule: Schedule, times: Floats) -> Floats:
-        """Control points that follow a schedule, at these turns of it."""
+    def vector(self) -> Floats:
+        """Control points that follow the seed."""
+        schedule, times = self.seed[:2]
         lambdas, mus = schedule(times)
         spans = np.diff(times)
         mus = mus[1:-1] * min(1.0, self._max_mu / mus.max())
@@ -154,9 +100,9 @@ def monotone_cubics(spans: Floats, points: Floats) -> Floats:
     return np.column_stack([inside, points[:, -1]])
 
 
-def _left_by_tune_curve(ring: Ring, budget: Limits) -> tuple[float, float]:
+def _left_by_tune_curve(ring: Ring, limits: Limits) -> tuple[float, float]:
     """`max_sweep` and `max_slew`, less what following the ring's tune takes of them."""
-    left = {"max_sweep": budget.max_sweep or np.inf, "max_slew": budget.max_slew or np.inf}
+    left = {"max_sweep": limits.max_sweep or np.inf, "max_slew": limits.max_slew or np.inf}
     if (curve := ring.tune_curve) and curve.follow:
         slopes = np.diff(curve.shifts) / np.diff(curve.turns)
         for name, taken in zip(list(left), (curve.shifts, slopes), strict=True):

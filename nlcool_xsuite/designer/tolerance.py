@@ -11,7 +11,6 @@ from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.simulation import Simulation
-from .goals import goal_of
 
 _POINTS = 21
 _KNOTS_PER_RIPPLE = 16
@@ -44,8 +43,8 @@ def tolerances(
         ripple_period: In turns. By default that of 50 Hz.
     """
     simulation.warn_of_omissions()
-    ring, goal = simulation.ring, goal_of(simulation)
-    evaluator = Evaluator(simulation, max(num_particles, 2048 * bool(simulation.collimation)), seed)
+    ring, goal = simulation.ring, simulation.goal
+    evaluator = Evaluator(simulation, max(num_particles, goal.usual_particles // 8), seed)
     period = ring.revolution_frequency / _MAINS_HZ if ripple_period is None else ripple_period
     num_knots = _KNOTS_PER_RIPPLE * schedule.num_turns / checks.positive("ripple_period", period)
     checks.count("the ripple's number of knots", np.ceil(num_knots), limits.MAX_SAMPLES / 100)
@@ -54,7 +53,10 @@ def tolerances(
 
     def score(cases: Sequence[tuple[Schedule, Errors]]) -> Floats:
         return np.transpose(
-            [(goal.figure(outcome), outcome.lost_share) for outcome in evaluator.outcomes(cases)]
+            [
+                (goal.figure(outcome).value, outcome.lost_share)
+                for outcome in evaluator.outcomes(cases)
+            ]
         )
 
     def curve(name: str, sizes: Floats) -> Curve:

@@ -13,8 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plots
-from ..plots.figures import merit_label
-from ..simulation.report import html_table, result_rows
+from ..simulation.report import html_table
 from ..simulation.result import Result
 
 _PAGE = Path(__file__).with_name("report.html")
@@ -22,11 +21,10 @@ _UNSAID = ("out", "overwrite", "threads", "title", "strict")
 
 
 def write_report(result: Result, path: Path, versions: dict[str, str]) -> None:
-    (_, verdict), *rows = result_rows(result)
+    (_, verdict), *rows = result.rows()
     reason = verdict.partition(": ")[2]
-    job = "Halo cleaning" if result.collimation else "Cooling"
     texts = {
-        "title": result.details.get("title") or f"{job} with a swept AC dipole",
+        "title": result.details.get("title") or f"{result.goal.job} with a swept AC dipole",
         "verdict": result.verdict,
         "reason": reason[:1].upper() + reason[1:],
         "versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
@@ -52,13 +50,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         plots.profile: "A profile monitor there, over many turns.",
     }
     yield "What the instruments should show", _panels(result, shown)
-    if result.collimation:
-        shown = {
-            plots.tail_population: "The tail before and after.",
-            plots.removed_share: "What the collimator takes.",
-            plots.loss_rate: "The rate at which it does.",
-        }
-        yield "The halo", _panels(result, shown)
+    if shown := {getattr(plots, name): text for name, text in result.goal.panels.items()}:
+        yield result.goal.job, _panels(result, shown)
     moments = {0: "Before, coloured by angle.", end: "After."}
     snapshots = [_panel(partial(plots.snapshot, result, at), text) for at, text in moments.items()]
     yield "Phase space", _grid(snapshots)
@@ -81,7 +74,7 @@ def _plain(value: Any) -> str:
 
 def _tolerance(result: Result, name: str, ax: Axes) -> None:
     error, figure, lost = result.details["tolerance"][name].values()
-    plots.tolerance(name, error, figure, lost, ax).set_ylabel(merit_label(result))
+    plots.tolerance(name, error, figure, lost, ax).set_ylabel(result.goal.figure_label)
 
 
 def _panels(result: Result, captions: dict[Any, str]) -> str:

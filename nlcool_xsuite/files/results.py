@@ -14,11 +14,11 @@ from ..base import checks
 from ..base.atomic import staged_folder
 from ..base.exceptions import FileError
 from ..beams.outcome import Collimation
-from ..designer.goals import goal_type
 from ..drive.tune_curve import TuneCurve
 from ..ring.measuring import Ring
 from ..ring.tori import Tori
 from ..simulation.result import Losses, Result
+from ..simulation.verdict import Verdict
 from . import hdf5
 from .schedules import load_schedule, save_schedule
 from .tables import write_records, write_table
@@ -63,10 +63,11 @@ def save_result(
         write_table(stage / "waveform.csv", result.waveform.turn_pieces())
         write_records(stage / "losses.csv", Losses._fields, zip(*result.losses, strict=True))
         _write_beam(result, stage / "beam.h5")
-        goal_type(result).plot(result).savefig(stage / "overview.png")
+        getattr(plots, result.goal.overview)(result).savefig(stage / "overview.png")
         if curves := result.details.get("tolerance"):
-            label = plots.figures.merit_label(result)
-            plots.tolerance_figure(curves, label).savefig(stage / "tolerance.png")
+            plots.tolerance_figure(curves, result.goal.figure_label).savefig(
+                stage / "tolerance.png"
+            )
         if result.details.get("tried"):
             plots.settings_figure(result).savefig(stage / "settings.png")
         write_report(result, stage / "report.html", package_versions())
@@ -106,7 +107,7 @@ def load_result(folder: str | Path) -> Result:
     derived = {"format_version", *result.summary()} - {"verdict", "verdict_reason", "settings"}
     result.details["sees_losses"] = result.model == "line"
     result.details.update({key: value for key, value in summary.items() if key not in derived})
-    return result
+    return result.judged(Verdict.from_details(summary)) if "verdict" in summary else result
 
 
 def stored_emittance(folder: Path, plane: str) -> float | None:

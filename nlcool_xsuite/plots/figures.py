@@ -63,13 +63,9 @@ def settings_figure(result: Result) -> Figure:
             ax.set_xscale("symlog", linthresh=np.abs(values).min() / 2)
             ax.set_xlim(*np.sort(np.outer(values[[0, -1]], [1 / 1.2, 1.2]), axis=None)[[0, -1]])
         ax.set_xlabel(knob, parse_math=False)
-        ax.set_ylabel(merit_label(result))
+        ax.set_ylabel(result.goal.figure_label)
         ax.legend(frameon=False, fontsize="small")
     return figure
-
-
-def merit_label(result: Result) -> str:
-    return "halo left" if result.collimation else panels.RATIO_LABEL
 
 
 def _titled(figure: Figure, result: Result, heading: str) -> Figure:

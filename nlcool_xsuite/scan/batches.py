@@ -10,20 +10,21 @@ import numpy as np
 
 from ..base.exceptions import BackendError, NlcoolError, one_line
 from ..beams.outcome import Outcome
+from ..designer.solving import solve
 from ..drive.schedule import Schedule
 from ..files.text import read_once
 from ..ring.cloud import Cloud
-from ..simulation.confirming import outcome_of
+from ..simulation.evaluator import outcome_of
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
-from ..study.keys import Study
-from ..study.preparation import Workbench, design_in, schedule_for, set_up, setup_key
-from ..study.resolving import resolved, with_detuning
+from ..study.jobs import run_schedule
+from ..study.preparation import Workbench, schedule_for
 from ..tracking.trials import ends
 from .cases import FIGURES, QUANTILES, Row
 from .inputs import Inputs
 
-Setups = dict[str, Simulation]
+Setups = dict[str, dict[str, Simulation]]
+"""By scan, what its `Workbench`es keep."""
 
 _KEPT_SETUPS = 16
 _worker_setups: Setups = {}
@@ -45,14 +46,11 @@ def run_batch(
     waiting: dict[Hashable, list[tuple[int, Simulation, Schedule, Cloud]]] = defaultdict(list)
     for case, changes in batch.items():
         with _recording_failure(rows, [case]), read_once(inputs.files):
-            study = _case_study(inputs.base, changes)
-            if study.turns and study.free:
-                rows[case] = _run_free(study)
+            bench = _bench(inputs, changes, setups)
+            if bench.study.turns or not _shares_lanes(bench.simulation()):
+                rows[case] = _run_alone(bench)
                 continue
-            simulation = _simulation(study, inputs.key, setups)
-            if study.turns or not _shares_lanes(simulation):
-                rows[case] = _run_alone(study, simulation)
-                continue
+            study, simulation = bench.study, bench.simulation()
             schedule = schedule_for(study, simulation)
             beam = simulation.optics.normalise(simulation.particles(study.particles, study.seed))
             waiting[simulation.fused.key, study.context].append((case, simulation, schedule, beam))
@@ -90,19 +88,19 @@ def _recording_failure(rows: dict[int, Row], cases: Sequence[int]) -> Iterator[N
         rows.update(dict.fromkeys(cases, failure(error)))
 
 
-def _case_study(base: Study, changes: dict[str, Any]) -> Study:
+def _bench(inputs: Inputs, changes: dict[str, Any], setups: Setups) -> Workbench:
     knobs = {key[4:]: value for key, value in changes.items() if key.startswith("set.")}
     others = {key: value for key, value in changes.items() if not key.startswith("set.")}
-    return with_detuning(resolved(base.updated(others | {"set": knobs})))[0]
-
-
-def _simulation(study: Study, scan_key: str, setups: Setups) -> Simulation:
     with _setup_lock:
-        if (key := scan_key + setup_key(study)) not in setups:
-            if len(setups) >= _KEPT_SETUPS:
-                del setups[next(iter(setups))]
-            setups[key] = set_up(study).simulation
-        return setups[key]
+        if inputs.key not in setups:
+            setups.clear()
+        kept = setups.setdefault(inputs.key, {})
+        if len(kept) > _KEPT_SETUPS:
+            del kept[next(iter(kept))]
+        bench = Workbench(inputs.base.updated(others | {"set": knobs}), kept)
+        if not (bench.study.turns and bench.study.free):
+            bench.simulation()
+        return bench
 
 
 def _shares_lanes(simulation: Simulation) -> bool:
@@ -111,22 +109,14 @@ def _shares_lanes(simulation: Simulation) -> bool:
     return is_ideal and not simulation.collimation
 
 
-def _run_free(study: Study) -> Row:
-    bench = Workbench(study)
-    choice = bench.choose()
-    return _run_alone(study, bench.set_up(choice.settings if choice else {}).simulation, choice)
-
-
-def _run_alone(study: Study, simulation: Simulation, choice: Any = None) -> Row:
-    if study.turns:
-        design = design_in(study, simulation, choice, explain=False)
+def _run_alone(bench: Workbench) -> Row:
+    if bench.study.turns:
+        design = solve(bench.problem(), explain=False)
         if design.interrupted:
             raise KeyboardInterrupt
-        result = design.result
+        result, simulation = design.result, design.simulation
     else:
-        schedule = schedule_for(study, simulation)
-        particles = simulation.particles(study.particles, study.seed, schedule.num_turns)
-        result = simulation.run(schedule, particles, refuse_unfitted=False)
+        result, simulation = run_schedule(bench, refuse_unfitted=False), bench.simulation()
     row = _row(simulation, result.schedule, result.outcome, result.verdict)
     row["schedule"] |= result.details.get("settings", {})
     return row

@@ -5,23 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..beams.outcome import Collimation, Outcome
+from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
 from ..tracking.fused import FusedModel
 from ..tracking.model import Model, ModelInputs
-from ..tracking.trials import End, ends
-from .verdict import figure_of_merit, gap
+from ..tracking.trials import ends
+from .evaluator import outcome_of
+from .goal import Goal
 
 _MOST_PARTICLES = 16384
 _MOST_HALVINGS = 4
-
-
-def outcome_of(start: Cloud, end: End, num_turns: int, inputs: ModelInputs) -> Outcome:
-    """With a collimator, a reduced model loses particles nowhere else."""
-    lost = np.isfinite(start.driven) & ~np.isfinite(end.actions)
-    lost_at = np.where(lost, end.lost_turn / num_turns, np.nan)
-    return Outcome(start.actions, end.actions, start.weight, lost_at, lost & bool(inputs.cut))
 
 
 def model_outcome(
@@ -37,7 +31,7 @@ def confirmed(
     inputs: ModelInputs,
     schedule: Schedule,
     start: Cloud,
-    collimation: Collimation | None,
+    goal: Goal,
 ) -> tuple[Model, dict[str, Any]]:
     """The model at a step whose half gives the same answer, and that answer."""
     if not (isinstance(model, FusedModel) and (finer := model.refined())):
@@ -46,8 +40,8 @@ def confirmed(
     coarse = model_outcome(model, inputs, schedule, some)
     for _ in range(_MOST_HALVINGS):
         fine = model_outcome(finer, inputs, schedule, some)
-        difference, noise = gap(coarse, fine, collimation)
-        name, value = figure_of_merit(fine, collimation)
+        difference, noise = goal.change(coarse, fine)
+        name, value = goal.figure_name, goal.figure(fine).value
         if not abs(difference) > max(2 * noise, 0.02 * min(value, 0.1), 1e-4):
             break
         model, finer, coarse = finer, finer.refined() or finer, fine

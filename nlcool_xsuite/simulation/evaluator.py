@@ -7,6 +7,7 @@ tell from the real one. So one reduced model serves them all, with every case in
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from itertools import product
+from typing import Protocol
 
 import numpy as np
 
@@ -16,10 +17,10 @@ from ..base.exceptions import InputError
 from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
+from ..ring.measuring import Ring
 from ..tracking.fused import FusedModel
-from ..tracking.trials import ends
-from .confirming import outcome_of
-from .simulation import Simulation
+from ..tracking.model import ModelInputs
+from ..tracking.trials import End, ends
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,37 @@ class Errors:
         return list(dict.fromkeys([Errors(), *spread]))
 
 
+class Modelled(Protocol):
+    """What schedules are tried on. A `Simulation` is one."""
+
+    inputs: ModelInputs
+    liouville_floor: float
+
+    @property
+    def true_actions(self) -> Floats: ...
+
+    @property
+    def ring(self) -> Ring: ...
+
+    @property
+    def fused(self) -> FusedModel: ...
+
+    def sample(self, num_particles: int, seed: int = 0) -> Cloud: ...
+
+
+def outcome_of(start: Cloud, end: End, num_turns: int, inputs: ModelInputs) -> Outcome:
+    """With a collimator, a reduced model loses particles nowhere else."""
+    lost = np.isfinite(start.driven) & ~np.isfinite(end.actions)
+    lost_at = np.where(lost, end.lost_turn / num_turns, np.nan)
+    return Outcome(start.actions, end.actions, start.weight, lost_at, lost & bool(inputs.cut))
+
+
 class Evaluator:
     """A fixed sample of the beam, in the simulation's reduced model or in a form of it."""
 
     def __init__(
         self,
-        simulation: Simulation,
+        simulation: Modelled,
         num_particles: int,
         seed: int = 0,
         model: FusedModel | None = None,

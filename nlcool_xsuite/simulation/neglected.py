@@ -12,9 +12,8 @@ from scipy.constants import elementary_charge, epsilon_0
 from ..backend import lines
 from ..backend.copies import copy_line
 from ..ring.cloud import linear_action, surviving_mean
-from ..ring.quiet import quiet_copy
-from .result import Result
-from .simulation import Simulation
+from ..ring.quiet import dynamics, quiet_copy
+from ..tracking.model import ModelInputs
 
 _NOTICEABLE = 0.1
 _FROZEN = ("SpaceCharge", "BeamBeam", "ElectronCloud")
@@ -27,17 +26,26 @@ class Neglected(NamedTuple):
     """If it decides the answer and no tracking here has it: its name."""
 
 
-def neglected(
-    simulation: Simulation, line: xt.Line, num_turns: int, intensity: float | None = None
-) -> list[Neglected]:
-    """`line` is the simulation's own, or the thick one that it was sliced from."""
-    found = [*_radiation(simulation, line, num_turns), *_collective(simulation, line)]
-    return found + ([_space_charge(simulation, intensity)] if intensity else [])
+class Source(NamedTuple):
+    """What a simulation's line was made from, and what of that it lacks."""
+
+    line: xt.Line
+    """Before any slicing."""
+    intensity: float | None = None
+    curvatures: Sequence[tuple[str, float]] = ()
+    """Of measured detunings, as `_second_order` takes them."""
+    notes: Sequence[str] = ()
+    """What was done to the inputs, or could be."""
+
+    def neglected(self, inputs: ModelInputs, num_turns: int) -> list[Neglected]:
+        found = [_second_order(inputs, *each) for each in self.curvatures]
+        found += [*_radiation(inputs, self.line, num_turns), *_collective(inputs, self.line)]
+        return found + ([_space_charge(inputs, self.intensity)] if self.intensity else [])
 
 
-def second_order(simulation: Simulation, name: str, relative: float) -> Neglected:
+def _second_order(inputs: ModelInputs, name: str, relative: float) -> Neglected:
     """Of a measured detuning, whose share of the tune shift is `relative` times the action."""
-    ring, beam = simulation.ring, simulation.inputs.beam
+    ring, beam = inputs.ring, inputs.beam
     is_own = name == f"det_{ring.plane * 2}"
     action = ring.action if is_own else surviving_mean(linear_action(beam.other), beam.weight)
     text = (
@@ -50,19 +58,12 @@ def second_order(simulation: Simulation, name: str, relative: float) -> Neglecte
     return Neglected(text + remedy, matters=True, doubts="the detuning's second order")
 
 
-def doubt(result: Result, missing: Sequence[Neglected]) -> None:
-    """Tracking cannot verify what it leaves out."""
-    if result.verdict == "verified" and (names := [each.doubts for each in missing if each.doubts]):
-        reason = f"{result.details['verdict_reason']}, but it leaves out {' and '.join(names)}"
-        result.details.update(verdict="unverified", verdict_reason=reason)
-
-
 def _classical_radius(particle: xt.Particles) -> float:
     return float(particle.q0**2 * elementary_charge / (4 * np.pi * epsilon_0 * particle.mass0))
 
 
-def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterator[Neglected]:
-    particle, plane = line.particle_ref, simulation.ring.plane
+def _radiation(inputs: ModelInputs, line: xt.Line, num_turns: int) -> Iterator[Neglected]:
+    particle, plane = line.particle_ref, inputs.ring.plane
     # Even with bends of 0.1 m radius all round, most beams would take for ever to damp.
     loss_per_i2 = 2 / 3 * _classical_radius(particle) * float(particle.gamma0[0]) ** 3
     if loss_per_i2 * 20 * np.pi * num_turns < _NOTICEABLE:
@@ -70,12 +71,12 @@ def _radiation(simulation: Simulation, line: xt.Line, num_turns: int) -> Iterato
     rate, settled = _damping(line, plane)
     if not rate:
         return
-    turns = simulation.ring.revolution_frequency / abs(rate)
+    turns = inputs.ring.revolution_frequency / abs(rate)
     if num_turns < _NOTICEABLE * turns:
         return
     text = f"Radiation {'damps' if rate > 0 else 'excites'} {plane} in {turns:,.0f} turns"
     if settled > 0:
-        doubling = turns * simulation.ring.action / (2 * settled)
+        doubling = turns * inputs.ring.action / (2 * settled)
         text += f", and its quanta add the beam's action in {doubling:,.0f}"
     is_tracked = bool(lines.radiation_model(line))
     scope = "only tracking has it, and no design" if is_tracked else "this line leaves it out"
@@ -101,11 +102,9 @@ def _damping(line: xt.Line, plane: str) -> tuple[float, float]:
     return float(np.nan_to_num(rate)), float(twiss[f"rad_int_eq_gemitt_{plane}"])
 
 
-def _collective(simulation: Simulation, line: xt.Line) -> Iterator[Neglected]:
-    if simulation.left_out:
-        text = (
-            f"Tracking has {' and '.join(simulation.left_out)}. The measured tune and Ω₂, and so "
-        )
+def _collective(inputs: ModelInputs, line: xt.Line) -> Iterator[Neglected]:
+    if left_out := dynamics(inputs.line):
+        text = f"Tracking has {' and '.join(left_out)}. The measured tune and Ω₂, and so "
         yield Neglected(text + "the drive, are for the ring as it stands without that.", True)
     frozen = [
         name
@@ -117,10 +116,10 @@ def _collective(simulation: Simulation, line: xt.Line) -> Iterator[Neglected]:
         yield Neglected(text + "stays as it is while the beam changes its size.", True)
 
 
-def _space_charge(simulation: Simulation, intensity: float) -> Neglected:
+def _space_charge(inputs: ModelInputs, intensity: float) -> Neglected:
     """The linear shift at the centre of a Gaussian with the beam's rms sizes, in free space."""
-    ring, beam, twiss = simulation.ring, simulation.inputs.beam, simulation.optics.twiss
-    particle, other = simulation.optics.line.particle_ref, "xy".replace(ring.plane, "")
+    ring, beam, twiss = inputs.ring, inputs.beam, inputs.site.optics.twiss
+    particle, other = inputs.site.optics.line.particle_ref, "xy".replace(ring.plane, "")
     spread, length = (surviving_mean(a**2, beam.weight) ** 0.5 for a in (beam.pzeta, beam.zeta))
     sizes = [
         np.sqrt(
@@ -129,7 +128,7 @@ def _space_charge(simulation: Simulation, intensity: float) -> Neglected:
         )
         for p, mode in ((ring.plane, beam.driven), (other, beam.other))
     ]
-    is_bunched = simulation.optics.bunched and spread > 1e-9
+    is_bunched = inputs.site.optics.bunched and spread > 1e-9
     beam_name = "bunch" if is_bunched else "coasting beam"
     density = intensity / (np.sqrt(2 * np.pi) * length if is_bunched else ring.circumference)
     lenses = twiss[f"bet{ring.plane}"] / (sizes[0] * (sizes[0] + sizes[1]))

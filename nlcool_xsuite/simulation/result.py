@@ -1,5 +1,6 @@
 """What a run gives back."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,9 +18,14 @@ from ..drive.schedule import Schedule
 from ..ring.cloud import linear_action
 from ..ring.measuring import Ring
 from ..tracking.model import COLLIMATOR
+from .cleaning import goal_for
 from .diagnostics import Diagnostics
-from .report import html_table, result_rows
+from .goal import Goal
+from .report import Rows, closing_rows, comparison_rows, html_table, set_up_rows
+from .verdict import Status, Verdict
 from .waveform import Waveform
+
+_UNJUDGED = Verdict(Status.UNVERIFIED, "it was stored without one")
 
 
 class History(NamedTuple):
@@ -60,11 +66,21 @@ class Result:
     details: dict[str, Any] = field(default_factory=dict)
     """Whatever else the summary holds: the inputs, the fit, the design, warnings."""
     collimation: Collimation | None = None
+    judgement: Verdict = _UNJUDGED
 
     @property
     def verdict(self) -> str:
-        """ "verified", "unverified" or "fails". `details["verdict_reason"]` says why."""
-        return self.details.get("verdict", "unverified")
+        """ "verified", "unverified" or "fails". `judgement.reason` says why."""
+        return str(self.judgement.status)
+
+    @property
+    def goal(self) -> Goal:
+        return goal_for(self.collimation)
+
+    def judged(self, judgement: Verdict, **details: Any) -> "Result":
+        """With this verdict, of which `details` shows a view."""
+        shown = self.details | details | judgement.as_details()
+        return replace(self, judgement=judgement, details=shown)
 
     @property
     def collimators(self) -> list[str]:
@@ -122,6 +138,14 @@ class Result:
         """Particles, anywhere but at the collimator."""
         return sum(name not in self.collimators for name in self.losses.element)
 
+    @property
+    def where_lost(self) -> str:
+        rows = zip(self.losses.turn, self.losses.element, strict=True)
+        if not (losses := [each for each in rows if each[1] not in self.collimators]):
+            return ""
+        ((place, _),) = Counter(name for _, name in losses).most_common(1)
+        return f"from turn {min(losses)[0]:,}, most at {place}"
+
     @cached_property
     def predicted_ratio(self) -> float | None:
         """From adiabatic theory. None unless the schedule is one of the paper's protocols."""
@@ -158,8 +182,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The figures of summary.json."""
         return {
-            "verdict": self.verdict,
-            "verdict_reason": self.details.get("verdict_reason", "it was stored without one"),
+            **self.judgement.as_details(),
             "cooling_ratio": self.cooling_ratio,
             "standard_error": self.standard_error,
             "predicted_ratio": self.predicted_ratio,
@@ -177,21 +200,22 @@ class Result:
             "sideband": self.sideband,
             "settings": {},
             "lost_share": self.outcome.lost_share,
-            **self._halo_figures(),
+            **self.goal.summary(self.outcome, self.seconds),
             **self.details,
         }
 
-    def _halo_figures(self) -> dict[str, Any]:
-        if not self.collimation:
-            return dict.fromkeys(("halo_left", "core_lost", "core_growth"))
-        figures: dict[str, Any] = {}
-        for name, (value, error) in self.collimation.figures(self.outcome).items():
-            figures |= {name: value, f"{name}_error": error}
-        collimated = float(loss_rates(self.outcome, 1.0).mean())
-        return figures | {"collimated_share": collimated, "peak_loss_rate": self.peak_loss_rate}
+    def rows(self) -> Rows:
+        """The report: the verdict, then the set-up, then the outcome."""
+        summary, goal = self.summary(), self.goal
+        theory = (
+            self.predicted_ratio if self.predicted_halo_left is None else self.predicted_halo_left
+        )
+        yield from set_up_rows(summary, self.ring, self.waveform)
+        yield from goal.rows(summary, self.ring, self.outcome, comparison_rows(summary, theory))
+        yield from closing_rows(summary, goal.figure_name, self.where_lost)
 
     def _repr_html_(self) -> str:
-        return html_table(result_rows(self))
+        return html_table(self.rows())
 
 
 def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:

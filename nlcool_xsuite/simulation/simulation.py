@@ -1,10 +1,10 @@
 """A ring, a beam and a model, ready to run schedules."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,22 +24,24 @@ from ..drive.schedule import Schedule, check_schedule
 from ..drive.tune_curve import TuneCurve
 from ..ring.cloud import Cloud
 from ..ring.guards import check_at_start, no_length
-from ..ring.measuring import Site
+from ..ring.measuring import Ring, Site
 from ..ring.places import Place
 from ..ring.quiet import collimators, dynamics, tracked_copy
 from ..tracking.fused import FusedModel
 from ..tracking.line import LineModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
-from ..tracking.resonant import ResonantModel
 from ..tracking.trials import ends
+from .cleaning import goal_for
 from .confirming import confirmed, model_outcome
+from .evidence import failure
 from .losses import loss_cause
+from .neglected import Source
 from .probe import probe
 from .recording import Store, empty_history, record
 from .result import Result, find_losses
 from .run_key import run_key
-from .verdict import judge
+from .verdict import Evidence, judge
 
 KEPT_PARTICLES = 1024
 
@@ -64,6 +66,7 @@ class Simulation:
         threads: By default all cores.
         collimation: Puts a collimator at the dipole's place, and makes cleaning the goal.
         tune_curve: A drift or ripple that the ring's tune has.
+        intensity: Particles in a bunch, to say how large space charge would be.
     """
 
     def __init__(
@@ -81,9 +84,10 @@ class Simulation:
         threads: int | None = None,
         collimation: Collimation | None = None,
         tune_curve: TuneCurve | None = None,
+        intensity: float | None = None,
     ) -> None:
         kind = model_named(model)
-        self.line, self.model, self.sideband = line, model, checks.sideband(sideband)
+        self.line, self.model, sideband = line, model, checks.sideband(sideband)
         self.threads, self.context = thread_count(threads), make_context(context, threads)
         if action is not None and isinstance(beam, Beam):
             raise InputError("a Beam has an action of its own; drop action=")
@@ -91,64 +95,67 @@ class Simulation:
             omega2 = checks.non_zero("omega2", omega2)
         self.collimation = collimation and collimation.with_emittance(getattr(beam, "emittance", 0))
         edge = self.collimation.action(self.collimation.collimator) if self.collimation else None
+        self.goal = goal_for(self.collimation)
         site = Site(line, at, plane, self.threads)
         self.optics = site.optics
         self.beam = self._own(beam, action or (edge and 4 / 9 * edge))
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
-        self._survey = partial(self.beam.survey, point=site.point, reach=edge or 0.0)
-        ring = site.ring(self.beam.action, self._survey(kind.free_motion(site)), self.sideband)
+        survey = partial(self.beam.survey, point=site.point, reach=edge or 0.0)
+        ring = site.ring(self.beam.action, survey(kind.free_motion(site)), sideband)
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
-        self.ring = replace(ring, tori=kind.own_tori(ring, self._survey))
+        ring = replace(ring, tori=kind.own_tori(ring, survey))
+        site.line = tracked_copy(site.line)  # From here on, the user may change theirs.
+        sample = self.beam.sample(self.optics, ring.tori, _SAMPLE, 0)
+        cut = edge and (2 * edge) ** 0.5
         self.inputs = ModelInputs(
-            site=site,
-            line=tracked_copy(site.line),
-            ring=self.ring,
-            beam=self.sample(_SAMPLE),
-            sideband=self.sideband,
-            context=self.context,
-            threads=self.threads,
-            cut=edge and (2 * edge) ** 0.5,
+            site, site.line, ring, sample, sideband, self.context, self.threads, cut
         )
-        site.line = self.inputs.line  # From here on, the user may change theirs.
         kind.check(self.inputs)
+        self.source = Source(site.line, intensity and checks.positive("intensity", intensity))
+        self.left_out = dynamics(site.line)
+        """What acts on the beam in the line, and in no reduced model."""
+        self.liouville_floor = self.beam.floor(ring.tori)
 
     @property
     def setting(self) -> ModelInputs:
         return self.inputs
 
-    @cached_property
-    def engine(self) -> Model:
-        return model_named(self.model).of(self.inputs)
+    @property
+    def ring(self) -> Ring:
+        return self.inputs.ring
 
-    @cached_property
+    @property
+    def sideband(self) -> int:
+        return self.inputs.sideband
+
+    @property
+    def model_kind(self) -> type[Model]:
+        return model_named(self.model)
+
+    @property
+    def engine(self) -> Model:
+        return self._built(self.model, lambda: self.model_kind.of(self.inputs))
+
+    @property
     def fused(self) -> FusedModel:
-        """What trials run on: the model itself, or the resonant model in place of a real line."""
-        engine = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
-        model = engine if isinstance(engine, FusedModel) else ResonantModel.of(self.inputs)
-        if isinstance(self.beam, GivenBeam):
-            model.check_beam(self.beam.given, self.inputs.beam)
-        return model
+        """What schedules are tried on: the model itself, or the resonant one for a real line."""
+
+        def build() -> FusedModel:
+            own = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
+            model = own if isinstance(own, FusedModel) else self.varied(model="resonant").fused
+            if isinstance(self.beam, GivenBeam):
+                model.check_beam(self.beam.given, self.inputs.beam)
+            return model
+
+        return self._built(f"{self.model}, fused", build)
 
     @property
     def is_element_by_element(self) -> bool:
         return self.model_kind.sees_losses and self.engine.cost > 1
 
     @property
-    def model_kind(self) -> type[Model]:
-        return model_named(self.model)
-
-    @cached_property
-    def left_out(self) -> list[str]:
-        """What acts on the beam in the line, and in no reduced model."""
-        return dynamics(self.inputs.line)
-
-    @cached_property
-    def liouville_floor(self) -> float:
-        return self.beam.floor(self.ring.tori)
-
-    @cached_property
     def true_actions(self) -> Floats:
         """An even sample of the beam's true actions [m]."""
         return np.quantile(self.beam.true_actions(self.ring.tori), (np.arange(256) + 0.5) / 256)
@@ -159,33 +166,36 @@ class Simulation:
         is_circle = isinstance(self.beam, Beam) and self.beam.kind == "circle"
         return np.full(256, self.beam.action) if is_circle else self.true_actions
 
-    def in_fused_model(self) -> "Simulation":
-        """This simulation, with the fast model in place of element-by-element tracking."""
-        twin = self.varied(model="fast" if self.is_element_by_element else self.model)
-        twin.model_kind.check(twin.inputs)
-        _ = twin.fused
+    def varied(
+        self,
+        *,
+        model: str | None = None,
+        beam: Beam | GivenBeam | None = None,
+        part: GivenBeam | None = None,
+        **changes: Any,
+    ) -> "Simulation":
+        """In the same measured ring, with another model, a like beam, or other `ModelInputs`.
+
+        A `part` of the beam keeps the models of the whole.
+        """
+        twin = copy(self)
+        twin.model, twin.beam = model or self.model, part or beam or self.beam
+        if "sideband" in changes:
+            offset = self.optics.tune_offset(changes["sideband"])
+            changes["ring"] = replace(self.ring, tune_offset=offset)
+        changes |= {"beam": twin.sample(_SAMPLE)} if beam else {}
+        twin.inputs = replace(self.inputs, **changes) if changes else self.inputs
         return twin
 
     def modelled(self) -> "Simulation":
         """This simulation, with `fused` in place of element-by-element tracking."""
-        twin = copy(self)
-        if self.is_element_by_element:
-            twin.model, twin.engine, twin.fused = self.fused.name, self.fused, self.fused
-        return twin
+        return self.varied(model=self.fused.name if self.is_element_by_element else None)
 
-    def varied(
-        self, *, model: str | None = None, beam: Beam | GivenBeam | None = None, **changes: Any
-    ) -> "Simulation":
-        """In the same measured ring, with another model, a like beam, or another `ModelInputs`."""
-        twin = copy(self)
-        twin.model, twin.beam = model or self.model, beam or self.beam
-        if "sideband" in changes:
-            offset = self.optics.tune_offset(changes["sideband"])
-            changes["ring"] = replace(self.ring, tune_offset=offset)
-        twin.inputs = replace(self.inputs, beam=twin.sample(_SAMPLE), **changes)
-        twin.sideband, twin.ring = twin.inputs.sideband, twin.inputs.ring
-        for name in ("engine", "fused"):
-            vars(twin).pop(name, None)
+    def in_fused_model(self) -> "Simulation":
+        """This simulation, with the fast model in place of element-by-element tracking."""
+        twin = self.varied(model="fast" if self.is_element_by_element else None)
+        twin.model_kind.check(twin.inputs)
+        _ = twin.fused
         return twin
 
     def sample(self, num_particles: int, seed: int = 0) -> Cloud:
@@ -203,7 +213,7 @@ class Simulation:
 
     def affordable(self, num_turns: int | None = None) -> int:
         """1,024 particles, or 16,384 for a halo, halved down to 64 until they take minutes."""
-        most = 16384 if self.collimation else 1024
+        most = self.goal.usual_particles
         if not self.is_element_by_element:
             return most
         turns = num_turns or min(_USUAL_NATURAL_TIMES * self.ring.natural_time, 1e12)
@@ -259,7 +269,7 @@ class Simulation:
         before = self._checked(particles)
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
-        engine, details = confirmed(self.engine, self.inputs, schedule, start, self.collimation)
+        engine, details = confirmed(self.engine, self.inputs, schedule, start, self.goal)
         checkpoint = checkpoint if self.is_element_by_element else None
         key = run_key(self.inputs, schedule, before, history) if checkpoint else ""
         launch = partial(engine.launch, self.inputs, schedule)
@@ -290,21 +300,45 @@ class Simulation:
                 f"{result.lost} particles pass the action {details['model_reach']:.3g} m, beyond "
                 f"which the {self.model} model does not fit; use the model 'line'"
             )
-        result.details.update(self._verdict(result, start))
-        return result
+        return self._judged(result, start)
 
-    def _verdict(self, result: Result, start: Cloud) -> dict[str, Any]:
+    def _judged(self, result: Result, start: Cloud) -> Result:
+        found = cause = expected = gap = None
+        no_model, goal, details = "", self.goal, {}
         if not self.model_kind.sees_losses:
-            return judge(result, found=probe(self.inputs, start, result.history))
-        cause = loss_cause(self.inputs, start, result) if result.lost else None
-        if not self.is_element_by_element:  # The map's kernel is the model, and it is exact.
-            return judge(result, expected=result.outcome, cause=cause)
-        try:
-            self.fused.check_beam(result.before, start)
-        except NlcoolError as error:
-            return judge(result, cause=cause, no_model=str(error))
-        expected = model_outcome(self.fused, self.inputs, result.schedule, start)
-        return judge(result, expected=expected, cause=cause, left_out=self.left_out)
+            if found := probe(self.inputs, start, result.history):
+                details["probe"] = {"action": found.obstacle.action, "undriven": found.is_undriven}
+        else:
+            cause = loss_cause(self.inputs, start, result) if result.lost else None
+            try:
+                self.fused.check_beam(result.before, start)
+                expected = result.outcome
+                if self.is_element_by_element:
+                    expected = model_outcome(self.fused, self.inputs, result.schedule, start)
+            except NlcoolError as error:
+                no_model = str(error)
+        if expected is not None:
+            own, theirs = goal.figure(result.outcome), goal.figure(expected).value
+            details["expected"] = theirs  # type: ignore[assignment]
+            noise = max(
+                3 * goal.change(result.outcome, expected).error,
+                2 * own.error * (not self.collimation),
+            )
+            values = (
+                f"{goal.figure_name} is {own.value:.3f} in tracking and {theirs:.3f} in the model"
+            )
+            gap = values, own.value - theirs, noise
+        neglected = self.source.neglected(self.inputs, result.schedule.num_turns)
+        names = [each.doubts for each in neglected if each.doubts]
+        evidence = Evidence(
+            self.model, failure(result, found, cause), no_model, gap, self.left_out, names
+        )
+        return result.judged(judge(evidence), **details)
+
+    def _built(self, name: str, build: Callable[[], Any]) -> Any:
+        if name not in self.inputs.built:
+            self.inputs.built[name] = build()
+        return self.inputs.built[name]
 
     def _own(self, beam: Beam | xt.Particles, action: float | None) -> Beam | GivenBeam:
         if isinstance(beam, Beam):

@@ -1,6 +1,5 @@
 """Carrying out a study: the run or the design, and its output folder."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,23 +8,17 @@ from ..base.atomic import check_folder
 from ..base.exceptions import NlcoolError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import KINDS
-from ..designer.choosing import Choice
-from ..designer.design import turns_for
-from ..designer.planning import next_choice
-from ..designer.remarks import warnings_about
+from ..designer.remarks import Notify, remarks, tell, unheard
+from ..designer.solving import solve
 from ..designer.tolerance import tolerances
 from ..files import results
 from ..files.checkpoint import Checkpoint
 from ..files.tables import write_records, write_table
-from ..simulation.neglected import doubt, neglected
 from ..simulation.result import Result
+from ..simulation.simulation import Simulation
 from .file import save_study
 from .keys import Study
-from .preparation import Setup, Workbench, design_in, in_ring, schedule_for
-from .resolving import resolved
-
-Notify = Callable[[str, str], object]
-"""Called with "note" or "warning", and a sentence."""
+from .preparation import Workbench, in_ring, schedule_for
 
 _CHECKPOINT = "checkpoint.h5"
 
@@ -35,101 +28,90 @@ def run_study(
     *,
     design: bool = False,
     progress: Progress = silent,
-    notify: Notify = lambda kind, text: None,
+    notify: Notify = unheard,
 ) -> Result:
     """What `nlcool run` does, or with `design=True` what `nlcool design` does."""
     out = Path(study.out) if study.out else None
     if out:
         check_folder(out, results.FILE_NAMES, study.overwrite)
+    checkpoint = Checkpoint(out / _CHECKPOINT, overwrite=study.overwrite) if out else None
+    if checkpoint and checkpoint.path.exists():
+        notify("note", f"Found {checkpoint.path}, from which the same run resumes.")
     with reporting(progress):
-        bench = Workbench(resolved(study))
-        choice = bench.choose(progress) if design else None
-        study, path = bench.study, out and out / _CHECKPOINT
-        while True:
-            setup = bench.set_up(choice.settings if choice else {})
-            result = _carry_out(study, setup, design, choice, path, progress, notify)
-            if not (choice := next_choice(choice, result)):
-                break
-            notify("note", f"Trying other settings, since {result.details['verdict_reason']}.")
-            path = None  # It belongs to the first settings, from which a resumed job starts.
+        bench = Workbench(study)
+        if design:
+            found = solve(bench.problem(), progress, notify, checkpoint)
+            result, simulation = found.result, found.simulation
+        else:
+            result, simulation = (
+                run_schedule(bench, progress, notify, checkpoint),
+                bench.simulation(),
+            )
+        study = bench.study
+        result.details.update(title=study.title, inputs=study.model_dump(), given=study.given())
+        result.details["emittances"] = bench.emittances(simulation)
         if study.tolerance or (out and design):
             plain: Any = in_ring(study, result.ring.revolution_frequency)
-            _add_tolerances(result, setup, plain.ripple_period, notify)
+            _add_tolerances(result, simulation, plain.ripple_period, notify)
         if out:
-            add_files = partial(_add_files, study=study, setup=setup, result=result)
+            add_files = partial(_add_files, bench=bench, simulation=simulation, result=result)
             results.save_result(result, out, overwrite=study.overwrite, add_files=add_files)
-    if out and result.model == "line" and setup.simulation.is_element_by_element:
-        (out / _CHECKPOINT).unlink(missing_ok=True)
+    if checkpoint and result.model == "line" and simulation.is_element_by_element:
+        checkpoint.path.unlink(missing_ok=True)
     return result
 
 
-def _carry_out(
-    study: Study,
-    setup: Setup,
-    design: bool,
-    choice: Choice | None,
-    checkpoint_path: Path | None,
-    progress: Progress,
-    notify: Notify,
+def run_schedule(
+    bench: Workbench,
+    progress: Progress = silent,
+    notify: Notify = unheard,
+    checkpoint: Checkpoint | None = None,
+    refuse_unfitted: bool = True,
 ) -> Result:
-    simulation = setup.simulation
-    plain: Any = in_ring(study, simulation.ring.revolution_frequency)
-    schedule = None if design else schedule_for(study, simulation)
-    turns = schedule.num_turns if schedule else turns_for(simulation, plain.turns)
-    missing = setup.omitted + neglected(simulation, setup.thick_line, turns, study.intensity)
-    notes = setup.notes + [each.text for each in missing if not each.matters]
-    warnings = warnings_about(simulation, schedule) + [
-        each.text for each in missing if each.matters
-    ]
-    for kind, texts in (("note", notes), ("warning", warnings)):
-        for text in texts:
-            notify(kind, text)
-    checkpoint = None
-    if checkpoint_path and simulation.is_element_by_element and (study.verify or not design):
-        checkpoint = Checkpoint(checkpoint_path, overwrite=study.overwrite)
-        if checkpoint.path.exists():
-            notify("note", f"Found {checkpoint.path}, from which the same run resumes.")
-
+    """Track the study's protocol, or the schedule of its file."""
+    simulation = bench.simulation()
+    plain: Any = in_ring(bench.study, simulation.ring.revolution_frequency)
+    schedule = schedule_for(bench.study, simulation)
+    tell(said := remarks(simulation, schedule, schedule.num_turns), notify)
+    particles = simulation.particles(plain.particles, plain.seed, schedule.num_turns)
     options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
-    if schedule is None:
-        result = design_in(study, simulation, choice, **options).result
-    else:
-        particles = simulation.particles(study.particles, study.seed, turns)
-        result = simulation.run(schedule, particles, stride=plain.stride, **options)
-    doubt(result, missing)
-    result.details.update(title=study.title, notes=notes, warnings=warnings)
-    result.details.update(inputs=study.model_dump(), given=study.given())
-    result.details["emittances"] = setup.emittances
+    result = simulation.run(
+        schedule, particles, stride=plain.stride, refuse_unfitted=refuse_unfitted, **options
+    )
+    result.details.update(said)
     return result
 
 
-def _add_tolerances(result: Result, setup: Setup, period: float | None, notify: Notify) -> None:
+def _add_tolerances(
+    result: Result, simulation: Simulation, period: float | None, notify: Notify
+) -> None:
     try:
-        curves = tolerances(setup.simulation, result.schedule, ripple_period=period)
+        curves = tolerances(simulation, result.schedule, ripple_period=period)
         result.details["tolerance"] = {name: curve._asdict() for name, curve in curves.items()}
     except NlcoolError as error:  # The run itself must not go down with its appendix.
         notify("warning", f"There is no tolerance report: {error}")
 
 
-def _add_files(stage: Path, study: Study, setup: Setup, result: Result) -> None:
+def _add_files(stage: Path, bench: Workbench, simulation: Simulation, result: Result) -> None:
     from .. import plots  # Matplotlib is slow to import.
 
-    _save_rerun(stage, study, setup, result)
+    _save_rerun(stage, bench, simulation, result)
     if curves := result.details.get("tolerance"):
         rows = ((name, *row) for name, c in curves.items() for row in zip(*c.values(), strict=True))
         write_records(stage / "tolerance.csv", ("disturbance", "size", "ratio", "lost_share"), rows)
-    if study.animate:
+    if bench.study.animate:
         plots.animate(result, stage / "animation.gif")
 
 
-def _save_rerun(stage: Path, study: Study, setup: Setup, result: Result) -> None:
+def _save_rerun(stage: Path, bench: Workbench, simulation: Simulation, result: Result) -> None:
     """A study.toml that repeats the run from the folder's own files."""
+    study, lattice = bench.study, bench.lattice
     values = study.updated({"schedule": "schedule.json"}).given()
     values["set"] = study.set | {k[4:]: x for k, x in result.details.get("settings", {}).items()}
     values |= {"model": result.model, "sideband": result.sideband}
-    values["lattice"] = setup.lattice.save_in(stage, setup.thick_line)
+    values["lattice"] = lattice.save_in(stage, simulation.source.line)
     dropped = {"out", "overwrite", "threads", "free", "band"}
-    if setup.lattice.format == "madx" and not setup.lattice.text:  # The ring that came of a job.
+    if lattice.format == "madx" and not lattice.text:  # The ring that came of a job.
         dropped |= {"set", "line", "particle", "p0c"}
     if curve := result.ring.tune_curve:
         write_table(stage / "tune_curve.csv", [{"turn": curve.turns, "tune_shift": curve.shifts}])

@@ -1,6 +1,5 @@
 """From a resolved study to a simulation, and to a schedule or a design."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,9 @@ import xtrack as xt
 
 from ..base import units
 from ..base.exceptions import InputError
-from ..base.progress import Progress, silent
 from ..beams.kinds import KINDS, TAILED, Beam
-from ..designer.choosing import Choice
-from ..designer.design import Design
-from ..designer.goals import goal_of
-from ..designer.planning import Wishes, in_band
+from ..designer.choosing import in_band
+from ..designer.problem import Limits, Problem, Settings
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
@@ -29,42 +25,64 @@ from ..ring.places import Place
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from ..ring.thin import slice_ring, thin_copy
 from ..simulation.evaluator import Errors
-from ..simulation.neglected import Neglected, second_order
+from ..simulation.neglected import Source
 from ..simulation.simulation import Simulation
 from .keys import SHAPE_KEYS, Study
-from .resolving import collimation_of, protocol_parameters, with_detuning
+from .resolving import collimation_of, protocol_parameters, resolved, with_detuning
 
 _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
-    *("beam", "nemitt", "columns", "beam_turn", "omega2_error", *SHAPE_KEYS),
+    *("beam", "nemitt", "columns", "beam_turn", "intensity", *SHAPE_KEYS),
 }
 _TURN_KEYS = ("turns", "t1", "t2", "t3", "stride")
 
 
-@dataclass(frozen=True)
-class Setup:
-    simulation: Simulation
-    lattice: Lattice
-    thick_line: xt.Line
-    """As the lattice gives it."""
-    notes: list[str]
-    """What was done to the inputs, or could be."""
-    emittances: dict[str, float | None]
-    """What σ means in each plane."""
-    omitted: list[Neglected]
-    """What the inputs have, and the line does not."""
-
-
 class Workbench:
-    """A study's lattice, which is loaded once and set up at any values of its free knobs."""
+    """A study's lattice, which is loaded once and set up at any values of its free knobs.
 
-    def __init__(self, study: Study) -> None:
+    Args:
+        kept: Simulations that like studies have set up. It is kept up to date.
+    """
+
+    def __init__(self, study: Study, kept: dict[str, Simulation] | None = None) -> None:
+        study = resolved(study)
+        self._key, self._kept = (
+            study.model_dump_json(include=_SETUP_KEYS),
+            {} if kept is None else kept,
+        )
         self.study, self._notes, self._curvatures = with_detuning(study)
-        self.lattice = read_lattice(study.lattice)
         self._loaded: xt.Line | None = None
 
-    def set_up(self, settings: dict[str, float] | None = None) -> Setup:
-        study, thick = self.study, self._line(settings or {})
+    @cached_property
+    def lattice(self) -> Lattice:
+        return read_lattice(self.study.lattice)
+
+    def simulation(self, settings: Settings | None = None) -> Simulation:
+        if settings:
+            return self._set_up(settings)
+        if self._key not in self._kept:
+            self._kept[self._key] = self._set_up({})
+        return self._kept[self._key]
+
+    def problem(self) -> Problem:
+        free = {key[4:]: (low, high) for key, (low, high) in self.study.free.items()}
+        line = (
+            self._line({k: high for k, (_, high) in free.items()})
+            if free
+            else self.simulation().line
+        )
+        plain: Any = in_ring(self.study, reference_speed(line) / (line.get_length() or 1.0))
+        errors = Errors(plain.tune_error, plain.omega2_error, plain.kick_error)
+        limits = Limits(plain.turns, plain.max_kick, plain.max_sweep, plain.max_slew, errors)
+        options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
+        return Problem(self.simulation, limits, plain.band and tuple(plain.band), free, *options)
+
+    def emittances(self, simulation: Simulation) -> dict[str, float | None]:
+        """What σ means in each plane."""
+        return _View(simulation.line, None, self.study).emittances
+
+    def _set_up(self, settings: Settings) -> Simulation:
+        study, thick = self.study, self._line(settings)
         line, at, notes = thick, study.at, list(self._notes)
         if study.thin and gains_from_slicing(thick):
             slicing = slice_ring(thick, at, self._beam_action(thick))
@@ -90,19 +108,8 @@ class Workbench:
             tune_curve=view.tune_curve(),
         )
         simulation.emittance = simulation.emittance or view.emittance
-        band = study.band and (study.band[0], study.band[1])
-        omitted = [second_order(simulation, each.name, each.relative) for each in self._curvatures]
-        simulation = in_band(simulation, band or None)
-        return Setup(simulation, self.lattice, thick, notes, view.emittances, omitted)
-
-    def choose(self, progress: Progress = silent) -> Choice | None:
-        """The best values of the study's free knobs."""
-        if not self.study.free:
-            return None
-        free = {key[4:]: (low, high) for key, (low, high) in self.study.free.items()}
-        line = self._line({knob: high for knob, (_, high) in free.items()})
-        wishes = wishes_of(self.study, reference_speed(line) / (line.get_length() or 1.0))
-        return wishes.choose(lambda knobs: self.set_up(knobs).simulation, free, progress)
+        simulation.source = Source(thick, study.intensity, self._curvatures, notes)
+        return in_band(simulation, (study.band[0], study.band[1]) if study.band else None)
 
     def _line(self, settings: dict[str, float]) -> xt.Line:
         """A knob that the elements follow is just turned. Any other takes a new load."""
@@ -196,16 +203,6 @@ class _View:
         return size.value**2 * (beta if size.unit == "rad" else 1 / beta) / 2
 
 
-def setup_key(study: Study) -> str:
-    """Equal for studies that can share a `Setup`."""
-    return study.model_dump_json(include=_SETUP_KEYS)
-
-
-def set_up(study: Study) -> Setup:
-    """Load, slice and measure the ring of a `resolved` study."""
-    return Workbench(study).set_up()
-
-
 def in_ring(study: Study, revolution_frequency: float) -> Study:
     """The study with its times in turns, and its frequencies in units of the tune."""
     powers, changes = {"s": 1, "Hz": -1, "Hz/s": -2}, {}
@@ -217,30 +214,14 @@ def in_ring(study: Study, revolution_frequency: float) -> Study:
     return Study.of(study.given() | changes)
 
 
-def wishes_of(study: Study, revolution_frequency: float) -> Wishes:
-    plain: Any = in_ring(study, revolution_frequency)
-    errors = Errors(plain.tune_error, plain.omega2_error, plain.kick_error)
-    limits = plain.turns, plain.max_kick, plain.max_sweep, plain.max_slew
-    return Wishes(*limits, errors, plain.band and tuple(plain.band), plain.seed, plain.effort)
-
-
 def schedule_for(study: Study, simulation: Simulation) -> Schedule:
-    ring, goal = simulation.ring, goal_of(simulation)
+    ring, goal = simulation.ring, simulation.goal
     if study.schedule:
         schedule = load_schedule(study.schedule)
     else:
-        goal.check()
+        goal.check(simulation)
         parameters = protocol_parameters(in_ring(study, ring.revolution_frequency))
-        schedule = goal.protocol(study.protocol, **parameters)
+        schedule = goal.protocol(simulation, study.protocol, **parameters)
     if is_hopeless(ring.omega2, ring.action, schedule.num_turns):
         raise too_little_detuning(ring.omega2, ring.action)
     return schedule
-
-
-def design_in(
-    study: Study, simulation: Simulation, choice: Choice | None = None, **options: Any
-) -> Design:
-    frequency = simulation.ring.revolution_frequency
-    options |= {"verify": study.verify, "num_particles": study.particles}
-    stride = in_ring(study, frequency).stride
-    return wishes_of(study, frequency).design(simulation, choice, stride=stride, **options)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, Self
 
 import xtrack as xt
@@ -33,6 +33,8 @@ class ModelInputs:
     """A collimator at the dipole's place, as √(2J) [√m]."""
     ceiling: float | None = None
     """The largest action [m] at which motion has been seen to be safe, if some is not."""
+    built: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    """The models that have been made of it. A changed copy starts with none."""
 
 
 class Run(Protocol):

@@ -8,8 +8,7 @@ from helpers import needs_real_rings, thin_fodo, tracked
 import nlcool_xsuite as nc
 from nlcool_xsuite.ring.cloud import Cloud
 from nlcool_xsuite.ring.motion import orbit_tunes
-from nlcool_xsuite.study.preparation import set_up
-from nlcool_xsuite.study.resolving import resolved
+from nlcool_xsuite.study.preparation import Workbench
 from nlcool_xsuite.tracking.swarm import Swarm
 from nlcool_xsuite.tracking.trials import free_orbits
 from studies.rings import ring_study
@@ -30,7 +29,7 @@ def both_ratios(simulation, num_particles=64):
 @needs_real_rings
 @pytest.mark.parametrize("name", ["pimms", "elena"])
 def test_real_rings_cool_as_the_fast_model_says(name):
-    real, fast = both_ratios(set_up(resolved(ring_study(name))).simulation)
+    real, fast = both_ratios(Workbench(ring_study(name)).simulation())
     assert real < 0.16
     assert fast == pytest.approx(real, abs=0.02)
 

@@ -7,8 +7,7 @@ from helpers import assert_same_particles, needs_real_rings, thin_fodo, tracked
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.ring.motion import orbit_tunes
-from nlcool_xsuite.study.preparation import set_up
-from nlcool_xsuite.study.resolving import resolved
+from nlcool_xsuite.study.preparation import Workbench
 from studies.rings import ring_study, thick_line
 
 FODO_BUNCH = {"momentum_spread": 3e-4, "emittance_other": 1e-7}
@@ -36,7 +35,7 @@ CASES = {
 
 
 def simulation_of(name, **changes):
-    return set_up(resolved(ring_study(name, **changes))).simulation
+    return Workbench(ring_study(name, **changes)).simulation()
 
 
 @pytest.mark.parametrize(("name", "changes"), CASES.values(), ids=CASES)

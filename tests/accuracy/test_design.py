@@ -5,14 +5,13 @@ import pytest
 from helpers import thin_fodo
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.designer.design import design_for
-from nlcool_xsuite.designer.goals import goal_of
-from nlcool_xsuite.designer.shape import Limits
+from nlcool_xsuite.designer.problem import Limits, Problem
+from nlcool_xsuite.designer.solving import solve
 from nlcool_xsuite.simulation.evaluator import Evaluator
 
 
 def costs(evaluator, schedules, machines):
-    return goal_of(evaluator.simulation).costs(evaluator, schedules, machines)
+    return evaluator.simulation.goal.costs(evaluator, schedules, machines)
 
 
 def design(beam=None, **options):
@@ -80,8 +79,7 @@ def test_an_interrupt_keeps_the_best_so_far(on_map):
         if done == 20:
             raise KeyboardInterrupt
 
-    options = {"errors": nc.Errors(), "verify": True, "num_particles": 256, "seed": 0, "effort": 1}
-    found = design_for(on_map(), Limits(10_000), progress=interrupt, **options)
+    found = solve(Problem(lambda _: on_map(), Limits(10_000), num_particles=256), interrupt)
     assert found.interrupted
     assert found.cooling_ratio < 0.1
 

@@ -6,7 +6,7 @@ import xtrack as xt
 from scipy.integrate import quad
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.designer.cleaning import Cleaning
+from nlcool_xsuite.simulation.cleaning import Cleaning
 from nlcool_xsuite.simulation.evaluator import Evaluator
 from studies.rings import HALO_KNOBS, ring_study, thick_line
 
@@ -155,7 +155,9 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
     monkeypatch.setattr(
         Cleaning,
         "cost",
-        lambda g, outcome, n: cost(g, outcome, n) if g.caution else g.figure(outcome),
+        lambda g, outcome, n: (
+            cost(g, outcome, n) if g.collimation.core > 3 else g.figure(outcome).value
+        ),
     )
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05, particles=2048)
     result = nc.run_study(study, design=True)
@@ -173,7 +175,7 @@ def test_a_design_does_not_count_on_putting_the_core_back():
     cases = [(schedule, nc.Errors())]
     real, feared = (
         simulation.collimation.figures(Evaluator(simulation, 2048, model=model).outcomes(cases)[0])
-        for model in (simulation.fused, Cleaning(simulation).model)
+        for model in (simulation.fused, simulation.goal.model(simulation))
     )
     assert real["core_lost"].value == 0
     assert feared["core_lost"].value > 0.01

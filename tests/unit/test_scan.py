@@ -172,8 +172,10 @@ def test_a_failure_of_the_machine_is_not_a_finished_case(tmp_path, monkeypatch):
 
 
 def test_a_worker_measures_a_ring_once(tmp_path, monkeypatch):
-    calls, set_up = [], batches.set_up
-    monkeypatch.setattr(batches, "set_up", lambda study: calls.append(1) or set_up(study))
+    calls, measure = [], nc.Simulation.__init__
+    monkeypatch.setattr(
+        nc.Simulation, "__init__", lambda *a, **k: calls.append(1) or measure(*a, **k)
+    )
     options = {"processes": False, "n_workers": 1, "threads_per_worker": 1}
     with Client(dashboard_address="127.0.0.1:0", set_as_default=False, **options) as client:
         scan(tmp_path, client, t1=700)

@@ -1,0 +1,110 @@
+"""What a drive is for. Nothing outside a goal's own class asks which goal it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Floats
+from ..beams.outcome import Collimation, Estimate, Outcome
+from ..drive.schedule import Schedule
+from ..ring.measuring import Ring
+from ..tracking.fused import FusedModel
+from .evaluator import Errors, Evaluator, Modelled
+from .report import Rows
+
+FAILURE = 10.0
+"""Added to a cost for any loss, so that a schedule that loses is worse than all that do not."""
+
+
+class Seed(NamedTuple):
+    """A plain schedule from which a search may start."""
+
+    schedule: Schedule
+    times: Floats
+    """Where its control points lie [turns]."""
+    passes: int = 1
+    mu_unit: float | None = None
+    lambda_step: float = 0.15
+    """A typical first change of λ, over J₀."""
+
+
+class Goal(ABC):
+    job: ClassVar[str]
+    figure_name: ClassVar[str]
+    """What `figure` is called in a sentence."""
+    figure_key: ClassVar[str]
+    """And in a summary."""
+    figure_label: ClassVar[str]
+    """And on an axis."""
+    overview: ClassVar[str]
+    """The figure of `plots` that shows what a result achieved."""
+    panels: ClassVar[dict[str, str]] = {}
+    """More of `plots` for the report, with their captions."""
+    usual_particles: ClassVar[int]
+    collimation: Collimation | None = None
+
+    @abstractmethod
+    def check(self, subject: Modelled) -> None:
+        """Refuse a beam or a ring for which the goal makes no sense."""
+
+    @abstractmethod
+    def floor(self, subject: Modelled) -> float:
+        """The best `figure` that physics allows."""
+
+    @abstractmethod
+    def figure(self, outcome: Outcome) -> Estimate:
+        """The figure of merit. Less is better, and 1 is no change."""
+
+    @abstractmethod
+    def change(self, outcome: Outcome, other: Outcome) -> Estimate:
+        """How far the figure is above that of the same particles in another run."""
+
+    @abstractmethod
+    def summary(self, outcome: Outcome, seconds: float) -> dict[str, Any]:
+        """The figures that only some goals have."""
+
+    @abstractmethod
+    def rows(self, summary: dict[str, Any], ring: Ring, outcome: Outcome, beside: Rows) -> Rows:
+        """Its figures in a report, with the rows that go `beside` the first."""
+
+    @abstractmethod
+    def cost(self, outcome: Outcome, seconds: float) -> float:
+        """The figure, plus penalties for whatever breaks a limit. It is for ranking alone."""
+
+    @abstractmethod
+    def sample_size(self, subject: Modelled) -> int:
+        """The particles that it takes to rank schedules."""
+
+    @abstractmethod
+    def seeds(self, subject: Modelled, num_turns: int) -> list[list[Seed]]:
+        """Families of schedules. The search starts from the best of each."""
+
+    @abstractmethod
+    def protocol(self, subject: Modelled, kind: str, **given: Any) -> Schedule:
+        """A plain protocol with these parameters, and good values for the rest."""
+
+    def warnings(self, subject: Modelled) -> list[str]:
+        """What may keep it from being met, as far as that shows before any run."""
+        return []
+
+    def guarded(self, margin: int) -> "Goal":
+        """The goal for a search, once tracking has so often found its limits broken."""
+        return self
+
+    def model(self, subject: Modelled) -> FusedModel:
+        """In which schedules are ranked."""
+        return subject.fused
+
+    def costs(
+        self, evaluator: Evaluator, schedules: Sequence[Schedule], machines: Sequence[Errors]
+    ) -> Floats:
+        """The worst cost of each schedule over these machines."""
+        cases = [(schedule, errors) for schedule in schedules for errors in machines]
+        frequency = evaluator.simulation.ring.revolution_frequency
+        found = [
+            self.cost(outcome, schedule.num_turns / frequency)
+            for outcome, (schedule, _) in zip(evaluator.outcomes(cases), cases, strict=True)
+        ]
+        return np.reshape(found, (len(schedules), len(machines))).max(axis=1)
