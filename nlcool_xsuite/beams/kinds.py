@@ -18,7 +18,8 @@ from ..ring.optics import Optics
 from ..ring.resonances import WorkingPoint
 from ..ring.survey import Orbits, survey
 from ..ring.tori import Tori
-from .tails import Mixture
+from .outcome import Collimation
+from .tails import Focus, Mixture
 
 TAILED = ("halo", "qgaussian")
 KINDS = ("annulus", "circle", "kicked", *TAILED)
@@ -113,12 +114,26 @@ class Beam:
             return float(theory.kicked_floor(np.sqrt(2 * self.action / self.emittance)))
         return theory.liouville_floor(self.true_actions(tori), num_shells=128)
 
-    def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Cloud:
-        """A sample spread evenly over action and angle, and shifted at random by the seed."""
+    def sample(
+        self,
+        optics: Optics,
+        tori: Tori,
+        num_particles: int,
+        seed: int,
+        judged: Collimation | None = None,
+    ) -> Cloud:
+        """A sample spread evenly over action and angle, and shifted at random by the seed.
+
+        With tails, it crowds where it can show whether the limits of `judged` hold.
+        """
         size = limits.particles(num_particles)
         random = np.random.default_rng(checks.seed(seed))
         if self.kind in TAILED:
-            return self._sample_tails(optics, tori, size, random)
+            focus = Focus.to_rank(self.cut)
+            if judged:
+                sigma = (2 * judged.action(1) / self.emittance) ** 0.5
+                focus = Focus.to_judge(sigma * judged.core, sigma * judged.halo, self.cut)
+            return self._sample_tails(optics, tori, size, random, focus)
         slots = np.arange(size)
         step = 1 / size
         if self.emittance or self.width:  # Shuffled, so that every n-th particle is a fair sample.
@@ -162,16 +177,15 @@ class Beam:
         return cloud._replace(zeta=zeta, pzeta=pzeta)
 
     def _sample_tails(
-        self, optics: Optics, tori: Tori, size: int, random: np.random.Generator
+        self, optics: Optics, tori: Tori, size: int, random: np.random.Generator, focus: Focus
     ) -> Cloud:
-        """The core comes in pairs of opposite angle, in which a drive's first order cancels."""
         slots = np.arange(size)
         levels = (slots * _LATTICE[:, None] + random.random((3, 1))) % 1
         levels[0] = (slots + random.random(size)) / size
-        is_paired = self._mixture.sample(levels)[0][slots & ~1] < self.cut / 2
+        is_paired = focus.amplitudes(levels[0])[0][slots & ~1] < focus.mirrored
         levels[1:, is_paired] = levels[1:, slots[is_paired] // 2]
         levels[0, is_paired] = (slots[is_paired] // 2 + random.random()) * 2 / size
-        amplitudes, others, weights = self._mixture.sample(levels)
+        amplitudes, others, weights = self._mixture.sample(levels, focus)
         angles, phases = np.exp(2j * np.pi * random.random((2, size)))
         free = others * self.emittance_other**0.5 * phases
         cloud = Cloud.of(amplitudes * self.emittance**0.5 * angles, free)._replace(weight=weights)

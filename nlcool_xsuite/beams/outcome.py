@@ -9,6 +9,7 @@ from ..base import checks
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
 from ..ring.cloud import surviving_mean
+from .bounds import Measured, chance
 
 LOSS_WINDOWS = 40
 """The loss rate is taken over so many equal parts of the schedule."""
@@ -41,10 +42,23 @@ class Outcome(NamedTuple):
         return self.error_of(self.after - self.cooling_ratio * self.before)
 
     @property
+    def is_lost(self) -> np.ndarray:
+        """Anywhere but at the collimator."""
+        return np.isfinite(self.lost_at) & ~self.is_collimated
+
+    @property
     def lost_share(self) -> float:
-        """Of the beam, anywhere but at the collimator."""
-        lost = np.isfinite(self.lost_at) & ~self.is_collimated
-        return float(self.weights[lost].sum() / self.weights[np.isfinite(self.before)].sum())
+        return float(
+            self.weights[self.is_lost].sum() / self.weights[np.isfinite(self.before)].sum()
+        )
+
+    def chance(self, hit: np.ndarray, among: np.ndarray | None = None) -> Measured:
+        """The share that is hit, by default of the whole beam."""
+        among = np.isfinite(self.before) if among is None else among
+        return chance(hit, among, self.weights, self.before)
+
+    def take(self, which: np.ndarray) -> "Outcome":
+        return Outcome._make(each[which] for each in self)
 
     def error_of(self, actions: Floats) -> float:
         """The standard error of their mean, over the mean action before."""
@@ -126,11 +140,14 @@ class Collimation:
         }
 
 
+def loss_windows(outcome: Outcome) -> Integers:
+    """In which of `LOSS_WINDOWS` each particle is collimated, or −1."""
+    windows = np.minimum(outcome.lost_at * LOSS_WINDOWS, LOSS_WINDOWS - 1)
+    return np.where(outcome.is_collimated, windows, -1).astype(int)
+
+
 def loss_rates(outcome: Outcome, seconds: float) -> Floats:
     """The share of the beam a second that the collimator gets, in each of `LOSS_WINDOWS`."""
-    hit = outcome.is_collimated
-    windows: Integers = np.minimum(outcome.lost_at[hit] * LOSS_WINDOWS, LOSS_WINDOWS - 1).astype(
-        int
-    )
-    shares = np.bincount(windows, outcome.weights[hit], LOSS_WINDOWS)
+    hit, windows = outcome.is_collimated, loss_windows(outcome)
+    shares = np.bincount(windows[hit], outcome.weights[hit], LOSS_WINDOWS)
     return shares / outcome.weights[np.isfinite(outcome.before)].sum() * LOSS_WINDOWS / seconds

@@ -7,8 +7,36 @@ import numpy as np
 from ..base.arrays import Floats
 
 _GRID = 2001
-_EFFORT = np.array([[0, 0.25, 0.42, 0.72, 1], [0.1, 0.5, 1.6, 1.6, 0.3]])
-"""Against the amplitude over the cut, how densely to sample: most where core and halo meet."""
+
+
+class Focus(NamedTuple):
+    """Where a sample's particles go. Within each band they lie evenly in amplitude."""
+
+    edges: Floats
+    """Of the bands [σ], from 0 to the cut."""
+    shares: Floats
+    mirrored: float
+    """Within this amplitude they come in pairs, in which a drive's first order cancels."""
+
+    @staticmethod
+    def to_rank(cut: float) -> "Focus":
+        """Most where core and halo meet, for the search."""
+        return Focus(cut * np.array([0, 0.25, 0.42, 0.72, 1]), np.array([8, 18, 48, 26]), cut / 2)
+
+    @staticmethod
+    def to_judge(core: float, halo: float, cut: float) -> "Focus":
+        """Most at the core's edge, whose rare losses take the most particles to bound."""
+        if halo >= cut:
+            return Focus.to_rank(cut)
+        return Focus(
+            np.array([0, 0.65 * core, core, halo, cut]), np.array([24, 52, 8, 16]), 0.65 * core
+        )
+
+    def amplitudes(self, levels: Floats) -> tuple[Floats, Floats]:
+        """With the sample's density at each."""
+        below = np.append(0, np.cumsum(self.shares)) / self.shares.sum()
+        bands = np.searchsorted(below[1:-1], levels, side="right")
+        return np.interp(levels, below, self.edges), (np.diff(below) / np.diff(self.edges))[bands]
 
 
 class Mixture(NamedTuple):
@@ -41,17 +69,16 @@ class Mixture(NamedTuple):
         grid = np.linspace(0, self.cut, _GRID)
         return _inverse(grid, self.densities(grid).sum(axis=1), levels)
 
-    def sample(self, levels: Floats) -> tuple[Floats, Floats, Floats]:
+    def sample(self, levels: Floats, focus: Focus) -> tuple[Floats, Floats, Floats]:
         """Both amplitudes [σ] and the weights, from three rows of numbers even from 0 to 1."""
-        grid = np.linspace(0, self.cut, _GRID)
-        amplitudes = _inverse(grid, np.interp(grid / self.cut, *_EFFORT), levels[0])
+        amplitudes, crowding = focus.amplitudes(levels[0])
         parts = self.densities(amplitudes).cumsum(axis=1)
         part = (parts < levels[1][:, None] * parts[:, -1:]).sum(axis=1)
         # The halo that is hardest to reach has a large action in the other plane, so favour that.
         power = 1 + np.clip(6 * amplitudes / self.cut - 3, 0, 1)
         beyond = (1 - levels[2]) ** power
         others = self.sizes[part] * np.sqrt(-2 * np.log1p(-(1 - beyond) * self._kept[part]))
-        weights = parts[:, -1] / np.interp(amplitudes / self.cut, *_EFFORT)
+        weights = parts[:, -1] / crowding
         weights *= power * beyond ** (1 - 1 / power)
         return amplitudes, others, weights / weights.mean()
 
