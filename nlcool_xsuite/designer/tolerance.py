@@ -17,12 +17,31 @@ _KNOTS_PER_RIPPLE = 16
 _MAINS_HZ = 50.0
 
 
-class Curve(NamedTuple):
+class _Points(NamedTuple):
     error: Floats
     ratio: Floats
     """The cooling ratio, or for cleaning the halo left."""
     lost: Floats
     """The share of the beam."""
+
+
+class Curve(_Points):
+    band: Floats
+    """The standard error of `ratio`."""
+    worst: tuple[float, float]
+    """The highest ratio and its error. One half of the sample finds it, and the other reads it."""
+
+    @staticmethod
+    def of(sizes: Floats, halves: Floats) -> "Curve":
+        """From an array by size, half of the sample, and ratio, error and loss."""
+        ratios, errors, lost = halves.T
+        curve = Curve(sizes, ratios.mean(axis=0), lost.mean(axis=0))
+        curve.band, peaks = (
+            np.hypot(*errors) / 2,
+            np.nan_to_num(ratios, nan=np.inf).argmax(axis=1)[::-1],
+        )
+        curve.worst = ratios[[0, 1], peaks].mean(), np.hypot(*errors[[0, 1], peaks]) / 2
+        return curve
 
 
 @stage("Trying errors")
@@ -44,7 +63,8 @@ def tolerances(
     """
     simulation.warn_of_omissions()
     ring, goal = simulation.ring, simulation.goal
-    evaluator = Evaluator(simulation, max(num_particles, goal.usual_particles // 8), seed)
+    size = max(num_particles, goal.usual_particles // 8) // 2
+    halves = [Evaluator(simulation, size, (seed + shift) % 2**52) for shift in (0, 2**48)]
     period = ring.revolution_frequency / _MAINS_HZ if ripple_period is None else ripple_period
     num_knots = _KNOTS_PER_RIPPLE * schedule.num_turns / checks.positive("ripple_period", period)
     checks.count("the ripple's number of knots", np.ceil(num_knots), limits.MAX_SAMPLES / 100)
@@ -52,15 +72,11 @@ def tolerances(
     span = 0.2 * abs(ring.tune_shift)
 
     def score(cases: Sequence[tuple[Schedule, Errors]]) -> Floats:
-        return np.transpose(
-            [
-                (goal.figure(outcome).value, outcome.lost_share)
-                for outcome in evaluator.outcomes(cases)
-            ]
-        )
+        found = [[(*goal.figure(x), x.lost_share) for x in half.outcomes(cases)] for half in halves]
+        return np.swapaxes(found, 0, 1)
 
     def curve(name: str, sizes: Floats) -> Curve:
-        return Curve(sizes, *score([(schedule, Errors(**{name: size})) for size in sizes]))
+        return Curve.of(sizes, score([(schedule, Errors(**{name: size})) for size in sizes]))
 
     turns = np.union1d(schedule.knots.turns, np.linspace(0, schedule.num_turns, int(num_knots) + 2))
     lambdas, mus = schedule(turns)
@@ -68,15 +84,18 @@ def tolerances(
     rippled = [Schedule(lambdas - size * wave, mus, turns=turns) for size in span * upwards]
 
     # A static spread is a mixture of beams that each have one tune error.
-    wide = curve("tune", span * np.linspace(-3, 3, 6 * _POINTS + 1))
-    weights = np.exp(-0.5 * (wide.error / (span * upwards[:, None] + 1e-9 * span)) ** 2)
-    weights /= weights.sum(axis=1, keepdims=True)
-    surviving = weights * (1 - wide.lost)
-    mixed = surviving @ np.nan_to_num(wide.ratio) / surviving.sum(axis=1)
+    offsets = span * np.linspace(-3, 3, 6 * _POINTS + 1)
+    wide = score([(schedule, Errors(tune=each)) for each in offsets])
+    weights = np.exp(-0.5 * (offsets / (span * upwards[:, None] + 1e-9 * span)) ** 2)
+    shares = np.ones_like(wide)
+    shares[..., :2] -= wide[..., 2:]  # The ratio is that of the survivors.
+    mixed = np.tensordot(weights, shares * np.nan_to_num(wide), 1) / np.tensordot(
+        weights, shares, 1
+    )
     return {
         "tune_error": curve("tune", span * both_ways),
-        "tune_ripple": Curve(span * upwards, *score([(each, Errors()) for each in rippled])),
+        "tune_ripple": Curve.of(span * upwards, score([(each, Errors()) for each in rippled])),
         "omega2_error": curve("omega2", 0.1 * both_ways),
         "kick_error": curve("kick", 0.2 * both_ways),
-        "chromatic_spread": Curve(span * upwards, mixed, weights @ wide.lost),
+        "chromatic_spread": Curve.of(span * upwards, mixed),
     }

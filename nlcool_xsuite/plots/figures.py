@@ -32,14 +32,19 @@ def cleaning_overview(result: Result) -> Figure:
     return _titled(figure, result, f"halo left {result.summary()['halo_left']:.3g}")
 
 
-def tolerance_figure(curves: Mapping[str, Any], label: str = panels.RATIO_LABEL) -> Figure:
-    """Every curve of `tolerances`, side by side."""
+def tolerance_figure(
+    curves: Mapping[str, Any],
+    label: str = panels.RATIO_LABEL,
+    bands: Mapping[str, Any] | None = None,
+) -> Figure:
+    """Every curve of `tolerances` side by side, with its own band or the one in `bands`."""
     figure = Figure(figsize=(2.9 * len(curves), 3.4), dpi=100, layout="constrained")
     for ax, (name, curve) in zip(
         figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True
     ):
         error, ratio, lost = curve.values() if isinstance(curve, Mapping) else curve
-        panels.tolerance(name, error, ratio, lost, ax).label_outer()
+        band = getattr(curve, "band", (bands or {}).get(name))
+        panels.tolerance(name, error, ratio, lost, ax, band).label_outer()
     figure.axes[0].set(ylabel=label, ylim=(0, None))
     return figure
 

@@ -129,11 +129,23 @@ def cooling_well(
 
 
 def tolerance(
-    name: str, error: Floats, ratio: Floats, lost: Floats, ax: Axes | None = None
+    name: str,
+    error: Floats,
+    ratio: Floats,
+    lost: Floats,
+    ax: Axes | None = None,
+    band: Floats | None = None,
 ) -> Axes:
-    """One curve of `tolerances`, as in `tolerance(name, *curve)`."""
-    ax = axes(ax)
-    ax.plot(error, ratio, marker="o", markersize=3)
+    """One curve of `tolerances`, as in `tolerance(name, *curve, band=curve.band)`."""
+    ax, ratio = axes(ax), np.array(ratio, float)
+    ax.plot(error, ratio)
+    if band is not None:
+        ax.fill_between(
+            error,
+            *(ratio + side * np.array(band, float) for side in (-1, 1)),
+            alpha=0.3,
+            linewidth=0,
+        )
     if (losing := np.asarray(lost) > 0).any():
         ax.plot(np.asarray(error)[losing], np.asarray(ratio)[losing], "rx", label="with losses")
         ax.legend(frameon=False)
