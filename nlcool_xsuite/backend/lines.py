@@ -58,6 +58,7 @@ def assemble(
     line = xt.Line(env=env, element_names=names)
     if like.particle_ref is not None:
         line.particle_ref = like.particle_ref.copy(_context=xo.context_default)
+    line.metadata = dict(like.metadata)
     line.config.clear()
     line.config.update(like.config)
     line._extra_config.update(like._extra_config, twiss_default=dict(like.twiss_default))

@@ -94,6 +94,13 @@ def on_host(particles: xt.Particles) -> xt.Particles:
     return copy
 
 
+def joined(first: xt.Particles, second: xt.Particles) -> xt.Particles:
+    """A copy of both on the serial CPU, with their ids as they are."""
+    more = particle_arrays(second)
+    arrays = {name: np.append(own, more[name]) for name, own in particle_arrays(first).items()}
+    return particles_from_arrays(arrays, particle_scalars(first))
+
+
 def subset(particles: xt.Particles, slots: np.ndarray) -> xt.Particles:
     """A copy of these slots on the serial CPU."""
     arrays = {name: values[slots] for name, values in particle_arrays(particles).items()}

@@ -26,6 +26,9 @@ from .trims import BETA_BOUND, Character, trim
 
 DIPOLE_MARKER = "cooling_dipole_place"
 
+SLICING_FAULTS = "nlcool_slicing_faults"
+"""The key in a thin line's metadata of what it did not keep, so that it is never verified."""
+
 _PHASES_PER_SLICE = (0.15, 0.08, 0.04, 0.02, 0.01)
 """The largest √|k|·L or bending angle of one slice, from the first try to the last."""
 
@@ -40,6 +43,12 @@ class Slicing:
     @property
     def broken(self) -> list[str]:
         return [name for name, (miss, bound) in self.misses.items() if not abs(miss) <= bound]
+
+    @property
+    def faults(self) -> list[str]:
+        """All that is broken, as one phrase or none."""
+        failures = ", ".join(_failure(name, *self.misses[name]) for name in self.broken)
+        return [failures] * bool(failures)
 
     def __str__(self) -> str:
         worst = {
@@ -72,6 +81,8 @@ def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -
     names, elements = _unrepeated(slicing.slices, line)
     line.element_dict.update(elements)
     lines.rename_all(line, names)
+    if slicing.faults:
+        line.metadata[SLICING_FAULTS] = slicing.faults
     if not lines.siblings(line):
         lines.drop_unused(line)
     lacking = [lack for name, lack in lacks(line).items() if not is_idle(lines.element(line, name))]
@@ -128,9 +139,8 @@ def slice_ring(
         return Slicing(slicer.slices(_PHASES_PER_SLICE[1]), marker, {})
     best = _best_of(slicer, source, marker, thick, Portrait.of(static, optics))
     if best.broken:
-        failures = (_failure(name, *best.misses[name]) for name in best.broken)
         warnings.warn(
-            f"Slicing could not keep {', '.join(failures)}. A drive made for the slices may miss "
+            f"Slicing could not keep {best.faults[0]}. A drive made for the slices may miss "
             "the thick ring; track it thick to be sure.",
             stacklevel=4,
         )
