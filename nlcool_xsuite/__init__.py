@@ -11,8 +11,8 @@ from . import theory
 from .base.exceptions import BackendError, CoolingError, FileError, InputError, NlcoolError
 from .beams.kinds import Beam, annulus, circle, kicked_gaussian
 from .beams.outcome import Collimation
+from .designer.attempts import Design
 from .designer.design import design
-from .designer.solving import Design
 from .designer.tolerance import tolerances
 from .drive.protocols import ProtocolA, ProtocolB, ProtocolC
 from .drive.schedule import Schedule

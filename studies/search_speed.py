@@ -33,7 +33,7 @@ def seconds(model: str, slowness: int, generations: int | None = None) -> float:
     elapsed = time.perf_counter() - started
     print(
         f"| {model} | {400_000 * slowness:,} | {search.evaluations:,} | "
-        f"{search.best_cost:.4f} | {elapsed:.1f} s |",
+        f"{search.score.figure:.4f} | {elapsed:.1f} s |",
         flush=True,
     )
     return elapsed

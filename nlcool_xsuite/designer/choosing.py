@@ -10,14 +10,15 @@ from ..base import checks
 from ..base.exceptions import CoolingError, InputError, NlcoolError
 from ..base.progress import Progress
 from ..base.units import show
-from ..simulation.goal import FAILURE
+from ..simulation.goal import FAILURE, Score
+from ..simulation.probe import probe
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_spread
-from .problem import Problem, Range
+from .problem import Problem, Range, Settings
 from .search import Search, Start
 
 _EFFORT = 0.4
-_PROBED_PARTICLES = 1024
+_PROBED_PARTICLES, _PROBE_SEED = 1024, 2**51
 _GRID = 5
 _REFINEMENTS = 2
 _WARINESS = 0.008
@@ -71,8 +72,8 @@ def best_sideband(simulation: Simulation, band: Range | None) -> int:
 
 @dataclass(frozen=True)
 class Choice:
-    tried: list[tuple[dict[str, float], float]]
-    """Settings, and the cost of a short design at each. NaN where none could be made."""
+    tried: list[tuple[Settings, Score]]
+    """Settings, and how a short design does at each."""
     dropped: tuple[dict[str, float], ...] = ()
     """Settings that were chosen before, and failed in tracking."""
 
@@ -82,7 +83,7 @@ class Choice:
         if len(self.tried) == 1:
             return self.tried[0][0]
         points = np.array([list(at.values()) for at, _ in self.tried])
-        costs = np.nan_to_num([cost for _, cost in self.tried], nan=1e9)
+        costs = np.minimum([score.cost for _, score in self.tried], 1e9)
         ranks = np.transpose([np.unique(knob, return_inverse=True)[1] for knob in points.T])
         steps = np.abs(ranks[:, None] - ranks[costs >= FAILURE]).sum(axis=2)
         nearness = 1 / np.maximum(steps.min(axis=1, initial=len(costs) ** 2), 1)
@@ -91,31 +92,28 @@ class Choice:
     def without_best(self) -> "Choice | None":
         """Once its settings have failed in tracking. None if it is time to give up."""
         best = self.settings
-        tried = [(at, cost + FAILURE * (at == best)) for at, cost in self.tried]
-        if len(self.dropped) == _MOST_DROPPED or not any(cost < FAILURE for _, cost in tried):
+        tried = [(at, x._replace(cost=x.cost + FAILURE * (at == best))) for at, x in self.tried]
+        if len(self.dropped) == _MOST_DROPPED or not any(x.cost < FAILURE for _, x in tried):
             return None
         return Choice(tried, (*self.dropped, best))
 
     def curves(self) -> dict[str, dict[str, list[float]]]:
-        """For each knob, the `value`s and `cost`s that were tried."""
+        """For each knob, the `value`s that were tried, and as `cost` the figure, or NaN."""
+        figures = [np.nan if score.harm else score.figure for _, score in self.tried]
         return {
-            knob: {"value": [at[knob] for at, _ in self.tried], "cost": [c for _, c in self.tried]}
-            for knob in self.settings
+            k: {"value": [at[k] for at, _ in self.tried], "cost": figures} for k in self.settings
         }
 
-    def story(self, figure_name: str) -> str:
-        costs = [cost for _, cost in self.tried]
-        if not (usable := [cost for cost in costs if cost < FAILURE]):
-            return (
-                f"All {len(costs)} settings that were tried fail; this is {named(self.settings)}."
-            )
-        own = next(cost for at, cost in self.tried if at == self.settings)
-        middle = f"{costs[2]:.3f} in the middle of the range and " if costs[2] < FAILURE else ""
-        failed = len(costs) - len(usable)
+    def story(self, figure_name: str, settings: Settings) -> str:
+        scores = [score for _, score in self.tried]
+        if not (usable := [score for score in scores if score.cost < FAILURE]):
+            return f"All {len(scores)} settings that were tried fail; this is {named(settings)}."
+        own = next(score for at, score in self.tried if at == settings)
+        failed = f" {len(scores) - len(usable)} of {len(scores)} settings fail."
         return (
-            f"Chose {named(self.settings)}: in short designs the {figure_name} is {own:.3f} there, "
-            f"against {middle}{max(usable):.3f} at worst."
-        ) + f" {failed} of {len(costs)} settings fail." * bool(failed)
+            f"Chose {named(settings)}: in short designs the {figure_name} is {own} there, against "
+            f"{max(usable)} at worst.{failed * (usable != scores)}"
+        )
 
 
 def named(settings: dict[str, float]) -> str:
@@ -126,9 +124,9 @@ def choose(problem: Problem, progress: Progress) -> Choice:
     """The knobs at which a short design does best, and a probe of the line meets no harm."""
     safest, found = np.inf, list[tuple[float, Start | None]]()
 
-    def cost(settings: dict[str, float]) -> float:
+    def score(settings: Settings) -> Score:
         nonlocal safest
-        simulation = problem.machine(settings)
+        simulation, _ = problem.halves(problem.machine(settings), 0)
         limits, random = (
             problem.limits.for_ring(simulation.ring),
             np.random.default_rng(problem.seed),
@@ -137,24 +135,24 @@ def choose(problem: Problem, progress: Progress) -> Choice:
         # A short search may miss the better family of schedules, so it also gets the best yet.
         hint = min(found, key=lambda each: each[0])[1] if found else None
         search = Search(simulation, limits, random, _EFFORT * problem.effort).run(hint=hint)
-        found.append((search.best_cost, search.best_start))
-        if search.best and search.best_cost < safest:
-            beam = simulation.particles(_PROBED_PARTICLES, problem.seed)
-            if "probe" in search.simulation.run(search.best, beam, refuse_unfitted=False).details:
-                return FAILURE + search.best_cost
-            safest = search.best_cost
-        return search.best_cost
+        found.append((cost := search.score.cost, search.best_start))
+        if search.best and cost < safest:
+            beam = simulation.particles(_PROBED_PARTICLES, _PROBE_SEED)
+            if probe(simulation.inputs, search.simulation.track(search.best, beam)):
+                return search.score._replace(cost=FAILURE + cost, harm="a probe meets harm")
+            safest = cost
+        return search.score
 
-    return _descend(problem.free, cost, progress) if problem.free else Choice([({}, 0.0)])
+    return _descend(problem.free, score, progress) if problem.free else Choice([({}, Score())])
 
 
 def _descend(
-    free: Mapping[str, Range], cost: Callable[[dict[str, float]], float], progress: Progress
+    free: Mapping[str, Range], score: Callable[[Settings], Score], progress: Progress
 ) -> Choice:
     """One knob after another: a grid over its range, then halving about the best point."""
     grids = {knob: _grid(*check_range(knob, ends)) for knob, ends in free.items()}
     best = {knob: float(grid[_GRID // 2]) for knob, grid in grids.items()}
-    costs: dict[tuple[float, ...], float] = {}
+    costs: dict[tuple[float, ...], Score] = {}
     refusals: list[NlcoolError] = []
     order = [*free] * (1 if len(free) == 1 else 2)
     total = len(order) * (_GRID + 2 * _REFINEMENTS)
@@ -166,11 +164,11 @@ def _descend(
         if (key := tuple(settings.values())) not in costs:
             progress("Choosing the settings", len(costs), total, f"{knob} = {settings[knob]:g}")
             try:
-                costs[key] = cost(settings)
+                costs[key] = score(settings)
             except CoolingError as refusal:
-                costs[key] = np.inf
+                costs[key] = Score()
                 refusals.append(refusal)
-        return costs[key]
+        return costs[key].cost
 
     for knob in order:
         points = list(grids[knob])
@@ -185,10 +183,7 @@ def _descend(
         raise CoolingError(
             f"no setting in the free ranges will do, the first because {refusals[0]}"
         )
-    tried = [
-        (dict(zip(free, key, strict=True)), c if c < np.inf else np.nan) for key, c in costs.items()
-    ]
-    return Choice(tried)
+    return Choice([(dict(zip(free, key, strict=True)), each) for key, each in costs.items()])
 
 
 def _grid(low: float, high: float, size: int = _GRID) -> np.ndarray:

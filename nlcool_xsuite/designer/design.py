@@ -15,9 +15,10 @@ from ..ring.guards import check_line
 from ..ring.places import Place
 from ..simulation.evaluator import Errors
 from ..simulation.simulation import Simulation
+from .attempts import Design
 from .choosing import in_band
 from .problem import Limits, Problem, Range, Settings
-from .solving import Design, solve
+from .solving import solve
 
 
 def design(
@@ -46,10 +47,11 @@ def design(
     tune_curve: TuneCurve | None = None,
     model: str = "line",
     intensity: float | None = None,
+    max_lost: float | None = None,
 ) -> Design:
     """Find the schedule that cools a beam furthest, or cleans it best. The line stays as it was.
 
-    Ctrl-C ends the search and returns the best schedule so far.
+    Ctrl-C returns the best attempt so far.
 
     Args:
         beam: A `Beam`, or particles. Half of those train, and the other half give the figures.
@@ -61,13 +63,14 @@ def design(
         errors: Design for the worst case within ± these errors.
         at, plane, omega2, sideband: As for `install`.
         verify: Check the schedule element by element.
-        num_particles: In the fresh sample.
+        num_particles: In each attempt's sample. By default it grows until the verdict is settled.
         effort: A factor on the length of the search.
         goal: "cool", "clean", or a `Collimation` for cleaning with other than its defaults.
         band: The kicker's lowest and highest frequency [Hz], within which the sideband is chosen.
         free: Knobs of the line that may be chosen, each with its range. The choice is
             `result.details["settings"]`, by the keys "set.KNOB".
         intensity: Particles in a bunch, to say how large space charge would be.
+        max_lost: The share of the beam that may be lost. By default the drive may lose none.
         tune_curve, model: As for `Simulation`.
     """
     if (beam is None) == (action is None):
@@ -96,7 +99,7 @@ def design(
         )
         return in_band(simulation, band)
 
-    limits = Limits(num_turns, max_kick, max_sweep, max_slew, errors or Errors())
+    limits = Limits(num_turns, max_kick, max_sweep, max_slew, errors or Errors(), max_lost)
     problem = Problem(machine, limits, band, free or {}, seed, effort, verify, num_particles)
     with progress_bar(with_progress) as progress:
         return solve(problem, progress)

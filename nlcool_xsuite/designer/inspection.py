@@ -60,7 +60,7 @@ def design_findings(problem: Problem, simulation: Simulation) -> Rows:
         search = Search(
             simulation, limits, np.random.default_rng(0), _EFFORT * problem.effort
         ).run()
-    yield "A short design", f"{name} {search.best_cost:.3f} in {limits.turns:,} turns"
+    yield "A short design", f"{name} {search.score} in {limits.turns:,} turns"
     for sentence in limiting_factors(problem, search):
         yield "  held back", sentence
 

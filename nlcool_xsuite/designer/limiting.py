@@ -12,7 +12,7 @@ from ..base.units import show
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..simulation.evaluator import Errors
-from ..simulation.goal import FAILURE
+from ..simulation.goal import FAILURE, Score
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_free_motion, has_spread
 from .choosing import best_sideband
@@ -34,20 +34,20 @@ def limiting_factors(problem: Problem, search: Search) -> list[str]:
     """A sentence for each suspect whose removal helps, the one that helps most first."""
     simulation, name = search.simulation, search.simulation.goal.figure_name
     floor = simulation.goal.floor(simulation)
-    if not 1.05 * floor + 0.02 < search.best_cost < FAILURE:
+    if not 1.05 * floor + 0.02 < search.score.cost < FAILURE:
         return []
 
-    def short(varied: Simulation, limits: Limits) -> float:
+    def short(varied: Simulation, limits: Limits) -> Score:
         """With one seed, all are judged on the same sample."""
         other = Search(varied, limits, np.random.default_rng(0), QUICK * problem.effort)
-        return other.run(hint=search.best_start, explore=False).best_cost
+        return other.run(hint=search.best_start, explore=False).score
 
     usual = short(simulation, search.limits)
-    costs = {text: short(*case) for text, *case in _suspects(problem, simulation, search.limits)}  # type: ignore[arg-type]
+    scores = {text: short(*case) for text, *case in _suspects(problem, simulation, search.limits)}  # type: ignore[arg-type]
     found = [
-        f"{text} a short design's {name} is {cost:.3f} in place of {usual:.3f}."
-        for text, cost in sorted(costs.items(), key=lambda item: item[1])
-        if cost < usual - max(0.002, 0.1 * (usual - floor))
+        f"{text} a short design's {name} is {score} in place of {usual}."
+        for text, score in sorted(scores.items(), key=lambda item: item[1])
+        if score.cost < usual.cost - max(0.002, 0.1 * (usual.figure - floor))
     ]
     return found or [
         f"No one cause holds the {name} above its floor: the turns, the limits, the "

@@ -8,17 +8,19 @@ import numpy as np
 from ..base import checks
 from ..base.exceptions import InputError
 from ..base.limits import MAX_TURNS
+from ..beams.given import GivenBeam
 from ..drive.protocols import default_phase_length, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
 from ..simulation.evaluator import Errors
 from ..simulation.simulation import Simulation
+from ..simulation.verifying import Standard
 
 Range = tuple[float, float]
 Settings = dict[str, float]
 HARDWARE = ("max_kick", "max_sweep", "max_slew")
 
-_FEWEST_TURNS = 10
+_FEWEST_TURNS, _FEWEST_GIVEN = 10, 32
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Limits:
     max_sweep: float | None = None
     max_slew: float | None = None
     errors: Errors = Errors()  # noqa: RUF009
+    max_lost: float | None = None
     ceiling: float | None = None
     """The largest action [m] that is thought safe, once tracking has met harm."""
     margin: int = 0
@@ -42,6 +45,7 @@ class Limits:
                 raise InputError(
                     f"turns must be at least {_FEWEST_TURNS} for a design, not {self.turns}"
                 )
+        Standard(self.errors, self.max_lost)
         for name in HARDWARE:
             if getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
@@ -90,3 +94,22 @@ class Problem:
     def __post_init__(self) -> None:
         checks.seed(self.seed)
         checks.positive("effort", self.effort)
+
+    def seed_of(self, attempt: int) -> int:
+        return (self.seed + attempt * 2**32) % 2**52
+
+    def halves(self, simulation: Simulation, attempt: int) -> tuple[Simulation, Simulation]:
+        """With the user's particles that an attempt's search may see, and with those that judge it.
+
+        A `Beam` needs no split, since the search draws its samples with seeds of its own.
+        """
+        if not isinstance(beam := simulation.beam, GivenBeam):
+            return simulation, simulation
+        if (size := beam.cloud.size) < _FEWEST_GIVEN:
+            raise InputError(f"a design needs {_FEWEST_GIVEN} particles or more, not {size}")
+        shuffled = np.random.default_rng(self.seed_of(attempt)).permutation(size)
+        seen, unseen = (
+            GivenBeam(simulation.optics, beam.subset(half), beam.action, beam.favours_tail)
+            for half in np.array_split(shuffled, 2)
+        )
+        return simulation.varied(part=seen), simulation.varied(part=unseen)

@@ -11,7 +11,7 @@ from ..base.arrays import Floats
 from ..base.progress import Progress, silent
 from ..drive.schedule import Schedule
 from ..simulation.evaluator import Evaluator
-from ..simulation.goal import FAILURE
+from ..simulation.goal import FAILURE, Score
 from ..simulation.simulation import Simulation
 from ..tracking.fused import FusedModel
 from .problem import Limits
@@ -69,7 +69,7 @@ class Search:
         self._done = 0
         self.best: Schedule | None = None
         self.best_start: Start | None = None
-        self.best_cost = np.inf
+        self.score = Score()
         self.evaluations = 0
 
     @threadpool_limits.wrap(1, "blas")  # Its idle threads would spin on the kernels' cores.
@@ -117,7 +117,7 @@ class Search:
         """Go on for so many generations, and return the lowest cost that was judged in them."""
         judged = [np.inf]
         for left in reversed(range(generations)):
-            if self.best_cost < self._enough:
+            if self.score.cost < self._enough:
                 break
             vectors = heat.strategy.ask()
             if len(self._samples) < _SAMPLES or self._size <= _CHEAP_SAMPLE:
@@ -132,13 +132,16 @@ class Search:
         return min(judged)
 
     def _report(self, progress: Progress) -> None:
-        progress("Designing", self._done, self.generations, f"best {self.best_cost:.4f}")
+        progress("Designing", self._done, self.generations, f"best {self.score}")
 
     def _consider(self, start: Start) -> float:
-        cost = float(self._costs(self._judge, [start])[0])
-        if cost < self.best_cost:
-            self.best, self.best_start, self.best_cost = start[0].schedule(start[1]), start, cost
-        return cost
+        schedule = start[0].schedule(start[1])
+        self.evaluations += 1
+        if (
+            score := self._goal.score(self._judge, schedule, self._machines)
+        ).cost < self.score.cost:
+            self.best, self.best_start, self.score = schedule, start, score
+        return score.cost
 
     def _costs(self, evaluator: Evaluator, starts: Sequence[Start]) -> Floats:
         self.evaluations += len(starts)

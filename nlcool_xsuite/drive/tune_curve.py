@@ -52,7 +52,6 @@ class TuneCurve:
 
     def added_to(self, drive: Drive, sign: int = 1) -> Drive:
         schedule = drive.schedule
-        self.check_covers(schedule.num_turns)
         inside = (self.turns > 0) & (self.turns < schedule.num_turns)
         turns = np.union1d(schedule.knots.turns, self.turns[inside])
         lambdas, mus = schedule(turns)

@@ -28,6 +28,18 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() - self._last >= self._interval
 
+    def part(self, kind: str, number: int) -> "Checkpoint":
+        """For a further sample or attempt of the same job, in a file beside this one."""
+        path = self.path.with_suffix(f".{kind}{number}{self.path.suffix}")
+        return Checkpoint(path, self._interval, self._overwrite) if number else self
+
+    def remove(self) -> None:
+        """With all its parts."""
+        for kind in ("sample", "attempt"):
+            for part in self.path.parent.glob(f"{self.path.stem}.{kind}[0-9]*{self.path.suffix}"):
+                part.unlink()
+        self.path.unlink(missing_ok=True)
+
     def save(self, key: str, turn: int, particles: xt.Particles, history: History) -> None:
         with (
             staged_file(self.path, overwrite=True) as staged,

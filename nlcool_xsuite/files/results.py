@@ -24,7 +24,7 @@ from .schedules import load_schedule, save_schedule
 from .tables import write_records, write_table
 from .text import parse_json, read_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAMES = (
     *("schedule.json", "waveform.csv", "beam.h5", "losses.csv", "overview.png", "study.toml"),
     *("lattice.madx", "lattice.json", "tolerance.csv", "tolerance.png", "animation.gif"),
@@ -65,7 +65,8 @@ def save_result(
         _write_beam(result, stage / "beam.h5")
         getattr(plots, result.goal.overview)(result).savefig(stage / "overview.png")
         if curves := result.details.get("tolerance"):
-            plots.tolerance_figure(curves, result.goal.figure_label).savefig(
+            bands = result.details.get("tolerance_bands")
+            plots.tolerance_figure(curves, result.goal.figure_label, bands).savefig(
                 stage / "tolerance.png"
             )
         if result.details.get("tried"):
@@ -104,7 +105,12 @@ def load_result(folder: str | Path) -> Result:
         )
     if summary.get("turns") != schedule.num_turns:
         raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
-    derived = {"format_version", *result.summary()} - {"verdict", "verdict_reason", "settings"}
+    derived = {"format_version", *result.summary()} - {
+        "verdict",
+        "verdict_reason",
+        "settings",
+        "attempts",
+    }
     result.details["sees_losses"] = result.model == "line"
     result.details.update({key: value for key, value in summary.items() if key not in derived})
     return result.judged(Verdict.from_details(summary)) if "verdict" in summary else result

@@ -4,19 +4,22 @@ import threading
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xtrack as xt
 
 from ..base.exceptions import BackendError, NlcoolError, one_line
 from ..beams.outcome import Outcome
 from ..designer.solving import solve
 from ..drive.schedule import Schedule
 from ..files.text import read_once
-from ..ring.cloud import Cloud
 from ..simulation.evaluator import outcome_of
+from ..simulation.evidence import Case
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
+from ..simulation.verdict import Verdict, judge
+from ..simulation.verifying import Standard, further, gather
 from ..study.jobs import run_schedule
 from ..study.preparation import Workbench, schedule_for
 from ..tracking.trials import ends
@@ -25,6 +28,15 @@ from .inputs import Inputs
 
 Setups = dict[str, dict[str, Simulation]]
 """By scan, what its `Workbench`es keep."""
+
+
+class _Waiting(NamedTuple):
+    case: int
+    bench: Workbench
+    simulation: Simulation
+    schedule: Schedule
+    particles: xt.Particles
+
 
 _KEPT_SETUPS = 16
 _worker_setups: Setups = {}
@@ -43,29 +55,41 @@ def run_batch(
     """
     setups = _worker_setups if setups is None else setups
     rows: dict[int, Row] = {}
-    waiting: dict[Hashable, list[tuple[int, Simulation, Schedule, Cloud]]] = defaultdict(list)
+    waiting: dict[Hashable, list[_Waiting]] = defaultdict(list)
     for case, changes in batch.items():
         with _recording_failure(rows, [case]), read_once(inputs.files):
             bench = _bench(inputs, changes, setups)
-            if bench.study.turns or not _shares_lanes(bench.simulation()):
+            if bench.study.turns or not _shares_lanes(bench):
                 rows[case] = _run_alone(bench)
                 continue
             study, simulation = bench.study, bench.simulation()
             schedule = schedule_for(study, simulation)
-            beam = simulation.optics.normalise(simulation.particles(study.particles, study.seed))
-            waiting[simulation.fused.key, study.context].append((case, simulation, schedule, beam))
+            particles = simulation.particles(study.particles, study.seed)
+            entry = _Waiting(case, bench, simulation, schedule, particles)
+            waiting[simulation.fused.key, study.context].append(entry)
     for group in waiting.values():
-        with _recording_failure(rows, [case for case, *_ in group]):
-            first = group[0][1]
-            packed = [
-                (s.ring.felt_drive(plan), beam, s.fused.enter(beam)) for _, s, plan, beam in group
-            ]
-            found = ends(first.fused, packed, context=first.context, threads=first.threads)
-            for (case, simulation, schedule, beam), end in zip(group, found, strict=True):
-                outcome = outcome_of(beam, end, schedule.num_turns, simulation.inputs)
-                is_sound = outcome.cooling_ratio < 1 and not outcome.lost_share
-                verdict = "verified" if simulation.engine.sees_losses else "unverified"
-                rows[case] = _row(simulation, schedule, outcome, verdict if is_sound else "fails")
+        with _recording_failure(rows, [each.case for each in group]), read_once(inputs.files):
+            rows |= _run_together(group)
+    return rows
+
+
+def _run_together(group: list[_Waiting]) -> dict[int, Row]:
+    """A case that this leaves unsettled, or that loses particles, is run again as `run` does."""
+    packed, first, rows = [], group[0].simulation, {}
+    for _, _, simulation, schedule, particles in group:
+        beam = simulation.optics.normalise(particles)
+        packed.append((simulation.ring.felt_drive(schedule), beam, simulation.fused.enter(beam)))
+    found = ends(first.fused, packed, context=first.context, threads=first.threads)
+    for (case, bench, simulation, schedule, particles), (_, beam, _), end in zip(
+        group, packed, found, strict=True
+    ):
+        outcome = outcome_of(beam, end, schedule.num_turns, simulation.inputs)
+        standard = Standard(max_lost=bench.study.max_lost)
+        evidence = gather(simulation, schedule, particles, [Case(outcome, 1.0)], standard)
+        if outcome.is_lost.any() or (further(evidence) and not bench.study.particles):
+            rows[case] = _run_alone(bench)
+        else:
+            rows[case] = _row(simulation, schedule, outcome, judge(evidence))
     return rows
 
 
@@ -103,10 +127,11 @@ def _bench(inputs: Inputs, changes: dict[str, Any], setups: Setups) -> Workbench
         return bench
 
 
-def _shares_lanes(simulation: Simulation) -> bool:
-    """Only where a bare run says all: no step to confirm, no range to leave, no line to probe."""
-    is_ideal = not (simulation.is_element_by_element or simulation.model_kind.needs_fit)
-    return is_ideal and not simulation.collimation
+def _shares_lanes(bench: Workbench) -> bool:
+    """Only the map's own kernel, which has no step to confirm and no line to probe."""
+    study, simulation = bench.study, bench.simulation()
+    has_errors = study.tune_error or study.omega2_error or study.kick_error
+    return study.model == "line" and not (simulation.is_element_by_element or has_errors)
 
 
 def _run_alone(bench: Workbench) -> Row:
@@ -114,15 +139,23 @@ def _run_alone(bench: Workbench) -> Row:
         design = solve(bench.problem(), explain=False)
         if design.interrupted:
             raise KeyboardInterrupt
-        result, simulation = design.result, design.simulation
+        result, simulation = design.result, design.best.simulation
     else:
         result, simulation = run_schedule(bench, refuse_unfitted=False), bench.simulation()
-    row = _row(simulation, result.schedule, result.outcome, result.verdict)
+    row = _row(
+        simulation, result.schedule, result.outcome, result.judgement, result.model == "line"
+    )
     row["schedule"] |= result.details.get("settings", {})
     return row
 
 
-def _row(simulation: Simulation, schedule: Schedule, outcome: Outcome, verdict: str) -> Row:
+def _row(
+    simulation: Simulation,
+    schedule: Schedule,
+    outcome: Outcome,
+    verdict: Verdict,
+    is_tracked: bool = True,
+) -> Row:
     ring, alive, limits = simulation.ring, np.isfinite(outcome.after), simulation.collimation
     figures = (
         outcome.cooling_ratio,
@@ -133,6 +166,7 @@ def _row(simulation: Simulation, schedule: Schedule, outcome: Outcome, verdict: 
         schedule.num_turns,
         *(ring.tune, ring.omega2, ring.beta, ring.drive(schedule).peak_kick, simulation.sideband),
         *([each.value for each in limits.figures(outcome).values()] if limits else [None] * 3),
+        outcome.chance(outcome.is_lost).upper() if is_tracked else 1.0,
     )
     quantiles = None
     if alive.any():
@@ -140,5 +174,5 @@ def _row(simulation: Simulation, schedule: Schedule, outcome: Outcome, verdict: 
         weights = outcome.weights[alive][order]
         below = np.append(0, np.cumsum(weights[1:] + weights[:-1]))
         quantiles = np.interp(QUANTILES * below[-1], below, outcome.after[alive][order]).tolist()
-    details = {"verdict": verdict, "schedule": schedule.origin, "quantiles": quantiles}
+    details = verdict.as_details() | {"schedule": schedule.origin, "quantiles": quantiles}
     return dict(zip(FIGURES, figures, strict=True)) | details

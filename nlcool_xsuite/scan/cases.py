@@ -10,12 +10,12 @@ from ..files.lattices import built_in_name
 from ..study.keys import Study
 
 Row = dict[str, Any]
-"""A case's `FIGURES`, `verdict`, `schedule` and `quantiles`; or the `error` that stopped it."""
+"""A case's `FIGURES`, verdict, `schedule` and `quantiles`; or the `error` that stopped it."""
 
 FIGURES = (
     *("cooling_ratio", "predicted_ratio", "liouville_floor", "lost", "num_particles"),
     *("num_turns", "ring_tune", "ring_omega2", "ring_beta", "peak_kick_rad"),
-    *("sideband", "halo_left", "core_lost", "core_growth"),
+    *("sideband", "halo_left", "core_lost", "core_growth", "lost_bound"),
 )
 QUANTILES = np.linspace(0, 1, 21)
 

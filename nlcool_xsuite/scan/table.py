@@ -27,7 +27,7 @@ class ScanTable:
 
     axes: dict[str, list[Any]]
     columns: dict[str, Any]
-    """The axes, the figures (NaN where there is none), `verdict`, and `error` (or "")."""
+    """The axes, the figures (NaN where there is none), `verdict`, `error` and `verdict_reason`."""
     schedules: list[dict[str, Any]]
     """The parameters of each case's schedule."""
     final_action_quantiles: Floats
@@ -50,6 +50,7 @@ class ScanTable:
         }
         columns["verdict"] = [row.get("verdict", "") for row in rows]
         columns["error"] = [row.get("error", "") for row in rows]
+        columns["verdict_reason"] = [row.get("verdict_reason", "") for row in rows]
         quantiles = [row.get("quantiles") or np.nan * QUANTILES for row in rows]
         schedules = [outcomes[case].get("schedule", {}) for case in range(grid.size)]
         return ScanTable(grid.axes, columns, schedules, np.array(quantiles))

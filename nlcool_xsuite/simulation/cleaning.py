@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import theory
 from ..base.exceptions import CoolingError
-from ..beams.outcome import Collimation, Estimate, Outcome, loss_rates
+from ..beams.bounds import Measured
+from ..beams.outcome import LOSS_WINDOWS, Collimation, Estimate, Outcome, loss_rates, loss_windows
 from ..drive.protocols import SLOWEST_NATURAL_TIME
 from ..drive.schedule import Schedule
 from ..drive.sweeping import ProtocolH
@@ -18,6 +19,7 @@ from .cooling import Cooling
 from .evaluator import Errors, Evaluator, Modelled
 from .goal import Goal, Seed
 from .report import Rows
+from .verdict import Check, Fault
 
 _AIMS = {"core_lost": 0.3, "core_growth": 0.5, "loss_rate": 0.85}
 """The share of each limit that a design takes up. The rest is for what a fresh sample adds."""
@@ -39,6 +41,7 @@ _FEWEST_NATURAL_TIMES = 15
 class Cleaning(Goal):
     job, figure_name, figure_key = "Halo cleaning", "halo left", "halo_left"
     figure_label, overview, usual_particles = "halo left", "cleaning_overview", 16384
+    no_gain = "none is cleaned"
     panels: ClassVar = {
         "tail_population": "The tail before and after.",
         "removed_share": "What the collimator takes.",
@@ -91,6 +94,30 @@ class Cleaning(Goal):
         edge = self._edges[1]
         changed = 1.0 * (outcome.after > edge) - (other.after > edge)
         return outcome.share(changed, 1.0 * (outcome.before > edge))
+
+    def checks(self, outcome: Outcome, seconds: float) -> list[Check]:
+        limits, core = self.collimation, outcome.before < self._edges[0]
+        growth = Measured(*limits.figures(outcome)["core_growth"], size=core.sum() / 2)
+        lost = outcome.chance(np.isnan(outcome.after), core)
+        checks = [
+            _check("core_lost", lost, limits.max_core_lost, Fault.CORE_LOST),
+            _check("core_growth", growth, limits.max_core_growth, Fault.CORE_GROWTH),
+        ]
+        if rate := limits.max_loss_rate:
+            # Among those outside the core, whose light particles are the ones that arrive.
+            windows, outside = loss_windows(outcome), outcome.before >= self._edges[0]
+            peak = max(
+                (outcome.chance(windows == n, outside) for n in range(LOSS_WINDOWS)),
+                key=Measured.upper,
+            )
+            limit = rate * seconds / LOSS_WINDOWS / outcome.chance(outside).value
+            complaint = (
+                f"the loss rate peaks at {loss_rates(outcome, seconds).max():.2g} of the beam a "
+                f"second, above its limit of {rate:g}; take more turns"
+            )
+            name = "the tail's share that is collimated in a fortieth of the time"
+            checks.append(Check(name, peak, limit, Fault.LOSS_RATE, complaint))
+        return checks
 
     def summary(self, outcome: Outcome, seconds: float) -> dict[str, Any]:
         figures: dict[str, Any] = {}
@@ -163,6 +190,11 @@ class Cleaning(Goal):
         """The actions [m] of the core's edge, the halo's, and the collimator."""
         limits = self.collimation
         return [limits.action(size) for size in (limits.core, limits.halo, limits.collimator)]
+
+
+def _check(name: str, found: Measured, limit: float, fault: Fault) -> Check:
+    excess = f"{name} is {found.value:.2g} ± {found.error:.1g}, above its limit of {limit:g}"
+    return Check(name, found, limit, fault, f"{excess}; take a weaker drive")
 
 
 def goal_for(collimation: Collimation | None) -> Goal:

@@ -27,6 +27,7 @@ _SEED_POINTS = {"C": (0, 2, 10), "B": (0, 4, 6, 10)}
 class Cooling(Goal):
     job, figure_name, figure_key, overview = "Cooling", "ratio", "cooling_ratio", "overview"
     figure_label, usual_particles = "cooling ratio ⟨J⟩/J₀", 1024
+    no_gain = "the beam is not cooled"
 
     def check(self, subject: Modelled) -> None:
         if subject.liouville_floor > _NOT_HOLLOW:

@@ -1,8 +1,4 @@
-"""Trying schedules on a sample of the beam, in machines that are a little off.
-
-Each error is applied to the drive or the beam in a form that the averaged Hamiltonian cannot
-tell from the real one. So one reduced model serves them all, with every case in one batch.
-"""
+"""Trying schedules on a sample of the beam, in machines that are a little off."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -49,6 +45,26 @@ class Errors:
         spread = [Errors(tune, *corner) for corner in sorted(corners) for tune in tunes]
         return list(dict.fromkeys([Errors(), *spread]))
 
+    def applied(self, schedule: Schedule, ring: Ring) -> Schedule:
+        """What does to the assumed machine as the schedule does to this one, in averaged theory.
+
+        A higher tune is a lower drive frequency. A stronger Ω₂ is a longer, weaker and narrower
+        sweep. The beam, the apertures and the collimator stay as they are.
+        """
+        if self == Errors():
+            return schedule
+        (turns, lambdas, mus), scale = schedule.knots, 1 + self.omega2
+        lambdas = (lambdas - 8 * np.pi * self.tune / ring.omega2) / scale
+        turns = turns / turns[-1] * max(1, round(scale * turns[-1]))
+        return Schedule(lambdas, mus * (1 + self.kick) / scale, turns=turns, action=schedule.action)
+
+    @property
+    def condition(self) -> str:
+        """As the start of a sentence."""
+        sizes = {"tune": self.tune, "Ω₂": self.omega2, "kick": self.kick}
+        named = [f"the {name} off by {size:+.2g}" for name, size in sizes.items() if size]
+        return f"with {' and '.join(named)}, " * bool(named)
+
 
 class Modelled(Protocol):
     """What schedules are tried on. A `Simulation` is one."""
@@ -87,37 +103,12 @@ class Evaluator:
     ) -> None:
         self.simulation, self._model = simulation, model or simulation.fused
         self._sample = simulation.sample(num_particles, seed)
-        self._beams: dict[float, tuple[Cloud, Floats]] = {}
+        self._state = self._model.enter(self._sample)
 
     def outcomes(self, cases: Sequence[tuple[Schedule, Errors]]) -> list[Outcome]:
-        inputs = self.simulation.inputs
-        packed = [
-            (inputs.ring.felt_drive(self._as_felt(schedule, errors)), *self._beam(errors.omega2))
-            for schedule, errors in cases
-        ]
+        inputs, ring = self.simulation.inputs, self.simulation.ring
+        drives = [ring.felt_drive(errors.applied(schedule, ring)) for schedule, errors in cases]
+        packed = [(drive, self._sample, self._state) for drive in drives]
         found = ends(self._model, packed, context=inputs.context, threads=inputs.threads)
-        outcomes = []
-        for (drive, beam, _), end, (_, errors) in zip(packed, found, cases, strict=True):
-            outcome, scale = outcome_of(beam, end, drive.num_turns, inputs), 1 + errors.omega2
-            outcomes.append(
-                outcome._replace(before=outcome.before / scale, after=outcome.after / scale)
-            )
-        return outcomes
-
-    def _as_felt(self, schedule: Schedule, errors: Errors) -> Schedule:
-        if errors == Errors():
-            return schedule
-        turns, lambdas, mus = schedule.knots
-        # A higher tune is a lower drive frequency. A stronger Ω₂ is a larger beam and kick.
-        shift = 8 * np.pi * errors.tune / self.simulation.ring.omega2
-        gain = (1 + errors.kick) * (1 + errors.omega2) ** 0.5
-        return Schedule(lambdas - shift, mus * gain, turns=turns)
-
-    def _beam(self, omega2_error: float) -> tuple[Cloud, Floats]:
-        if omega2_error not in self._beams:
-            beam, tori = self._sample, self.simulation.ring.tori
-            if omega2_error:
-                straight, free = tori.split(beam)
-                beam = tori.join(straight * (1 + omega2_error) ** 0.5, free, beam)
-            self._beams[omega2_error] = beam, self._model.enter(beam)
-        return self._beams[omega2_error]
+        pairs = zip(drives, found, strict=True)
+        return [outcome_of(self._sample, end, drive.num_turns, inputs) for drive, end in pairs]

@@ -1,46 +1,103 @@
-"""What a run shows, as the judge needs it."""
+"""From what was tracked to what the judge needs. The same beam with no drive is the control."""
 
-from .losses import LossCause
-from .probe import Finding
-from .result import Result
-from .verdict import Fault
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import Floats
+from ..beams.bounds import Measured
+from ..beams.outcome import Outcome
+from .goal import Goal
+from .verdict import Check, Evidence, Fault, Loss
+
+_LEAST_GAIN, _USELESS_GAIN = 1e-3, 0.01
+"""A gain must be shown to pass the first. One that is not, and cannot pass the second, is none."""
+_CONTROL_STRIDE, _FEWEST_CONTROLS = 16, 64
+_MOST_RETRACKED = 256
+_EDGE = 0.9
+"""Particles beyond this quantile of the swing in momentum are at the beam's edge."""
+
+Undriven = Callable[[np.ndarray], Outcome]
+"""Tracks the particles of a mask with the dipole off."""
 
 
-def failure(
-    result: Result, found: Finding | None, cause: LossCause | None
-) -> tuple[Fault, str] | None:
-    if found:
-        fault = Fault.UNDRIVEN_PROBE if found.is_undriven else Fault.DRIVEN_PROBE
-        return fault, f"{found}; {found.obstacle.remedy}"
-    if not result.lost:
-        return _missed_goal(result)
-    some = f"{result.lost} of {len(result.points_before):,} particles"
-    if not cause:
-        remedy = "take a weaker drive"
-        return Fault.OUT_OF_RANGE, f"{some} leave the range of the {result.model} model; {remedy}"
-    fault = Fault.UNDRIVEN_LOSSES if cause.is_undriven else Fault.DRIVEN_LOSSES
-    return fault, f"{some} are lost, {result.where_lost}{cause}"
+class Case(NamedTuple):
+    """One run of the sample."""
+
+    outcome: Outcome
+    seconds: float
+    where_lost: str = ""
+    condition: str = ""
+    """The errors of its machine, as the start of a sentence."""
 
 
-def _missed_goal(result: Result) -> tuple[Fault, str] | None:
-    remedy = "take more turns, or a design"
-    if not (limits := result.collimation):
-        if (ratio := result.cooling_ratio) < 1:
-            return None
-        return Fault.NO_GAIN, f"the ratio is {ratio:.3f}, so the beam is not cooled; {remedy}"
-    figures = limits.figures(result.outcome)
-    for name in (Fault.CORE_LOST, Fault.CORE_GROWTH):
-        (value, error), limit = figures[name], getattr(limits, f"max_{name}")
-        if value > limit:
-            excess = f"{name} is {value:.2g} ± {error:.1g}, above its limit of {limit:g}"
-            or_more = ", or more particles to be sure" * (value - 2 * error < limit)
-            return name, f"{excess}; take a weaker drive{or_more}"
-    if (left := figures["halo_left"].value) >= 1:
-        return Fault.NO_GAIN, f"the halo left is {left:.3f}, so none is cleaned; {remedy}"
-    # The peak of a sample's rates lies above the beam's, by its noise.
-    if limits.max_loss_rate and result.peak_loss_rate > 1.2 * limits.max_loss_rate:
-        return Fault.LOSS_RATE, (
-            f"the loss rate peaks at {result.peak_loss_rate:.2g} of the beam a second, above its "
-            f"limit of {limits.max_loss_rate:g}; take more turns"
+def of_tracking(goal: Goal, cases: Sequence[Case], undriven: Undriven, swings: Floats) -> Evidence:
+    """`swings` is the largest |δ| of each particle."""
+    outcome, pairs = cases[0].outcome, np.arange(len(swings)) // 2
+    lost = np.any([case.outcome.is_lost for case in cases], axis=0)
+    retracked = lost & (np.cumsum(lost) % -(-max(lost.sum(), 1) // _MOST_RETRACKED) == 0)
+    # A few controls show a large gain. Only a doubtful one takes them all.
+    for stride in sorted({np.clip(len(pairs) // _FEWEST_CONTROLS, 1, _CONTROL_STRIDE), 1})[::-1]:
+        some = (pairs % stride == 0) & np.isfinite(outcome.before)
+        idle = undriven(some | retracked)
+        control = idle.take(some[some | retracked])
+        gain = _gain(goal, outcome.take(some), control, "with no drive")
+        if gain.holds():
+            break
+    is_own = np.zeros(len(pairs), bool)
+    is_own[some | retracked] = idle.is_lost
+    losses = [_loss(case, retracked, is_own, swings) for case in cases]
+    return Evidence(int(np.isfinite(outcome.before).sum()), losses, [*_checks(goal, cases), gain])
+
+
+def of_model(goal: Goal, cases: Sequence[Case], model: str) -> Evidence:
+    losses = []
+    for outcome, _, _, condition in cases:
+        count, size = int(outcome.is_lost.sum()), len(outcome.before)
+        text = f"{count} of {size:,} particles leave the range of the {model} model"
+        text += "; take a weaker drive"
+        losses.append(Loss(outcome.chance(outcome.is_lost), count, 0, condition + text))
+    return Evidence(size, losses, _checks(goal, cases), model=model)
+
+
+def _checks(goal: Goal, cases: Sequence[Case]) -> list[Check]:
+    return [
+        check._replace(name=condition + check.name, complaint=condition + check.complaint)
+        for outcome, seconds, _, condition in cases
+        for check in (
+            *goal.checks(outcome, seconds),
+            _gain(goal, outcome, outcome._replace(after=outcome.before)),
         )
-    return None
+    ]
+
+
+def _gain(goal: Goal, outcome: Outcome, other: Outcome, against: str = "") -> Check:
+    name, value = goal.figure_name, goal.figure(outcome).value
+    beside = f" against {goal.figure(other).value:.3f} {against}" * bool(against)
+    complaint = (
+        f"the {name} is {value:.3f}{beside}, so {goal.no_gain}; take more turns, or a design"
+    )
+    change = Measured(*goal.change(outcome, other), size=np.isfinite(outcome.after).sum())
+    slack = _USELESS_GAIN - _LEAST_GAIN
+    return Check(
+        f"the drive's change of the {name}", change, -_LEAST_GAIN, Fault.NO_GAIN, complaint, slack
+    )
+
+
+def _loss(case: Case, retracked: np.ndarray, is_own: np.ndarray, swings: Floats) -> Loss:
+    lost = case.outcome.is_lost
+    if not (count := int(lost.sum())):
+        return Loss(case.outcome.chance(lost), 0, 0, "")
+    undriven = int(count * (is_own & lost & retracked).sum() // max((lost & retracked).sum(), 1))
+    facts = [f"{undriven} are lost with no drive too"] * bool(undriven)
+    remedy = "action, or weaker sextupoles or octupoles"
+    if (typical := np.median(swings[lost])) > max(np.nanquantile(swings, _EDGE), 1e-9):
+        facts.append(f"they are far off momentum, at |δ| of about {typical:.1e}")
+        remedy = "momentum spread, less chromaticity, or other tunes"
+    told = ", ".join(filter(None, [case.where_lost, " and ".join(facts)]))
+    complaint = (
+        f"{case.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}; "
+        f"take a smaller {'max_kick or ' * (2 * undriven <= count)}{remedy}"
+    )
+    return Loss(case.outcome.chance(lost), count, undriven, complaint)

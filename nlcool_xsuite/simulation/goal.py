@@ -13,6 +13,7 @@ from ..ring.measuring import Ring
 from ..tracking.fused import FusedModel
 from .evaluator import Errors, Evaluator, Modelled
 from .report import Rows
+from .verdict import Check
 
 FAILURE = 10.0
 """Added to a cost for any loss, so that a schedule that loses is worse than all that do not."""
@@ -30,6 +31,17 @@ class Seed(NamedTuple):
     """A typical first change of λ, over J₀."""
 
 
+class Score(NamedTuple):
+    """How a schedule does in a model, in the worst of some machines."""
+
+    cost: float = np.inf
+    figure: float = np.nan
+    harm: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.figure:.3f}" + f" ({self.harm})" * bool(self.harm)
+
+
 class Goal(ABC):
     job: ClassVar[str]
     figure_name: ClassVar[str]
@@ -38,6 +50,7 @@ class Goal(ABC):
     """And in a summary."""
     figure_label: ClassVar[str]
     """And on an axis."""
+    no_gain: ClassVar[str]
     overview: ClassVar[str]
     """The figure of `plots` that shows what a result achieved."""
     panels: ClassVar[dict[str, str]] = {}
@@ -85,6 +98,10 @@ class Goal(ABC):
     def protocol(self, subject: Modelled, kind: str, **given: Any) -> Schedule:
         """A plain protocol with these parameters, and good values for the rest."""
 
+    def checks(self, outcome: Outcome, seconds: float) -> list[Check]:
+        """Its own limits."""
+        return []
+
     def warnings(self, subject: Modelled) -> list[str]:
         """What may keep it from being met, as far as that shows before any run."""
         return []
@@ -108,3 +125,33 @@ class Goal(ABC):
             for outcome, (schedule, _) in zip(evaluator.outcomes(cases), cases, strict=True)
         ]
         return np.reshape(found, (len(schedules), len(machines))).max(axis=1)
+
+    def score(self, evaluator: Evaluator, schedule: Schedule, machines: Sequence[Errors]) -> Score:
+        seconds = schedule.num_turns / evaluator.simulation.ring.revolution_frequency
+        outcomes = evaluator.outcomes([(schedule, errors) for errors in machines])
+        worst = max(outcomes, key=lambda outcome: self.cost(outcome, seconds))
+        harms = [f"it loses {100 * worst.lost_share:.2g} % of the beam"] * bool(worst.lost_share)
+        harms += [
+            f"it takes {each.name} to {each.found.value:.2g}"
+            for each in self.checks(worst, seconds)
+            if each.found.value > each.limit
+        ]
+        return Score(self.cost(worst, seconds), self.figure(worst).value, " and ".join(harms))
+
+    def worst_machines(self, subject: Modelled, schedule: Schedule, errors: Errors) -> list[Errors]:
+        """Within ± the errors, those that the model finds worst for the figure and each limit.
+
+        A model sees no aperture, so for losses the stronger kick and the wider beam count too.
+        """
+        machines, evaluator = errors.spanned(25), Evaluator(subject, self.usual_particles, 2**51)
+        ranks = [
+            [
+                (outcome.lost_share, machine.kick, np.nanmax(outcome.after, initial=0)),
+                np.nan_to_num(self.figure(outcome).value),
+                *(each.found.value for each in self.checks(outcome, 1.0)),
+            ]
+            for outcome, machine in zip(
+                evaluator.outcomes([(schedule, each) for each in machines]), machines, strict=True
+            )
+        ]
+        return [machines[column.index(max(column))] for column in zip(*ranks, strict=True)]

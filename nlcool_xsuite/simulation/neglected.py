@@ -13,6 +13,7 @@ from ..backend import lines
 from ..backend.copies import copy_line
 from ..ring.cloud import linear_action, surviving_mean
 from ..ring.quiet import dynamics, quiet_copy
+from ..ring.thin import SLICING_FAULTS
 from ..tracking.model import ModelInputs
 
 _NOTICEABLE = 0.1
@@ -39,6 +40,10 @@ class Source(NamedTuple):
 
     def neglected(self, inputs: ModelInputs, num_turns: int) -> list[Neglected]:
         found = [_second_order(inputs, *each) for each in self.curvatures]
+        found += [
+            Neglected(f"Slicing could not keep {each}.", True, "what slicing changed in the ring")
+            for each in inputs.line.metadata.get(SLICING_FAULTS, [])
+        ]
         found += [*_radiation(inputs, self.line, num_turns), *_collective(inputs, self.line)]
         return found + ([_space_charge(inputs, self.intensity)] if self.intensity else [])
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..backend import raw
 from ..base.progress import stage
 from ..ring.cloud import Cloud, linear_action
 from ..ring.motion import window
 from ..ring.survey import Obstacle, irregular
 from ..tracking.model import ModelInputs
-from .result import History
+from .result import Result
+from .verdict import Fault
 
 _WORK = 1.2e10
 """In records of the fused lattice."""
@@ -29,22 +31,25 @@ class Finding:
     """If so the beam meets it as it is, and no other drive will help."""
     share: float
 
-    def __str__(self) -> str:
+    @property
+    def failure(self) -> tuple[Fault, str]:
         when = "with no drive" if self.is_undriven else "at the amplitudes that the drive reaches"
-        return f"for {self.share:.0%} of a probe {when}, {self.obstacle}"
+        text = f"for {self.share:.0%} of a probe {when}, {self.obstacle}; {self.obstacle.remedy}"
+        return Fault.UNDRIVEN_PROBE if self.is_undriven else Fault.DRIVEN_PROBE, text
 
 
 @stage("Probing the real line")
-def probe(inputs: ModelInputs, start: Cloud, history: History) -> Finding | None:
-    """Track some of the beam as it is, and as far out as the model says that each particle gets."""
+def probe(inputs: ModelInputs, result: Result) -> Finding | None:
+    """Track some of the beam as it is, and as far out as each particle got in this run."""
     budget = _WORK / inputs.site.motion.cost / 2
     turns = int(np.clip(budget / 64, 128, _TURNS))
     size = int(np.clip(budget / turns, 16, _MOST_PARTICLES))
-    points = history.points
-    stride = -(-start.size // points.shape[1])
+    points, start = result.history.points, inputs.site.optics.normalise(result.before)
+    ids = raw.read(result.before, "particle_id")[raw.by_id(result.before)]
+    start = start.take(np.searchsorted(ids, result.history.particle_id))
     alive = np.flatnonzero(np.isfinite(points[0]))
     chosen = alive[np.unique(np.linspace(0, len(alive) - 1, size).astype(int))]
-    beam, tori = start.take(chosen * stride), inputs.ring.tori
+    beam, tori = start.take(chosen), inputs.ring.tori
     free = tori.split(beam)[1]
     furthest = points[np.nanargmax(np.abs(points[:, chosen]), axis=0), chosen]
     swung = tori.join(tori.straighten(furthest), free, beam)

@@ -8,7 +8,7 @@ import xtrack as xt
 
 from ..backend import raw
 from ..base import checks, limits
-from ..base.progress import Progress
+from ..base.progress import Progress, silent
 from ..ring.cloud import surviving_mean
 from ..tracking.model import Run
 from .result import History
@@ -26,6 +26,8 @@ class Store(Protocol):
     def is_due(self) -> bool: ...
 
     def save(self, key: str, turn: int, particles: xt.Particles, history: History) -> None: ...
+
+    def part(self, kind: str, number: int) -> "Store": ...
 
 
 def check_history_size(num_turns: int, stride: int | None, num_particles: int) -> int:
@@ -70,7 +72,8 @@ def record(
             array[...] = stored
     run = launch(particles, turn)
     # Stop often enough for the bar and the checkpoint, however long the stride.
-    stops = np.union1d(history.turns, np.arange(0, end, -(-end // _SAMPLES)))
+    is_watched = checkpoint or progress is not silent
+    stops = np.union1d(history.turns, np.arange(0, end, -(-end // _SAMPLES) if is_watched else end))
     for stop in map(int, stops[stops >= turn]):
         run.advance(stop - turn)
         turn = stop

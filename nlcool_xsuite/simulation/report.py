@@ -28,13 +28,20 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
         yield "Fast model", str(Fit(**fit))
 
 
-def comparison_rows(summary: dict[str, Any], theory: float | None) -> Rows:
+def worst(summary: dict[str, Any], key: str) -> float | None:
+    """A figure in the worst of the machines that were tracked."""
+    stored = summary.get("design", {}).get("worst_ratio") if key != "lost" else None
+    values = [case[key] for case in summary.get("worst_cases", ()) if case[key] is not None]
+    return max(values, default=stored)
+
+
+def comparison_rows(summary: dict[str, Any], key: str, theory: float | None) -> Rows:
     """What stands beside the figure of merit."""
     for label, value, remark in (
         ("theory", theory, ""),
         ("model", summary.get("expected") if "tracker" in summary else None, ""),
         ("at half the step", summary.get("at_half_step"), ""),
-        ("worst case", summary.get("design", {}).get("worst_ratio"), " within the stated errors"),
+        ("worst case", worst(summary, key), " within the stated errors"),
     ):
         if value is not None:
             yield f"  {label}", f"{value:.4f}{remark}"
@@ -42,10 +49,24 @@ def comparison_rows(summary: dict[str, Any], theory: float | None) -> Rows:
 
 def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> Rows:
     yield "Lost", _losses(summary, where_lost)
-    for name, curve in summary.get("tolerance", {}).items():
-        span = f"{curve['error'][0]:.2g} to {curve['error'][-1]:.2g}"
-        worst = f"{np.nanmax(np.array(curve['ratio'], float)):.3f}"
-        yield name.replace("_", " ").capitalize(), f"worst {figure_name} {worst} over {span}"
+    if (lost := worst(summary, "lost")) is not None:
+        yield "  worst case", f"{lost}, and at most {worst(summary, 'lost_bound'):.2g} of the beam"
+    for number, each in enumerate(summary["attempts"] if summary["attempts"][1:] else (), 1):
+        knobs = "".join(f", {key} = {value:.6g}" for key, value in each["settings"].items())
+        figure = (
+            f"{figure_name} {float(each['figure'] or np.nan):.4f} in {each['turns']:,} turns{knobs}"
+        )
+        yield (
+            f"Attempt {number}",
+            f"{figure}; {each['verdict']}: {each['verdict_reason'].split(';')[0]}",
+        )
+    for name, (value, error) in summary.get("tolerance_worst", {}).items():
+        sizes = summary["tolerance"][name]["error"]
+        value, error = np.array([value, error], float)
+        text = (
+            f"worst {figure_name} {value:.3f} ± {error:.3f} over {sizes[0]:.2g} to {sizes[-1]:.2g}"
+        )
+        yield name.replace("_", " ").capitalize(), text
 
 
 def ring_rows(ring: Ring, emittance: float | None) -> Rows:
@@ -93,9 +114,13 @@ def _losses(summary: dict[str, Any], where_lost: str) -> str:
             f"unknown, since the {model} model sees no losses"
             + f"; {lost} left its range" * bool(lost)
         )
+    bound = f"at most {summary['lost_bound']:.2g} of the beam at 95 % confidence"
     if not lost:
-        return "0" + " but at the collimator" * ("collimated_share" in summary)
-    return f"{lost} ({summary['lost_share']:.2g} of the beam), {where_lost}"
+        return "0" + " but at the collimator" * ("collimated_share" in summary) + f"; {bound}"
+    own = f", {summary.get('lost_undriven')} of them with no drive too" * bool(
+        summary.get("lost_undriven")
+    )
+    return f"{lost} ({summary['lost_share']:.2g} of the beam){own}, {where_lost}; {bound}"
 
 
 def show_emittance(ring: Ring, emittance: float) -> str:

@@ -139,6 +139,12 @@ class Result:
         return sum(name not in self.collimators for name in self.losses.element)
 
     @property
+    def lost_bound(self) -> float:
+        """The 95 % upper bound of the share that is lost unasked. For a model it is 1."""
+        sees_losses = self.model == "line"
+        return self.outcome.chance(self.outcome.is_lost).upper() if sees_losses else 1.0
+
+    @property
     def where_lost(self) -> str:
         rows = zip(self.losses.turn, self.losses.element, strict=True)
         if not (losses := [each for each in rows if each[1] not in self.collimators]):
@@ -199,6 +205,8 @@ class Result:
             "schedule": self.schedule.origin,
             "sideband": self.sideband,
             "settings": {},
+            "attempts": [],
+            "lost_bound": self.lost_bound,
             "lost_share": self.outcome.lost_share,
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,
@@ -211,7 +219,9 @@ class Result:
             self.predicted_ratio if self.predicted_halo_left is None else self.predicted_halo_left
         )
         yield from set_up_rows(summary, self.ring, self.waveform)
-        yield from goal.rows(summary, self.ring, self.outcome, comparison_rows(summary, theory))
+        yield from goal.rows(
+            summary, self.ring, self.outcome, comparison_rows(summary, goal.figure_key, theory)
+        )
         yield from closing_rows(summary, goal.figure_name, self.where_lost)
 
     def _repr_html_(self) -> str:
@@ -223,6 +233,29 @@ def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:
         return None
     finals = theory.final_action(theory_actions, schedule.knots.lambdas, schedule.knots.mus)
     return float(finals.mean() / theory_actions.mean())
+
+
+def joined(first: Result, second: Result) -> Result:
+    """Two samples of one run as one. The history keeps the points of the first."""
+    histories, sizes = (
+        (first.history, second.history),
+        [len(r.points_before) for r in (first, second)],
+    )
+    mean_action = np.average([each.mean_action for each in histories], axis=0, weights=sizes)
+    (ids, turns, places), more = first.losses, second.losses
+    return replace(
+        first,
+        before=raw.joined(first.before, second.before),
+        after=raw.joined(first.after, second.after),
+        points_before=np.append(first.points_before, second.points_before),
+        points_after=np.append(first.points_after, second.points_after),
+        history=first.history._replace(
+            mean_action=mean_action, lost=histories[0].lost + histories[1].lost
+        ),
+        losses=Losses(
+            np.append(ids, more.particle_id), np.append(turns, more.turn), places + more.element
+        ),
+    )
 
 
 def find_losses(before: xt.Particles, after: xt.Particles, names: list[str]) -> Losses:

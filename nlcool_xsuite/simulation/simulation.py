@@ -1,6 +1,7 @@
 """A ring, a beam and a model, ready to run schedules."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
@@ -14,13 +15,12 @@ from ..backend import raw
 from ..backend.contexts import make_context, thread_count
 from ..base import checks
 from ..base.arrays import Floats
-from ..base.exceptions import CoolingError, InputError, NlcoolError
+from ..base.exceptions import CoolingError, InputError
 from ..base.progress import Progress, silent
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
-from ..drive.protocols import PaperProtocol
-from ..drive.schedule import Schedule, check_schedule
+from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
 from ..ring.cloud import Cloud
 from ..ring.guards import check_at_start, no_length
@@ -32,22 +32,19 @@ from ..tracking.line import LineModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
 from ..tracking.trials import ends
+from . import verifying
 from .cleaning import goal_for
-from .confirming import confirmed, model_outcome
-from .evidence import failure
-from .losses import loss_cause
+from .confirming import confirmed
+from .evaluator import Errors
 from .neglected import Source
-from .probe import probe
 from .recording import Store, empty_history, record
 from .result import Result, find_losses
 from .run_key import run_key
-from .verdict import Evidence, judge
+from .verifying import Standard
 
 KEPT_PARTICLES = 1024
 
 _SAMPLE = 4096
-_WORK = 8.5e11
-"""Passes of a particle through a record of the fused lattice: a few minutes on two cores."""
 _USUAL_NATURAL_TIMES = 2000
 
 
@@ -209,16 +206,15 @@ class Simulation:
         if isinstance(self.beam, GivenBeam):
             return self.beam.particles(num_particles, seed)
         size = self.affordable(num_turns) if num_particles is None else num_particles
-        return self.optics.particles(self.sample(size, seed))
+        return self.optics.particles(
+            self.beam.sample(self.optics, self.ring.tori, size, seed, self.collimation)
+        )
 
     def affordable(self, num_turns: int | None = None) -> int:
         """1,024 particles, or 16,384 for a halo, halved down to 64 until they take minutes."""
-        most = self.goal.usual_particles
-        if not self.is_element_by_element:
-            return most
         turns = num_turns or min(_USUAL_NATURAL_TIMES * self.ring.natural_time, 1e12)
-        fitting = _WORK / (self.inputs.site.motion.cost * turns)
-        return int(np.clip(2 ** np.floor(np.log2(fitting)), 64, most))
+        fitting = verifying.fitting(self, turns) if self.is_element_by_element else np.inf
+        return int(np.clip(2 ** np.floor(np.log2(fitting)), 64, self.goal.usual_particles))
 
     def final_actions(self, schedules: Sequence[Schedule], beams: Sequence[Cloud]) -> list[Floats]:
         """The linear actions [m] after each schedule acts on its beam, with NaN for the lost.
@@ -249,23 +245,44 @@ class Simulation:
         progress: Progress = silent,
         checkpoint: Store | None = None,
         refuse_unfitted: bool = True,
+        errors: Errors | None = None,
+        max_lost: float | None = None,
+        seed: int = 0,
     ) -> Result:
         """Track a beam through the whole schedule. The line and the particles stay as they were.
 
         Args:
-            particles: By default a sample of the beam.
+            particles: By default a sample of the beam, which grows until the verdict is settled.
             stride: Turns between samples of the history. By default there are about 200.
             kept_particles: At most so many particles have their coordinates in the history.
             checkpoint: An element-by-element run saves itself there, and resumes from there.
             refuse_unfitted: If False, particles that leave a reduced model's range count as lost.
+            errors: The verdict must also hold in the worst machines within ± these.
+            max_lost: The share of the beam that may be lost. By default the drive may lose none.
+            seed: Of the default sample.
         """
-        check_schedule(schedule)
-        if isinstance(schedule, PaperProtocol):
-            schedule.time_for(self.ring.omega2)
-        if self.ring.tune_curve:
-            self.ring.tune_curve.check_covers(schedule.num_turns)
-        if particles is None:
-            particles = self.particles(num_turns=schedule.num_turns)
+        standard = Standard(errors or Errors(), max_lost)
+        options: dict[str, Any] = {
+            "stride": stride,
+            "kept_particles": kept_particles,
+            "progress": progress,
+        }
+        options |= {"refuse_unfitted": refuse_unfitted}
+        looks = verifying.looks(self, schedule, particles, standard, seed, checkpoint, **options)
+        return deque(looks, maxlen=1)[0]
+
+    def track(
+        self,
+        schedule: Schedule,
+        particles: xt.Particles,
+        *,
+        stride: int | None = None,
+        kept_particles: int = KEPT_PARTICLES,
+        progress: Progress = silent,
+        checkpoint: Store | None = None,
+        refuse_unfitted: bool = False,
+    ) -> Result:
+        """`run` for these very particles, with no verdict."""
         before = self._checked(particles)
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)
@@ -300,40 +317,7 @@ class Simulation:
                 f"{result.lost} particles pass the action {details['model_reach']:.3g} m, beyond "
                 f"which the {self.model} model does not fit; use the model 'line'"
             )
-        return self._judged(result, start)
-
-    def _judged(self, result: Result, start: Cloud) -> Result:
-        found = cause = expected = gap = None
-        no_model, goal, details = "", self.goal, {}
-        if not self.model_kind.sees_losses:
-            if found := probe(self.inputs, start, result.history):
-                details["probe"] = {"action": found.obstacle.action, "undriven": found.is_undriven}
-        else:
-            cause = loss_cause(self.inputs, start, result) if result.lost else None
-            try:
-                self.fused.check_beam(result.before, start)
-                expected = result.outcome
-                if self.is_element_by_element:
-                    expected = model_outcome(self.fused, self.inputs, result.schedule, start)
-            except NlcoolError as error:
-                no_model = str(error)
-        if expected is not None:
-            own, theirs = goal.figure(result.outcome), goal.figure(expected).value
-            details["expected"] = theirs  # type: ignore[assignment]
-            noise = max(
-                3 * goal.change(result.outcome, expected).error,
-                2 * own.error * (not self.collimation),
-            )
-            values = (
-                f"{goal.figure_name} is {own.value:.3f} in tracking and {theirs:.3f} in the model"
-            )
-            gap = values, own.value - theirs, noise
-        neglected = self.source.neglected(self.inputs, result.schedule.num_turns)
-        names = [each.doubts for each in neglected if each.doubts]
-        evidence = Evidence(
-            self.model, failure(result, found, cause), no_model, gap, self.left_out, names
-        )
-        return result.judged(judge(evidence), **details)
+        return result
 
     def _built(self, name: str, build: Callable[[], Any]) -> Any:
         if name not in self.inputs.built:

@@ -1,10 +1,18 @@
-"""Whether to believe a result."""
+"""Whether to believe a result. `judge` is a pure function of what was tracked."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from typing import Any, NamedTuple
 
-_AGREEMENT = 0.01
+import numpy as np
+
+from ..beams.bounds import CONFIDENCE, Measured
+
+UNSEEN_LOSS = 0.01
+"""Where nothing may be lost, the sample must be large enough to show a loss of this share."""
+
+_GROWTHS = 1.05 ** np.arange(1, 300)
 
 
 class Status(StrEnum):
@@ -27,7 +35,7 @@ class Fault(StrEnum):
     CORE_LOST = auto()
     CORE_GROWTH = auto()
     LOSS_RATE = auto()
-    WORSE_THAN_MODEL = auto()
+    WORSE_THAN_MODEL = auto()  # Only stored results have this one.
 
 
 @dataclass(frozen=True)
@@ -35,55 +43,109 @@ class Verdict:
     status: Status
     reason: str
     fault: Fault | None = None
+    particles_needed: int | None = None
+    """The size of sample that would settle it, if its size is all that is in the way."""
 
     def as_details(self) -> dict[str, Any]:
         shown = {"verdict": str(self.status), "verdict_reason": self.reason}
-        return shown | ({"fault": str(self.fault)} if self.fault else {})
+        more = {"fault": self.fault and str(self.fault), "particles_needed": self.particles_needed}
+        return shown | {key: value for key, value in more.items() if value}
 
     @staticmethod
     def from_details(details: dict[str, Any]) -> "Verdict":
-        fault = details.get("fault")
-        return Verdict(
-            Status(details["verdict"]), details["verdict_reason"], fault and Fault(fault)
-        )
+        fault, needed = details.get("fault"), details.get("particles_needed")
+        status, reason = Status(details["verdict"]), details["verdict_reason"]
+        return Verdict(status, reason, fault and Fault(fault), needed)
+
+
+class Check(NamedTuple):
+    """A figure that must be below a limit."""
+
+    name: str
+    found: Measured
+    limit: float
+    fault: Fault
+    complaint: str
+    """The reason to give if it is not, with a remedy."""
+    slack: float = 0.0
+    """It also counts as broken if it is shown to be no further below the limit than this."""
+
+    def holds(self, confidence: float = CONFIDENCE, growth: float = 1.0) -> bool:
+        return self.found.upper(confidence, growth) < self.limit
+
+    def is_broken(self, confidence: float = CONFIDENCE, growth: float = 1.0) -> bool:
+        is_near = self.found.lower(confidence, growth) > self.limit - self.slack
+        return is_near and not self.holds(confidence, growth)
+
+    def is_settled(self, confidence: float = CONFIDENCE, growth: float = 1.0) -> bool:
+        return self.holds(confidence, growth) or self.is_broken(confidence, growth)
+
+
+class Loss(NamedTuple):
+    """What one run lost unasked, and how much of that is lost with no drive too."""
+
+    share: Measured
+    number: int
+    undriven: int
+    complaint: str
 
 
 class Evidence(NamedTuple):
-    model: str
-    failure: tuple[Fault, str] | None
-    no_model: str
-    gap: tuple[str, float, float] | None
-    """Both figures in words, tracking's less the model's, and the noise in that."""
-    left_out: list[str]
-    neglected: list[str]
+    particles: int
+    losses: Sequence[Loss]
+    """In the machine as it is meant to be, and then in the worst ones within the stated errors."""
+    checks: Sequence[Check]
+    """The gain and the goal's limits, in all of those."""
+    max_lost: float | None = None
+    model: str = ""
+    """The reduced model, if that is all that ran."""
+    probe: tuple[Fault, str] | None = None
+    """What a probe of the line then ran into."""
+    neglected: Sequence[str] = ()
+    """What bears on the answer, and is not in the line that was tracked."""
 
 
-def judge(evidence: Evidence) -> Verdict:
-    if evidence.failure:
-        return Verdict(Status.FAILS, evidence.failure[1], evidence.failure[0])
-    if evidence.no_model:
-        reason = f"tracking lost nothing, but no model checks it: {evidence.no_model}"
-        return Verdict(Status.UNVERIFIED, reason)
-    if not evidence.gap:
+def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
+    if evidence.probe:
+        return Verdict(Status.FAILS, evidence.probe[1], evidence.probe[0])
+    checks = [*(each for loss in evidence.losses for each in _of(loss, evidence)), *evidence.checks]
+    if broken := next((each for each in checks if each.is_broken(confidence)), None):
+        return Verdict(Status.FAILS, broken.complaint, broken.fault)
+    if evidence.model:
         reason = (
             f"the figures are the {evidence.model} model's. A short probe of the line met no harm"
         )
         return Verdict(Status.UNVERIFIED, reason)
-    values, difference, noise = evidence.gap
-    if abs(difference) <= max(_AGREEMENT, noise):
-        reason = "element-by-element tracking lost nothing unasked" + f", and the {values}" * bool(
-            difference
+    tracking = f"element-by-element tracking of {evidence.particles:,} particles"
+    if evidence.neglected:
+        reason = f"{tracking} shows no fault, but it leaves out {' and '.join(evidence.neglected)}"
+        return Verdict(Status.UNVERIFIED, reason)
+    if unsettled := [each for each in checks if not each.holds(confidence)]:
+        check = max(unsettled, key=lambda each: _growth(each, confidence))
+        needed = int(np.ceil(evidence.particles * _growth(check, confidence)))
+        reason = (
+            f"{tracking} leaves it open whether {check.name} is below {check.limit:g}: it is "
+            f"{check.found.value:.2g}, and may be {check.found.upper(confidence):.2g}. About "
+            f"{needed:,} particles would settle that"
         )
-        if evidence.neglected:
-            return Verdict(
-                Status.UNVERIFIED, f"{reason}, but it leaves out {' and '.join(evidence.neglected)}"
-            )
-        return Verdict(Status.VERIFIED, reason)
-    if difference < 0:
-        return Verdict(Status.UNVERIFIED, f"the {values}, which is better than can be explained")
-    cause = " and ".join(evidence.left_out) or "the ring's own resonances"
-    remedy = (
-        "shorten the schedule" if evidence.left_out else "move the tunes, or lower the detuning"
-    )
-    reason = f"the {values}, which leaves out {cause}; {remedy}"
-    return Verdict(Status.FAILS, reason, Fault.WORSE_THAN_MODEL)
+        return Verdict(Status.UNVERIFIED, reason, particles_needed=needed)
+    bound = max(loss.share.upper(confidence) for loss in evidence.losses)
+    reason = f"{tracking} shows the goal met, with at most {100 * bound:.2g} % lost unasked"
+    return Verdict(Status.VERIFIED, reason)
+
+
+def _of(loss: Loss, evidence: Evidence) -> list[Check]:
+    """The bound on all losses. With no `max_lost`, the drive may also cause none at all."""
+    driven = Fault.OUT_OF_RANGE if evidence.model else Fault.DRIVEN_LOSSES
+    fault = Fault.UNDRIVEN_LOSSES if 2 * loss.undriven > loss.number else driven
+    limit, caused = evidence.max_lost or UNSEEN_LOSS, Measured(loss.number - loss.undriven, 0.0)
+    bounded = Check("the share that is lost", loss.share, limit, fault, loss.complaint)
+    none = Check("the drive's losses", caused, 0.5, driven, loss.complaint)
+    return [bounded] if evidence.max_lost else [bounded, none]
+
+
+def _growth(check: Check, confidence: float) -> float:
+    """By how much the sample must grow to settle a check. One with no figure asks for double."""
+    if np.isnan([check.found.value, check.found.error]).any():
+        return 2.0
+    return float(next((x for x in _GROWTHS if check.is_settled(confidence, x)), _GROWTHS[-1]))

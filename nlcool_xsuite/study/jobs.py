@@ -18,7 +18,7 @@ from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .file import save_study
 from .keys import Study
-from .preparation import Workbench, in_ring, schedule_for
+from .preparation import Workbench, errors_of, in_ring, schedule_for
 
 _CHECKPOINT = "checkpoint.h5"
 
@@ -41,7 +41,7 @@ def run_study(
         bench = Workbench(study)
         if design:
             found = solve(bench.problem(), progress, notify, checkpoint)
-            result, simulation = found.result, found.simulation
+            result, simulation = found.result, found.best.simulation
         else:
             result, simulation = (
                 run_schedule(bench, progress, notify, checkpoint),
@@ -50,14 +50,14 @@ def run_study(
         study = bench.study
         result.details.update(title=study.title, inputs=study.model_dump(), given=study.given())
         result.details["emittances"] = bench.emittances(simulation)
-        if study.tolerance or (out and design):
+        if (study.tolerance or (out and design)) and not (design and found.interrupted):
             plain: Any = in_ring(study, result.ring.revolution_frequency)
             _add_tolerances(result, simulation, plain.ripple_period, notify)
         if out:
             add_files = partial(_add_files, bench=bench, simulation=simulation, result=result)
             results.save_result(result, out, overwrite=study.overwrite, add_files=add_files)
-    if checkpoint and result.model == "line" and simulation.is_element_by_element:
-        checkpoint.path.unlink(missing_ok=True)
+    if checkpoint and result.model == "line" and not (design and found.interrupted):
+        checkpoint.remove()
     return result
 
 
@@ -73,12 +73,15 @@ def run_schedule(
     plain: Any = in_ring(bench.study, simulation.ring.revolution_frequency)
     schedule = schedule_for(bench.study, simulation)
     tell(said := remarks(simulation, schedule, schedule.num_turns), notify)
-    particles = simulation.particles(plain.particles, plain.seed, schedule.num_turns)
-    options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
+    particles = simulation.particles(plain.particles, plain.seed) if plain.particles else None
+    options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint, "seed": plain.seed}
+    options |= {"errors": errors_of(plain), "max_lost": plain.max_lost}
     result = simulation.run(
         schedule, particles, stride=plain.stride, refuse_unfitted=refuse_unfitted, **options
     )
     result.details.update(said)
+    if gap := result.details.get("model_gap"):
+        notify("note", gap)
     return result
 
 
@@ -88,8 +91,11 @@ def _add_tolerances(
     try:
         curves = tolerances(simulation, result.schedule, ripple_period=period)
         result.details["tolerance"] = {name: curve._asdict() for name, curve in curves.items()}
-    except NlcoolError as error:  # The run itself must not go down with its appendix.
-        notify("warning", f"There is no tolerance report: {error}")
+        result.details["tolerance_bands"] = {name: curve.band for name, curve in curves.items()}
+        result.details["tolerance_worst"] = {name: curve.worst for name, curve in curves.items()}
+    except (NlcoolError, KeyboardInterrupt) as error:  # The run must not go down with its appendix.
+        notify("warning", f"There is no tolerance report: {str(error) or 'it was interrupted'}")
+        result.details.get("design", {}).update({} if str(error) else {"interrupted": True})
 
 
 def _add_files(stage: Path, bench: Workbench, simulation: Simulation, result: Result) -> None:
@@ -97,8 +103,14 @@ def _add_files(stage: Path, bench: Workbench, simulation: Simulation, result: Re
 
     _save_rerun(stage, bench, simulation, result)
     if curves := result.details.get("tolerance"):
-        rows = ((name, *row) for name, c in curves.items() for row in zip(*c.values(), strict=True))
-        write_records(stage / "tolerance.csv", ("disturbance", "size", "ratio", "lost_share"), rows)
+        bands, headings = (
+            result.details["tolerance_bands"],
+            ("size", "ratio", "lost_share", "ratio_error"),
+        )
+        rows = (
+            (n, *row) for n, c in curves.items() for row in zip(*c.values(), bands[n], strict=True)
+        )
+        write_records(stage / "tolerance.csv", ("disturbance", *headings), rows)
     if bench.study.animate:
         plots.animate(result, stage / "animation.gif")
 
@@ -117,7 +129,8 @@ def _save_rerun(stage: Path, bench: Workbench, simulation: Simulation, result: R
         write_table(stage / "tune_curve.csv", [{"turn": curve.turns, "tune_shift": curve.shifts}])
         values["tune_curve"] = "tune_curve.csv"
     if study.beam in KINDS:
-        values["particles"] = len(result.points_before)
+        values["particles"] = None if "grew" in result.details else len(result.points_before)
+        values["seed"] = result.details.get("sample_seed", study.seed)
     else:
         values |= {"beam": "beam.h5", "omega2": result.ring.omega2}
         dropped |= {"columns", "beam_turn", "particles"}

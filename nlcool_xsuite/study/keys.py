@@ -13,7 +13,7 @@ from ..files.madx.running import SECONDS
 from . import values as v
 from .values import cased
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PROTOCOL_KEYS = {
     "A": ("mu_star", "delta_lambda", "t1", "t2"),
     "B": ("lambda_star", "mu1", "t1", "t2", "t3"),
@@ -97,6 +97,9 @@ class Study(BaseModel):
 
     goal: Annotated[Literal["cool", "clean"], cased(str.lower)] = _option(
         "goal", "cool|clean", "Cool a kicked beam, or clean a halo.", "cool"
+    )
+    max_lost: v.Share | None = _option(
+        "goal", "SHARE", "Of the beam. By default the drive may lose none.", gt=0, lt=1
     )
     core: v.Sigmas = _option("goal", "SIGMA", "The core is within this.", 3.0, gt=0)
     halo: v.Sigmas = _option("goal", "SIGMA", "The halo is beyond this.", 4.0, gt=0)

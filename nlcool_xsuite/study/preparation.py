@@ -23,7 +23,7 @@ from ..files.schedules import load_schedule
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
 from ..ring.slices import gains_from_slicing, has_thick_magnets
-from ..ring.thin import slice_ring, thin_copy
+from ..ring.thin import SLICING_FAULTS, slice_ring, thin_copy
 from ..simulation.evaluator import Errors
 from ..simulation.neglected import Source
 from ..simulation.simulation import Simulation
@@ -72,8 +72,14 @@ class Workbench:
             else self.simulation().line
         )
         plain: Any = in_ring(self.study, reference_speed(line) / (line.get_length() or 1.0))
-        errors = Errors(plain.tune_error, plain.omega2_error, plain.kick_error)
-        limits = Limits(plain.turns, plain.max_kick, plain.max_sweep, plain.max_slew, errors)
+        limits = Limits(
+            plain.turns,
+            plain.max_kick,
+            plain.max_sweep,
+            plain.max_slew,
+            errors_of(plain),
+            plain.max_lost,
+        )
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
         return Problem(self.simulation, limits, plain.band and tuple(plain.band), free, *options)
 
@@ -88,6 +94,7 @@ class Workbench:
             slicing = slice_ring(thick, at, self._beam_action(thick))
             line, at = thin_copy(thick, slicing.slices), slicing.marker
             notes.append(str(slicing))
+            line.metadata.setdefault(SLICING_FAULTS, slicing.faults)
         elif has_thick_magnets(thick):
             notes.append(
                 "The magnets are thick; --thin would track them hundreds of times as fast."
@@ -212,6 +219,11 @@ def in_ring(study: Study, revolution_frequency: float) -> Study:
             value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
             changes[key] = max(1, round(value)) if key in _TURN_KEYS else value
     return Study.of(study.given() | changes)
+
+
+def errors_of(plain: Any) -> Errors:
+    """Of a study that is `in_ring`."""
+    return Errors(plain.tune_error, plain.omega2_error, plain.kick_error)
 
 
 def schedule_for(study: Study, simulation: Simulation) -> Schedule:

@@ -19,6 +19,7 @@ from ..simulation.recording import check_history_size
 from ..simulation.simulation import KEPT_PARTICLES
 from .keys import ALL_PROTOCOL_KEYS, PROTOCOL_KEYS, SHAPE_KEYS, Study
 
+_HALO_KEYS = ("core", "halo", "collimator", "max_core_lost", "max_core_growth", "max_loss_rate")
 _LARGEST_ERROR = 0.49
 _SLIPS = {
     # By key: from where on a value is a slip in a real ring and on the map, and its likely unit.
@@ -74,8 +75,7 @@ def protocol_parameters(study: Study) -> dict[str, Any]:
 
 
 def collimation_of(study: Study, emittance: float | None) -> Collimation | None:
-    keys = [key for key in Study.model_fields if Study.group_of(key) == "goal" and key != "goal"]
-    limits_ = {key: getattr(study, key) for key in keys}
+    limits_ = {key: getattr(study, key) for key in _HALO_KEYS}
     return Collimation(emittance=emittance, **limits_) if study.goal == "clean" else None
 
 
@@ -126,7 +126,7 @@ def _goal(study: Study) -> dict[str, Any]:
     given = study.given()
     if study.goal == "cool":
         for key in given:
-            if Study.group_of(key) == "goal" or (key, given[key]) == ("protocol", "H"):
+            if key in _HALO_KEYS or (key, given[key]) == ("protocol", "H"):
                 raise InputError(
                     f"{key} = {given[key]} is for cleaning; add --goal clean, or drop it"
                 )

@@ -12,6 +12,7 @@ from scipy.interpolate import PchipInterpolator
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.choosing import Choice
 from nlcool_xsuite.designer.shape import monotone_cubics
+from nlcool_xsuite.simulation.goal import Score
 from studies.rings import ring_study
 
 
@@ -171,8 +172,8 @@ def test_the_shapes_cubics_are_scipys():
 
 
 def test_a_choice_keeps_away_from_failures_and_gives_up_in_the_end():
-    costs = {1: 0.7, 2: 0.58, 3: 0.572, 4: 0.571, 5: 0.57, 6: np.nan}
-    choice, chosen = Choice([({"k": k}, cost) for k, cost in costs.items()]), []
+    costs = {1: 0.7, 2: 0.58, 3: 0.572, 4: 0.571, 5: 0.57, 6: np.inf}
+    choice, chosen = Choice([({"k": k}, Score(cost)) for k, cost in costs.items()]), []
     while choice:
         chosen.append(choice.settings["k"])
         choice = choice.without_best()

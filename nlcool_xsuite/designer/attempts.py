@@ -1,0 +1,135 @@
+"""The attempts at a design, and the `Design` that the best of them makes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..drive.schedule import Schedule
+from ..simulation.report import html_table, worst
+from ..simulation.result import Result
+from ..simulation.simulation import Simulation
+from ..simulation.verdict import Fault, Status
+from .problem import HARDWARE, Limits, Settings
+from .search import Search
+
+
+class Attempt(NamedTuple):
+    settings: Settings
+    simulation: Simulation
+    search: Search
+    seed: int
+    """Of its sample."""
+    result: Result
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """By the verdict, then among failures by the harm, and then by the figure."""
+        result, verdict = self.result, self.result.judgement
+        harm = result.outcome.lost_share * (verdict.status == Status.FAILS)
+        figure = np.nan_to_num(result.goal.figure(result.outcome).value, nan=np.inf)
+        return list(Status).index(verdict.status), verdict.fault == Fault.NO_GAIN, harm, figure
+
+    def summary(self) -> dict[str, Any]:
+        whole = self.result.summary()
+        figure, error = self.result.goal.figure(self.result.outcome)
+        kept = (
+            "turns",
+            "particles",
+            "lost",
+            "lost_bound",
+            "peak_kick_rad",
+            "verdict",
+            "verdict_reason",
+        )
+        own = {"settings": {f"set.{knob}": value for knob, value in self.settings.items()}}
+        return (
+            own
+            | {"figure": figure, "error": error, "seed": self.seed}
+            | {k: whole[k] for k in kept}
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    result: Result
+    """The schedule's run on a fresh sample, which the optimiser never saw."""
+    model_ratio: float
+    """The ratio of that sample in the model that the optimiser used."""
+    worst_ratio: float | None
+    """The ratio, or halo left, in the worst machine within the stated errors, or None."""
+    verified: bool
+    """Whether `result` comes from the line itself. `verdict` says whether to believe it."""
+    interrupted: bool
+    messages: list[str]
+    """What holds the design back, and whatever else the figures need beside them."""
+    attempts: Sequence[Attempt] = field(default=(), repr=False, compare=False)
+    """Every design that was tracked, each with its `settings` and its `result`."""
+
+    @property
+    def best(self) -> Attempt:
+        return min(self.attempts, key=lambda attempt: attempt.rank)
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.result.schedule
+
+    @property
+    def cooling_ratio(self) -> float:
+        return self.result.cooling_ratio
+
+    @property
+    def standard_error(self) -> float:
+        return self.result.standard_error
+
+    @property
+    def verdict(self) -> str:
+        return self.result.verdict
+
+    def _repr_html_(self) -> str:
+        return html_table([*self.result.rows(), *(("Note", m) for m in self.messages)])
+
+
+def design_of(
+    attempts: Sequence[Attempt],
+    limits: Limits,
+    messages: list[str],
+    interrupted: bool,
+    **details: Any,
+) -> Design:
+    """With a view of it all in the best result's `details`."""
+    best = min(attempts, key=lambda attempt: attempt.rank)
+    result, model, known = best.result, best.search.simulation.fused, best.result.details
+    messages = messages + [
+        f"The limit {name} = {getattr(limits, name):g} binds: the design takes all of it."
+        for name, share in limits.usage(result.ring, result.schedule).items()
+        if share > 0.97 and not any(name in message for message in messages)
+    ]
+    messages += [known["model_gap"]] if "model_gap" in known else []
+    if not (is_tracked := result.model == "line"):
+        left_out = "; ".join([model.leaves_out, *best.simulation.left_out])
+        messages.append(
+            f"Not checked element by element: the {result.model} model leaves out {left_out}."
+        )
+    figures: dict[str, Any] = {
+        "model_ratio": known.get("expected_ratio", result.cooling_ratio),
+        "worst_ratio": worst(known, result.goal.figure_key),
+        "verified": is_tracked,
+        "interrupted": interrupted,
+        "messages": messages,
+    }
+    account = figures | {name: getattr(limits, name) for name in HARDWARE}
+    account |= {
+        f"worst_{k}": x
+        for k in ("core_lost", "core_growth", "lost")
+        if (x := worst(known, k)) is not None
+    }
+    account |= {"num_turns": result.schedule.num_turns, "model": best.search.simulation.model}
+    details |= {
+        "design": account | {"trials": best.search.evaluations},
+        "settings": best.summary()["settings"],
+    }
+    details["sample_seed"] = best.seed
+    details["attempts"] = [attempt.summary() for attempt in attempts]
+    return Design(replace(result, details=known | details), **figures, attempts=attempts)

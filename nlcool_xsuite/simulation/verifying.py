@@ -1,0 +1,198 @@
+"""Tracking a sample, and more of it, until the verdict is settled or the work is spent."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from itertools import count
+from typing import Any, Protocol
+
+import numpy as np
+import xtrack as xt
+
+from ..backend import raw
+from ..base import checks
+from ..base.exceptions import InputError, NlcoolError
+from ..base.progress import stage
+from ..beams.kinds import Beam
+from ..beams.outcome import Outcome
+from ..drive.protocols import PaperProtocol
+from ..drive.schedule import Schedule, check_schedule
+from . import evidence
+from .confirming import model_outcome
+from .evaluator import Errors, Modelled
+from .evidence import Case
+from .goal import Goal
+from .neglected import Source
+from .probe import probe
+from .recording import Store
+from .result import Result, joined
+from .verdict import Evidence, judge
+
+_WORK = 8.5e11
+"""Passes of a particle through a record of the fused lattice, for the first sample."""
+_MOST_WORK, _MOST_PARTICLES = 8, 2**18
+"""A sample grows to so many times that work, and so many particles."""
+_EARLY = 0.99
+"""The confidence that ends the growth early. So each further look adds little risk (Haybittle)."""
+_NOTICEABLE_GAP = 0.01
+
+
+class Tracked(Modelled, Protocol):
+    """A `Simulation`."""
+
+    beam: Any
+    goal: Goal
+    model: str
+    source: Source
+
+    def particles(self, num_particles: int | None, seed: int, num_turns: int) -> xt.Particles: ...
+
+    def track(
+        self, schedule: Schedule, particles: xt.Particles, *, stride: int | None
+    ) -> Result: ...
+
+
+@dataclass(frozen=True)
+class Standard:
+    """What a verdict asks beyond the goal."""
+
+    errors: Errors = Errors()  # noqa: RUF009
+    max_lost: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_lost is not None and checks.positive("max_lost", self.max_lost) >= 1:
+            raise InputError("max_lost must be below 1; it is a share, and not a percentage")
+
+
+def fitting(subject: Modelled, num_turns: float) -> float:
+    """The particles that take a few minutes on two cores."""
+    return _WORK / (subject.inputs.site.motion.cost * num_turns)
+
+
+def looks(
+    subject: Tracked,
+    schedule: Schedule,
+    particles: xt.Particles | None,
+    standard: Standard,
+    seed: int,
+    checkpoint: Store | None = None,
+    first_size: int | None = None,
+    **options: Any,
+) -> Iterator[Result]:
+    """The judged result, each time that its sample has grown. Given particles do not grow."""
+    check_schedule(schedule)
+    if isinstance(schedule, PaperProtocol):
+        schedule.time_for(subject.ring.omega2)
+    ring, turns, machines = (
+        subject.ring,
+        schedule.num_turns,
+        _machines(subject, schedule, standard.errors),
+    )
+    if ring.tune_curve:
+        ring.tune_curve.check_covers(turns)
+    grows = particles is None and isinstance(subject.beam, Beam)
+    batch = subject.particles(first_size, seed, turns) if particles is None else particles
+    results: list[Result] = []
+    for number in count():
+        options["checkpoint"] = checkpoint and checkpoint.part("sample", number)
+        runs = [subject.track(schedule, batch, **options)]
+        with stage("Tracking the worst cases"):
+            runs += [
+                subject.track(each.applied(schedule, ring), batch, stride=2 * turns)
+                for each in machines[1:]
+            ]
+        results = list(map(joined, results, runs)) if results else runs
+        cases = [
+            Case(r.outcome, r.seconds, r.where_lost, m.condition)
+            for r, m in zip(results, machines, strict=True)
+        ]
+        found = gather(subject, schedule, results[0].before, cases, standard)
+        details = _worst_cases(results, machines) | ({"grew": True} if number else {})
+        if not found.model:
+            details |= {"lost_undriven": found.losses[0].undriven} | _model_gap(subject, results[0])
+        elif met := probe(subject.inputs, results[0]):
+            details["probe"] = {"action": met.obstacle.action, "undriven": met.is_undriven}
+            if not (met.obstacle.is_lost and met.share <= (standard.max_lost or 0)):
+                found = found._replace(probe=met.failure)
+        yield results[0].judged(judge(found), **details)
+        size, most = found.particles, _MOST_WORK * fitting(subject, turns * len(machines))
+        if not (grows and (more := further(found, min(most, _MOST_PARTICLES)))):
+            return
+        batch = subject.particles(more, (seed + (number + 1) * 2**44) % 2**52, turns)
+        raw.write(
+            batch, dict.fromkeys(("particle_id", "parent_particle_id"), size + np.arange(more))
+        )
+
+
+def further(found: Evidence, most: float = np.inf) -> int:
+    """The particles to add. A small sample misjudges what it needs, so it at most quadruples."""
+    if not (needed := judge(found, _EARLY).particles_needed):
+        return 0
+    size = found.particles
+    more = min(np.clip(1.2 * needed, 1.5 * size, 4 * size), most) - size
+    return 64 * round(more / 64) if more >= size / 4 else 0
+
+
+def gather(
+    subject: Tracked,
+    schedule: Schedule,
+    before: xt.Particles,
+    cases: Sequence[Case],
+    standard: Standard,
+) -> Evidence:
+    if subject.model != "line":
+        return evidence.of_model(subject.goal, cases, subject.model)._replace(
+            max_lost=standard.max_lost
+        )
+    turns, optics = schedule.num_turns, subject.inputs.site.optics
+
+    @stage("Tracking with no drive")
+    def undriven(some: np.ndarray) -> Outcome:
+        controls = raw.subset(before, raw.by_id(before)[some])
+        return subject.track(Schedule(0, 0, turns), controls, stride=turns).outcome
+
+    start, neglected = optics.normalise(before), subject.source.neglected(subject.inputs, turns)
+    found = evidence.of_tracking(
+        subject.goal, cases, undriven, optics.momentum_swing(start.zeta, start.pzeta)
+    )
+    return found._replace(
+        max_lost=standard.max_lost, neglected=[each.doubts for each in neglected if each.doubts]
+    )
+
+
+def _machines(subject: Tracked, schedule: Schedule, errors: Errors) -> list[Errors]:
+    """The assumed one, and then the worst. With no model to find those, all the corners."""
+    if errors != Errors():
+        with suppress(NlcoolError):
+            return list(
+                dict.fromkeys([Errors(), *subject.goal.worst_machines(subject, schedule, errors)])
+            )
+    return errors.spanned(2)
+
+
+def _worst_cases(results: Sequence[Result], machines: Sequence[Errors]) -> dict[str, Any]:
+    keys = results[0].goal.figure_key, "core_lost", "core_growth", "lost", "lost_bound"
+    cases = [
+        {"errors": asdict(machine)} | {k: x for k, x in result.summary().items() if k in keys}
+        for result, machine in zip(results, machines, strict=True)
+        if machines[1:]
+    ]
+    return {"worst_cases": cases} if cases else {}
+
+
+def _model_gap(subject: Tracked, result: Result) -> dict[str, Any]:
+    """What the reduced model makes of the same particles, if there is one."""
+    goal, start = subject.goal, subject.inputs.site.optics.normalise(result.before)
+    try:
+        subject.fused.check_beam(result.before, start)
+        expected = model_outcome(subject.fused, subject.inputs, result.schedule, start)
+    except NlcoolError as error:
+        return {"model_gap": f"No model checks the tracking, since {error}."}
+    own, theirs = (goal.figure(each).value for each in (result.outcome, expected))
+    found: dict[str, Any] = {"expected": theirs, "expected_ratio": expected.cooling_ratio}
+    if abs(own - theirs) > max(_NOTICEABLE_GAP, 2 * goal.change(result.outcome, expected).error):
+        found["model_gap"] = (
+            f"The {goal.figure_name} is {own:.3f} in tracking and {theirs:.3f} in the model, a gap "
+            f"of {own - theirs:+.3f}. The model leaves out {subject.fused.leaves_out}."
+        )
+    return found
