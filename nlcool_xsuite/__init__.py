@@ -29,15 +29,15 @@ from .ring.installing import install
 from .ring.measuring import Ring, characterize
 from .ring.optics import mean_action
 from .ring.thin import make_thin
+from .ring.waveform import Waveform
 from .scan.run import run_scan
 from .scan.table import load_scan
-from .simulation.evaluator import Errors
 from .simulation.result import Result
 from .simulation.simulation import Simulation
-from .simulation.waveform import Waveform
 from .study.file import load_study
 from .study.jobs import run_study
 from .study.keys import Study
+from .tracking.evaluator import Errors
 from .tracking.track import track
 
 __version__ = importlib.metadata.version(__name__)

@@ -13,8 +13,8 @@ from ..beams.outcome import Collimation
 from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
 from ..ring.places import Place
-from ..simulation.evaluator import Errors
 from ..simulation.simulation import Simulation
+from ..tracking.evaluator import Errors
 from .attempts import Design
 from .choosing import in_band
 from .problem import Limits, Problem, Range, Settings

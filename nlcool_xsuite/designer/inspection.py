@@ -8,9 +8,9 @@ from ..base.exceptions import NlcoolError
 from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
-from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.report import Rows
 from ..simulation.simulation import Simulation
+from ..tracking.evaluator import Errors, Evaluator
 from .limiting import limiting_factors
 from .problem import Problem
 from .remarks import departure, resonances

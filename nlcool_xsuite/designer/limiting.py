@@ -11,9 +11,9 @@ from ..base.progress import stage
 from ..base.units import show
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
-from ..simulation.evaluator import Errors
 from ..simulation.goal import FAILURE, Score
 from ..simulation.simulation import Simulation
+from ..tracking.evaluator import Errors
 from ..tracking.response import has_free_motion, has_spread
 from .choosing import best_sideband
 from .problem import HARDWARE, Limits, Problem

@@ -12,9 +12,9 @@ from ..beams.given import GivenBeam
 from ..drive.protocols import default_phase_length, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
-from ..simulation.evaluator import Errors
 from ..simulation.simulation import Simulation
 from ..simulation.verifying import Standard
+from ..tracking.evaluator import Errors
 
 Range = tuple[float, float]
 Settings = dict[str, float]

@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 from ..base.arrays import Floats
 from ..base.progress import Progress, silent
 from ..drive.schedule import Schedule
-from ..simulation.evaluator import Evaluator
 from ..simulation.goal import FAILURE, Score
 from ..simulation.simulation import Simulation
+from ..tracking.evaluator import Evaluator
 from ..tracking.fused import FusedModel
 from .problem import Limits
 from .shape import Shape

@@ -8,11 +8,11 @@ import numpy as np
 from ..base.progress import Progress, silent
 from ..beams.kinds import Beam
 from ..simulation.probe import probe
-from ..simulation.recording import Store
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Standard, looks
+from ..tracking.recording import Store
 from .attempts import Attempt, Design, design_of
 from .choosing import choose
 from .limiting import limiting_factors

@@ -9,8 +9,8 @@ from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.progress import stage
 from ..drive.schedule import Schedule
-from ..simulation.evaluator import Errors, Evaluator
 from ..simulation.simulation import Simulation
+from ..tracking.evaluator import Errors, Evaluator
 
 _POINTS = 21
 _KNOTS_PER_RIPPLE = 16

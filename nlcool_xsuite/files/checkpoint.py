@@ -8,7 +8,7 @@ import xtrack as xt
 from ..base import checks
 from ..base.atomic import staged_file
 from ..base.exceptions import FileError
-from ..simulation.result import History
+from ..tracking.recording import History
 from . import hdf5
 
 

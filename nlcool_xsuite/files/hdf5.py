@@ -12,7 +12,7 @@ import xtrack as xt
 from ..backend import raw
 from ..base import checks, limits
 from ..base.exceptions import FileError, NlcoolError, one_line
-from ..simulation.result import History
+from ..tracking.recording import History
 
 FORMAT_VERSIONS = {"beam": 2, "checkpoint": 1, "scan": 3}
 

@@ -14,7 +14,6 @@ from ..beams.outcome import Outcome
 from ..designer.solving import solve
 from ..drive.schedule import Schedule
 from ..files.text import read_once
-from ..simulation.evaluator import outcome_of
 from ..simulation.evidence import Case
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
@@ -22,6 +21,7 @@ from ..simulation.verdict import Verdict, judge
 from ..simulation.verifying import Standard, further, gather
 from ..study.jobs import run_schedule
 from ..study.preparation import Workbench, schedule_for
+from ..tracking.evaluator import outcome_of
 from ..tracking.trials import ends
 from .cases import FIGURES, QUANTILES, Row
 from .inputs import Inputs

@@ -14,9 +14,9 @@ from ..drive.protocols import SLOWEST_NATURAL_TIME
 from ..drive.schedule import Schedule
 from ..drive.sweeping import ProtocolH
 from ..ring.measuring import Ring
+from ..tracking.evaluator import Errors, Evaluator, Modelled
 from ..tracking.fused import FusedModel
 from .cooling import Cooling
-from .evaluator import Errors, Evaluator, Modelled
 from .goal import Goal, Seed
 from .report import Rows
 from .verdict import Check, Fault

@@ -8,10 +8,10 @@ import numpy as np
 from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
+from ..tracking.evaluator import outcome_of
 from ..tracking.fused import FusedModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.trials import ends
-from .evaluator import outcome_of
 from .goal import Goal
 
 _MOST_PARTICLES = 16384

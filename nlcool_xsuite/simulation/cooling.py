@@ -10,7 +10,7 @@ from ..beams.outcome import Estimate, Outcome
 from ..drive.protocols import PROTOCOLS, PaperProtocol
 from ..ring.cloud import surviving_mean
 from ..ring.measuring import Ring
-from .evaluator import Errors, Evaluator, Modelled
+from ..tracking.evaluator import Errors, Evaluator, Modelled
 from .goal import FAILURE, Goal, Seed
 from .report import Rows, show_emittance
 

@@ -10,8 +10,8 @@ from ..base.arrays import Floats
 from ..beams.outcome import Collimation, Estimate, Outcome
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
+from ..tracking.evaluator import Errors, Evaluator, Modelled
 from ..tracking.fused import FusedModel
-from .evaluator import Errors, Evaluator, Modelled
 from .report import Rows
 from .verdict import Check
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.units import show
 from ..ring.measuring import Ring
+from ..ring.waveform import Waveform
 from ..tracking.fast import Fit
-from .waveform import Waveform
 
 Rows = Iterator[tuple[str, str]]
 

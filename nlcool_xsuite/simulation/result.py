@@ -16,29 +16,17 @@ from ..drive.mapping import Drive
 from ..drive.protocols import PROTOCOLS
 from ..drive.schedule import Schedule
 from ..ring.cloud import linear_action
+from ..ring.diagnostics import Diagnostics
 from ..ring.measuring import Ring
+from ..ring.waveform import Waveform
 from ..tracking.model import COLLIMATOR
+from ..tracking.recording import History
 from .cleaning import goal_for
-from .diagnostics import Diagnostics
 from .goal import Goal
 from .report import Rows, closing_rows, comparison_rows, html_table, set_up_rows
 from .verdict import Status, Verdict
-from .waveform import Waveform
 
 _UNJUDGED = Verdict(Status.UNVERIFIED, "it was stored without one")
-
-
-class History(NamedTuple):
-    """The beam at the start of the line on the sampled turns, the first and last among them."""
-
-    turns: Integers
-    mean_action: Floats
-    """Of all survivors [m]."""
-    lost: Integers
-    particle_id: Integers
-    """The particles that are kept in `points`."""
-    points: Complexes
-    """x̂ − i p̂ [√m] by sample and particle. NaN once lost."""
 
 
 class Losses(NamedTuple):

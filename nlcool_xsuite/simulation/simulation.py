@@ -27,19 +27,19 @@ from ..ring.guards import check_at_start, no_length
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
 from ..ring.quiet import collimators, dynamics, tracked_copy
+from ..tracking.evaluator import Errors
 from ..tracking.fused import FusedModel
 from ..tracking.line import LineModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
+from ..tracking.neglected import Source
+from ..tracking.recording import Store, empty_history, record
+from ..tracking.run_key import run_key
 from ..tracking.trials import ends
 from . import verifying
 from .cleaning import goal_for
 from .confirming import confirmed
-from .evaluator import Errors
-from .neglected import Source
-from .recording import Store, empty_history, record
 from .result import Result, find_losses
-from .run_key import run_key
 from .verifying import Standard
 
 KEPT_PARTICLES = 1024

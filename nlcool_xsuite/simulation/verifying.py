@@ -17,14 +17,14 @@ from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
+from ..tracking.evaluator import Errors, Modelled
+from ..tracking.neglected import Source
+from ..tracking.recording import Store
 from . import evidence
 from .confirming import model_outcome
-from .evaluator import Errors, Modelled
 from .evidence import Case
 from .goal import Goal
-from .neglected import Source
 from .probe import probe
-from .recording import Store
 from .result import Result, joined
 from .verdict import Evidence, judge
 

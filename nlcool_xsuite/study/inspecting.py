@@ -7,8 +7,8 @@ from ..base.progress import silent
 from ..designer import inspection
 from ..designer.choosing import choose
 from ..designer.remarks import remarks
+from ..ring.waveform import Waveform
 from ..simulation.report import Rows, drive_rows, ring_rows
-from ..simulation.waveform import Waveform
 from .keys import Study
 from .preparation import Workbench, schedule_for
 

@@ -24,9 +24,9 @@ from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from ..ring.thin import SLICING_FAULTS, slice_ring, thin_copy
-from ..simulation.evaluator import Errors
-from ..simulation.neglected import Source
 from ..simulation.simulation import Simulation
+from ..tracking.evaluator import Errors
+from ..tracking.neglected import Source
 from .keys import SHAPE_KEYS, Study
 from .resolving import collimation_of, protocol_parameters, resolved, with_detuning
 

@@ -7,7 +7,7 @@ from helpers import thin_fodo
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.problem import Limits, Problem
 from nlcool_xsuite.designer.solving import solve
-from nlcool_xsuite.simulation.evaluator import Evaluator
+from nlcool_xsuite.tracking.evaluator import Evaluator
 
 
 def costs(evaluator, schedules, machines):

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.simulation.cleaning import Cleaning
-from nlcool_xsuite.simulation.evaluator import Evaluator
+from nlcool_xsuite.tracking.evaluator import Evaluator
 from studies.rings import HALO_KNOBS, ring_study, thick_line
 
 EMITTANCE = 2.5e-6 / 479.605

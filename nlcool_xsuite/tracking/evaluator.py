@@ -14,9 +14,9 @@ from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
 from ..ring.measuring import Ring
-from ..tracking.fused import FusedModel
-from ..tracking.model import ModelInputs
-from ..tracking.trials import End, ends
+from .fused import FusedModel
+from .model import ModelInputs
+from .trials import End, ends
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,34 @@
 """Taking a run through its turns while its history is sampled, and resuming one."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xtrack as xt
 
 from ..backend import raw
 from ..base import checks, limits
+from ..base.arrays import Complexes, Floats, Integers
 from ..base.progress import Progress, silent
 from ..ring.cloud import surviving_mean
-from ..tracking.model import Run
-from .result import History
+from .model import Run
 
 Launch = Callable[[xt.Particles, int], Run]
 
 _SAMPLES = 200
+
+
+class History(NamedTuple):
+    """The beam at the start of the line on the sampled turns, the first and last among them."""
+
+    turns: Integers
+    mean_action: Floats
+    """Of all survivors [m]."""
+    lost: Integers
+    particle_id: Integers
+    """The particles that are kept in `points`."""
+    points: Complexes
+    """x̂ − i p̂ [√m] by sample and particle. NaN once lost."""
 
 
 class Store(Protocol):

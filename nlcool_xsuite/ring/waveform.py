@@ -12,7 +12,7 @@ from ..base.exceptions import InputError
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from ..elements import CoolingDipole
-from ..ring.measuring import Ring, reference_speed, rigidity
+from .measuring import Ring, reference_speed, rigidity
 
 Columns = dict[str, Floats]
 

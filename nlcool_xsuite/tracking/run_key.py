@@ -7,8 +7,8 @@ import xtrack as xt
 from ..backend import raw
 from ..backend.digest import feed, feed_line
 from ..drive.schedule import Schedule
-from ..tracking.model import ModelInputs
-from .result import History
+from .model import ModelInputs
+from .recording import History
 
 
 def run_key(

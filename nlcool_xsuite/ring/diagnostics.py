@@ -9,7 +9,7 @@ from .. import theory
 from ..base.arrays import Complexes, Floats, Integers
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
-from ..ring.tori import Tori
+from .tori import Tori
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from ..backend.copies import copy_line
 from ..ring.cloud import linear_action, surviving_mean
 from ..ring.quiet import dynamics, quiet_copy
 from ..ring.thin import SLICING_FAULTS
-from ..tracking.model import ModelInputs
+from .model import ModelInputs
 
 _NOTICEABLE = 0.1
 _FROZEN = ("SpaceCharge", "BeamBeam", "ElectronCloud")
