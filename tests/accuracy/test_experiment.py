@@ -1,7 +1,5 @@
 """From control-room numbers to settings, and whether to believe the design."""
 
-import re
-
 import numpy as np
 import pytest
 import xtrack as xt
@@ -113,17 +111,17 @@ def test_losses_are_put_down_to_their_cause(gap, spread, fault, words):
 
 
 def test_a_kick_that_loses_particles_is_weakened(monkeypatch):
-    """With no probe, only the tracking itself can find the jaw."""
-    monkeypatch.setattr("nlcool_xsuite.simulation.simulation.probe", lambda *_: None)
+    """If no probe finds the action at which they are lost."""
+    monkeypatch.setattr("nlcool_xsuite.designer.solving.probe", lambda *_: None)
     beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)
-    found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.1, num_particles=256)
-    lost, kick = re.search(r"since (\d+) of .* at most (\S+) rad", found.messages[0]).groups()
-    assert found.result.drive.peak_kick < 1.05 * float(kick)
-    assert found.result.lost < int(lost)
+    found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.1, num_particles=512)
+    first, second = (each.result for each in found.attempts[:2])
+    assert second.drive.peak_kick <= 0.6 * first.drive.peak_kick
+    assert found.result.lost < first.lost
 
 
 def test_a_design_keeps_within_an_aperture():
-    found = nc.design(with_jaw(1.45), action=1e-5, num_turns=8000, effort=0.15, num_particles=128)
+    found = nc.design(with_jaw(1.45), action=1e-5, num_turns=8000, effort=0.15)
     assert (found.verdict, found.result.lost) == ("verified", 0)
     assert found.cooling_ratio < 0.5
 
@@ -131,8 +129,8 @@ def test_a_design_keeps_within_an_aperture():
 def test_harm_at_the_drives_amplitudes_leads_to_a_second_design():
     """The tori are measured on momentum, and only the probe knows of the dispersion."""
     beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)
-    found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.15, num_particles=256)
-    assert "An earlier design was dropped" in found.messages[0]
+    found = nc.design(with_jaw(1.6), beam, num_turns=8000, effort=0.15)
+    assert "The next stays below the action" in found.messages[0]
     assert (found.verdict, found.cooling_ratio < 0.9) == ("verified", True)
 
 

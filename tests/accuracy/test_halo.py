@@ -86,9 +86,7 @@ def test_the_protocol_displaces_by_the_islands_area():
 
 
 def test_the_plain_protocol_cleans_as_predicted(tmp_path):
-    result = nc.run_study(
-        ring_study("L", goal="clean", set=PLAIN_KNOBS, particles=2048, out=str(tmp_path))
-    )
+    result = nc.run_study(ring_study("L", goal="clean", set=PLAIN_KNOBS, out=str(tmp_path)))
     summary = nc.load_result(tmp_path).summary()
     print("halo left, and predicted:", summary["halo_left"], result.predicted_halo_left)
     assert summary["halo_left"] == pytest.approx(result.predicted_halo_left, abs=0.1)
@@ -115,9 +113,7 @@ def test_a_halo_that_stays_fails():
 
 
 def test_a_short_design_cleans_within_the_limits_as_line_track_sees_it():
-    study = ring_study(
-        "L", goal="clean", set=HALO_KNOBS, turns=20_000, effort=0.2, max_slew=2e-5, particles=4096
-    )
+    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=20_000, effort=0.2, max_slew=2e-5)
     result = nc.run_study(study, design=True)
     line, beam, gap = thick_line(study), result.before.copy(), 6 * (200 * EMITTANCE) ** 0.5
     line.insert("jaw", xt.LimitRect(min_x=-gap, max_x=gap), at=0, with_progress=False)
@@ -159,9 +155,9 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
             cost(g, outcome, n) if g.collimation.core > 3 else g.figure(outcome).value
         ),
     )
-    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05, particles=2048)
+    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05)
     result = nc.run_study(study, design=True)
-    assert "dropped, since core_" in " ".join(result.details["design"]["messages"])
+    assert "failed, since core_" in " ".join(result.details["design"]["messages"])
     assert result.verdict == "verified"
 
 

@@ -23,7 +23,7 @@ def test_the_default_run_gives_the_releases_ratio(tmp_path):
 
 
 def test_fodo_is_cooled_in_the_fused_lattice(tmp_path):
-    summary = nlcool(tmp_path / "out", "run", "--lattice", "fodo", "--particles", "64")
+    summary = nlcool(tmp_path / "out", "run", "--lattice", "fodo", "--particles", "320")
     assert (summary["tracker"], summary["verdict"]) == ("fused lattice", "verified")
     assert summary["cooling_ratio"] < 0.025
 
@@ -32,7 +32,7 @@ def test_a_bunch_is_designed_for():
     line = nc.load_line(TESTS / "inputs" / "straight_rbend.madx", knobs={"vrf": 0.5})
     nc.make_thin(line)
     beam = nc.Beam("kicked", 1e-5, 2e-7, emittance_other=2e-7, momentum_spread=1e-4)
-    found = nc.design(line, beam, num_turns=10_000, effort=0.1, num_particles=128)
+    found = nc.design(line, beam, num_turns=10_000, effort=0.1, num_particles=320)
     assert (found.verdict, found.cooling_ratio < 0.45) == ("verified", True)
 
 
