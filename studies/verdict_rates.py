@@ -8,6 +8,7 @@ Each true figure comes from one large sample, tracked by `nc.track` and counted 
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -23,7 +24,13 @@ Judge = Callable[[int], nc.Result]
 
 def ring(jaw: float | None = None) -> xt.Line:
     """With an aperture at so many σ."""
-    knobs = {"circumference": 628.3, "qx": 6.21, "qy": 6.30, "betx": BETA, "det_xx": 8000}
+    knobs: dict[str, Any] = {
+        "circumference": 628.3,
+        "qx": 6.21,
+        "qy": 6.30,
+        "betx": BETA,
+        "det_xx": 8000,
+    }
     line = nc.simple_ring(p0c=14e9, **knobs)
     if jaw:
         half = jaw * (BETA * EMITTANCE) ** 0.5

@@ -61,8 +61,8 @@ class Errors:
     @property
     def condition(self) -> str:
         """As the start of a sentence."""
-        sizes = {"tune": self.tune, "Ω₂": self.omega2, "kick": self.kick}
-        named = [f"the {name} off by {size:+.2g}" for name, size in sizes.items() if size]
+        sizes = {"the tune": self.tune, "Ω₂": self.omega2, "the kick": self.kick}
+        named = [f"{name} off by {size:+.2g}" for name, size in sizes.items() if size]
         return f"with {' and '.join(named)}, " * bool(named)
 
 

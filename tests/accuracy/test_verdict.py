@@ -75,9 +75,9 @@ def test_losses_that_need_no_drive_are_counted_apart(kicked):
 def test_the_worst_case_counts_its_losses():
     simulation = nc.Simulation(ring(jaw=10.2), KICKED)
     assert simulation.run(COOLS).verdict == "verified"
-    result = simulation.run(COOLS, errors=nc.Errors(kick=0.45))
+    result = simulation.run(COOLS, errors=nc.Errors(omega2=0.4))
     assert (result.verdict, result.lost) == ("fails", 0)
-    assert result.judgement.reason.startswith("with the kick off by +0.45, ")
+    assert result.judgement.reason.startswith("with Ω₂ off by -0.4, ")
     assert max(case["lost"] for case in result.details["worst_cases"]) > 0
 
 
@@ -185,7 +185,11 @@ def test_an_interrupt_while_the_sample_grows_keeps_what_was_tracked(kicked):
 def test_no_penalty_is_shown(kicked):
     goal, violent = (
         kicked.goal,
-        nc.Schedule(4 * KICKED.action, [0, 3 * KICKED.action**1.5, 0], TURNS),
+        nc.Schedule(
+            [4 * KICKED.action, 12 * KICKED.action, 20 * KICKED.action],
+            [0, 9 * KICKED.action**1.5, 0],
+            TURNS,
+        ),
     )
     score = goal.score(Evaluator(kicked, 512), violent, [nc.Errors()])
     assert score.cost > 10 > score.figure
