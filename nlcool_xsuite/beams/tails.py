@@ -10,33 +10,36 @@ _GRID = 2001
 
 
 class Focus(NamedTuple):
-    """Where a sample's particles go. Within each band they lie evenly in amplitude."""
+    """How densely a sample lies, against the amplitude."""
 
-    edges: Floats
-    """Of the bands [σ], from 0 to the cut."""
-    shares: Floats
+    cut: float
+    places: Floats
+    """As shares of the cut."""
+    densities: Floats
     mirrored: float
-    """Within this amplitude they come in pairs, in which a drive's first order cancels."""
+    """Within this amplitude particles come in pairs, in which a drive's first order cancels."""
 
     @staticmethod
     def to_rank(cut: float) -> "Focus":
         """Most where core and halo meet, for the search."""
-        return Focus(cut * np.array([0, 0.25, 0.42, 0.72, 1]), np.array([8, 18, 48, 26]), cut / 2)
+        places, densities = np.array([[0, 0.25, 0.42, 0.72, 1], [0.1, 0.5, 1.6, 1.6, 0.3]])
+        return Focus(cut, places, densities, cut / 2)
 
     @staticmethod
     def to_judge(core: float, halo: float, cut: float) -> "Focus":
-        """Most at the core's edge, whose rare losses take the most particles to bound."""
+        """Half at the core's edge, whose rare losses take the most particles to bound."""
         if halo >= cut:
             return Focus.to_rank(cut)
-        return Focus(
-            np.array([0, 0.65 * core, core, halo, cut]), np.array([24, 52, 8, 16]), 0.65 * core
-        )
+        edges = np.array([0, 0.65 * core, core, halo, cut]) / cut
+        widths = np.diff(edges)
+        places = np.ravel([edges[:-1] + 0.02 * widths, edges[1:] - 0.02 * widths], "F")
+        return Focus(cut, places, np.repeat([24, 52, 8, 16] / widths, 2), 0.65 * core)
 
     def amplitudes(self, levels: Floats) -> tuple[Floats, Floats]:
-        """With the sample's density at each."""
-        below = np.append(0, np.cumsum(self.shares)) / self.shares.sum()
-        bands = np.searchsorted(below[1:-1], levels, side="right")
-        return np.interp(levels, below, self.edges), (np.diff(below) / np.diff(self.edges))[bands]
+        """[σ], with the sample's density at each."""
+        grid = np.linspace(0, self.cut, _GRID)
+        found = _inverse(grid, np.interp(grid / self.cut, self.places, self.densities), levels)
+        return found, np.interp(found / self.cut, self.places, self.densities)
 
 
 class Mixture(NamedTuple):

@@ -93,6 +93,8 @@ class Simulation:
         self.collimation = collimation and collimation.with_emittance(getattr(beam, "emittance", 0))
         edge = self.collimation.action(self.collimation.collimator) if self.collimation else None
         self.goal = goal_for(self.collimation)
+        self.judged = self.collimation
+        """The limits that `particles` crowds a halo's sample for."""
         site = Site(line, at, plane, self.threads)
         self.optics = site.optics
         self.beam = self._own(beam, action or (edge and 4 / 9 * edge))
@@ -207,7 +209,7 @@ class Simulation:
             return self.beam.particles(num_particles, seed)
         size = self.affordable(num_turns) if num_particles is None else num_particles
         return self.optics.particles(
-            self.beam.sample(self.optics, self.ring.tori, size, seed, self.collimation)
+            self.beam.sample(self.optics, self.ring.tori, size, seed, self.judged)
         )
 
     def affordable(self, num_turns: int | None = None) -> int:

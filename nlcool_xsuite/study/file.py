@@ -34,7 +34,10 @@ def load_study(path: str | Path) -> Study:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise FileError(f"{path}: {error}; write key = value, with text in quotes") from None
     values = _flatten(document, path)
+    is_second = values.get("format_version") == 2
     checks.check_version(str(path), values.pop("format_version", 1), FORMAT_VERSION)
+    if is_second and values.get("goal") == "clean" and "particles" in values:
+        values.setdefault("crowd", False)  # Such a file repeats a run on a sample that did not.
     if values.pop("run_madx", False):
         warnings.warn(
             f"run_madx in {path} is ignored; only --run-madx gives that leave", stacklevel=2

@@ -93,6 +93,7 @@ class Study(BaseModel):
     particles: v.Whole | None = _option(
         "beam", "N", "How many to track.", ge=1, le=limits.MAX_PARTICLES
     )
+    crowd: bool = _option("beam", "", "Put half of a halo's sample at the core's edge.", True)
     seed: v.Whole = _option("beam", "N", "For the sample and the design.", 0, ge=0, le=2**52)
 
     goal: Annotated[Literal["cool", "clean"], cased(str.lower)] = _option(

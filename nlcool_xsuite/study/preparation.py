@@ -32,7 +32,7 @@ from .resolving import collimation_of, protocol_parameters, resolved, with_detun
 
 _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
-    *("beam", "nemitt", "columns", "beam_turn", "intensity", *SHAPE_KEYS),
+    *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", *SHAPE_KEYS),
 }
 _TURN_KEYS = ("turns", "t1", "t2", "t3", "stride")
 
@@ -115,6 +115,7 @@ class Workbench:
             tune_curve=view.tune_curve(),
         )
         simulation.emittance = simulation.emittance or view.emittance
+        simulation.judged = simulation.judged if study.crowd else None
         simulation.source = Source(thick, study.intensity, self._curvatures, notes)
         return in_band(simulation, (study.band[0], study.band[1]) if study.band else None)
 
