@@ -27,9 +27,14 @@ class Attempt(NamedTuple):
     def rank(self) -> tuple[float, ...]:
         """By the verdict, then among failures by the harm, and then by the figure."""
         result, verdict = self.result, self.result.judgement
-        harm = result.outcome.lost_share * (verdict.status == Status.FAILS)
+        fails = verdict.status == Status.FAILS
         figure = np.nan_to_num(result.goal.figure(result.outcome).value, nan=np.inf)
-        return list(Status).index(verdict.status), verdict.fault == Fault.NO_GAIN, harm, figure
+        return (
+            list(Status).index(verdict.status),
+            verdict.fault == Fault.NO_GAIN,
+            fails * result.outcome.lost_share,
+            figure,
+        )
 
     def summary(self) -> dict[str, Any]:
         whole = self.result.summary()

@@ -23,8 +23,8 @@ _EFFORT = 0.25
 
 def ring_findings(simulation: Simulation) -> Rows:
     yield "Detuning", f"departs from a line by {departure(simulation):.1%} of the tune shift"
-    if floor := simulation.goal.floor(simulation):
-        yield "Liouville floor", f"{floor:.4f}"
+    if simulation.goal.has_floor:
+        yield "Liouville floor", f"{simulation.liouville_floor:.4f}"
     if gap := simulation.ring.tori.gap:
         yield "Gap in the tori", gap
     if ending := simulation.ring.tori.ending:

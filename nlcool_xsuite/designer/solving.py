@@ -10,7 +10,7 @@ from ..beams.kinds import Beam
 from ..simulation.probe import probe
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
-from ..simulation.verdict import Fault, Status
+from ..simulation.verdict import Fault, Status, Verdict
 from ..simulation.verifying import Standard, looks
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, design_of
@@ -21,6 +21,7 @@ from .remarks import Notify, remarks, tell, unheard
 from .search import Search
 
 _MOST_ATTEMPTS = 4
+_OF_THE_CORE = Fault.CORE_LOST, Fault.CORE_GROWTH
 _MODEL_PARTICLES = 16384
 _SAFETY = 0.9
 """The next design stays within this share of the action at which a probe met harm."""
@@ -48,9 +49,12 @@ def solve(
             (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
             search = Search(seen, limits, np.random.default_rng(seed), problem.effort)
             store = checkpoint and checkpoint.part("attempt", number)
-            for result in _attempt(problem, search, unseen, seed, progress, store):
+            for look, result in enumerate(_attempt(problem, search, unseen, seed, progress, store)):  # noqa: B007
                 attempts[number:] = [Attempt(choice.settings, simulation, search, seed, result)]
-            if result.judgement.status != Status.FAILS or number + 1 == _MOST_ATTEMPTS:
+            if (
+                not _needs_mending(result.judgement, has_grown=look > 0)
+                or number + 1 == _MOST_ATTEMPTS
+            ):
                 break
             if lesson := _learn(search, result):
                 limits, change = lesson
@@ -58,8 +62,10 @@ def solve(
                 choice, simulation, change = other, None, "has other settings"
             else:
                 break
-            cause = result.judgement.reason.split(";")[0]
-            messages.append(f"Attempt {number + 1} failed, since {cause}. The next {change}.")
+            cause = result.judgement.reason.split(";")[0].split(". About")[0]
+            messages.append(
+                f"Attempt {number + 1} was not verified, since {cause}. The next {change}."
+            )
         if explain:
             messages += limiting_factors(problem, min(attempts, key=lambda each: each.rank).search)
     except KeyboardInterrupt:
@@ -123,10 +129,16 @@ def _attempt(
     yield from results
 
 
+def _needs_mending(verdict: Verdict, has_grown: bool) -> bool:
+    """Also if it is so near a limit on the core that the largest sample cannot tell."""
+    is_marginal = verdict.fault in _OF_THE_CORE and has_grown
+    return verdict.status == Status.FAILS or is_marginal
+
+
 def _learn(search: Search, failed: Result) -> tuple[Limits, str] | None:
     """Tighter limits that could mend the fault, and what they change."""
     simulation, limits, fault = search.simulation, search.limits, failed.judgement.fault
-    if fault in (Fault.CORE_LOST, Fault.CORE_GROWTH):
+    if fault in _OF_THE_CORE:
         return replace(limits, margin=limits.margin + 1), "keeps further from the core"
     if fault not in (Fault.DRIVEN_LOSSES, Fault.DRIVEN_PROBE):
         return None

@@ -84,9 +84,6 @@ class Cleaning(Goal):
                 f"by only {gap:.1e}; power the octupoles more strongly"
             )
 
-    def floor(self, subject: Modelled) -> float:
-        return 0.0
-
     def figure(self, outcome: Outcome) -> Estimate:
         return self.collimation.figures(outcome)["halo_left"]
 

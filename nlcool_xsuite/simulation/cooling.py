@@ -27,7 +27,7 @@ _SEED_POINTS = {"C": (0, 2, 10), "B": (0, 4, 6, 10)}
 class Cooling(Goal):
     job, figure_name, figure_key, overview = "Cooling", "ratio", "cooling_ratio", "overview"
     figure_label, usual_particles = "cooling ratio ⟨J⟩/J₀", 1024
-    no_gain = "the beam is not cooled"
+    no_gain, has_floor = "the beam is not cooled", True
 
     def check(self, subject: Modelled) -> None:
         if subject.liouville_floor > _NOT_HOLLOW:
@@ -50,9 +50,6 @@ class Cooling(Goal):
                 f"{ring.tori.reach / ring.action:.1f} times that: {ring.tori.ending}."
             )
         return found
-
-    def floor(self, subject: Modelled) -> float:
-        return subject.liouville_floor
 
     def figure(self, outcome: Outcome) -> Estimate:
         return Estimate(outcome.cooling_ratio, outcome.standard_error)

@@ -90,12 +90,14 @@ def _loss(case: Case, retracked: np.ndarray, is_own: np.ndarray, swings: Floats)
     if not (count := int(lost.sum())):
         return Loss(case.outcome.chance(lost), 0, 0, "")
     undriven = int(count * (is_own & lost & retracked).sum() // max((lost & retracked).sum(), 1))
-    facts = [f"{undriven} are lost with no drive too"] * bool(undriven)
+    facts = [f"{'They' if undriven == count else undriven} are lost with no drive too"] * bool(
+        undriven
+    )
     remedy = "action, or weaker sextupoles or octupoles"
     if (typical := np.median(swings[lost])) > max(np.nanquantile(swings, _EDGE), 1e-9):
-        facts.append(f"they are far off momentum, at |δ| of about {typical:.1e}")
+        facts.append(f"{'They ' * (not facts)}are far off momentum, at |δ| of about {typical:.1e}")
         remedy = "momentum spread, less chromaticity, or other tunes"
-    told = ", ".join(filter(None, [case.where_lost, " and ".join(facts)]))
+    told = ". ".join(filter(None, [case.where_lost, " and ".join(facts)]))
     complaint = (
         f"{case.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}; "
         f"take a smaller {'max_kick or ' * (2 * undriven <= count)}{remedy}"

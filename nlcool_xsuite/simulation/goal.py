@@ -56,15 +56,13 @@ class Goal(ABC):
     panels: ClassVar[dict[str, str]] = {}
     """More of `plots` for the report, with their captions."""
     usual_particles: ClassVar[int]
+    has_floor: ClassVar[bool] = False
+    """Whether Liouville's theorem bounds the figure."""
     collimation: Collimation | None = None
 
     @abstractmethod
     def check(self, subject: Modelled) -> None:
         """Refuse a beam or a ring for which the goal makes no sense."""
-
-    @abstractmethod
-    def floor(self, subject: Modelled) -> float:
-        """The best `figure` that physics allows."""
 
     @abstractmethod
     def figure(self, outcome: Outcome) -> Estimate:
@@ -97,6 +95,10 @@ class Goal(ABC):
     @abstractmethod
     def protocol(self, subject: Modelled, kind: str, **given: Any) -> Schedule:
         """A plain protocol with these parameters, and good values for the rest."""
+
+    def floor(self, subject: Modelled) -> float:
+        """The best `figure` that physics allows."""
+        return subject.liouville_floor * self.has_floor
 
     def checks(self, outcome: Outcome, seconds: float) -> list[Check]:
         """Its own limits."""

@@ -43,17 +43,19 @@ class Verdict:
     status: Status
     reason: str
     fault: Fault | None = None
+    """What is broken, or else what is most in doubt."""
     particles_needed: int | None = None
     """The size of sample that would settle it, if its size is all that is in the way."""
 
     def as_details(self) -> dict[str, Any]:
         shown = {"verdict": str(self.status), "verdict_reason": self.reason}
-        more = {"fault": self.fault and str(self.fault), "particles_needed": self.particles_needed}
+        name = "fault" if self.status == Status.FAILS else "doubt"
+        more = {name: self.fault and str(self.fault), "particles_needed": self.particles_needed}
         return shown | {key: value for key, value in more.items() if value}
 
     @staticmethod
     def from_details(details: dict[str, Any]) -> "Verdict":
-        fault, needed = details.get("fault"), details.get("particles_needed")
+        fault, needed = details.get("fault", details.get("doubt")), details.get("particles_needed")
         status, reason = Status(details["verdict"]), details["verdict_reason"]
         return Verdict(status, reason, fault and Fault(fault), needed)
 
@@ -128,7 +130,7 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
             f"{check.found.value:.2g}, and may be {check.found.upper(confidence):.2g}. About "
             f"{needed:,} particles would settle that"
         )
-        return Verdict(Status.UNVERIFIED, reason, particles_needed=needed)
+        return Verdict(Status.UNVERIFIED, reason, check.fault, needed)
     bound = max(loss.share.upper(confidence) for loss in evidence.losses)
     reason = f"{tracking} shows the goal met, with at most {100 * bound:.2g} % lost unasked"
     return Verdict(Status.VERIFIED, reason)

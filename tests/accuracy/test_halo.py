@@ -86,7 +86,9 @@ def test_the_protocol_displaces_by_the_islands_area():
 
 
 def test_the_plain_protocol_cleans_as_predicted(tmp_path):
-    result = nc.run_study(ring_study("L", goal="clean", set=PLAIN_KNOBS, out=str(tmp_path)))
+    result = nc.run_study(
+        ring_study("L", goal="clean", set=PLAIN_KNOBS, particles=5120, out=str(tmp_path))
+    )
     summary = nc.load_result(tmp_path).summary()
     print("halo left, and predicted:", summary["halo_left"], result.predicted_halo_left)
     assert summary["halo_left"] == pytest.approx(result.predicted_halo_left, abs=0.1)
@@ -157,7 +159,7 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
     )
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05)
     result = nc.run_study(study, design=True)
-    assert "failed, since core_" in " ".join(result.details["design"]["messages"])
+    assert "The next keeps further from the core" in " ".join(result.details["design"]["messages"])
     assert result.verdict == "verified"
 
 

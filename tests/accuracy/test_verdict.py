@@ -74,10 +74,12 @@ def test_losses_that_need_no_drive_are_counted_apart(kicked):
 
 def test_the_worst_case_counts_its_losses():
     simulation = nc.Simulation(ring(jaw=10.2), KICKED)
-    assert simulation.run(COOLS).verdict == "verified"
-    result = simulation.run(COOLS, errors=nc.Errors(omega2=0.4))
+    wide = nc.ProtocolC(2 * KICKED.action, 1.6 * KICKED.action**1.5, t1=TURNS // 2)
+    narrow = nc.Errors(omega2=0.45).applied(wide, simulation.ring)
+    assert simulation.run(narrow).verdict == "verified"
+    result = simulation.run(narrow, errors=nc.Errors(omega2=1 - 1 / 1.45))
     assert (result.verdict, result.lost) == ("fails", 0)
-    assert result.judgement.reason.startswith("with Ω₂ off by -0.4, ")
+    assert result.judgement.reason.startswith("with Ω₂ off by -0.31, ")
     assert max(case["lost"] for case in result.details["worst_cases"]) > 0
 
 
