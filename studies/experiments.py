@@ -22,6 +22,7 @@ _HARSH = _LHC | {"set": {"on_mo.b1": -3}, "plane": "y", "at": 0.0, "action": 6.5
 _CHROMATIC = _LHC | {"set": {"dqpx.b1": 15, "dqpy.b1": 15}, "max_kick": "2urad"}
 _HALO = {"goal": "clean", "set": HALO_KNOBS, "turns": 40_000}
 _LHC_HALO = {"action": None, "nemitt": "2.5um", "momentum_spread": 3e-4, "max_kick": "2urad"}
+BOOSTER = {"action": None, "kick": "8sigma", "nemitt": "1.5um", "momentum_spread": 8e-4}
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "L": ("L", _L),
     "L-chromatic": ("L", _L | {"set": {"dqx": 15, "dqy": 15}}),
@@ -30,8 +31,9 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "P-narrow": ("P", _P | {"band": "40kHz:1MHz"}),
     "ps": ("ps", PS_BEAM),
     "leir": ("leir", {"beam": "kicked", "emittance": 1e-6}),
+    "psb": ("psb", BOOSTER | {"turns": "0.2s"}),
     "lhc": ("lhc", _LHC),
-    "lhc-harsh": ("lhc", _HARSH | {"particles": 128}),
+    "lhc-harsh": ("lhc", _HARSH),
     "lhc-harsh-unverified": ("lhc", _HARSH | {"verify": False}),
     "lhc-free": ("lhc", _CHROMATIC | {"free": ["set.on_mo.b1=-1:-0.02"]}),
     "halo": ("L", _HALO),

@@ -34,7 +34,7 @@ _MOST_WORK, _MOST_PARTICLES = 8, 2**18
 """A sample grows to so many times that work, and so many particles."""
 _EARLY = 0.99
 """The confidence that ends the growth early. So each further look adds little risk (Haybittle)."""
-_NOTICEABLE_GAP = 0.01
+_NOTICEABLE_GAP = 0.002
 
 
 class Tracked(Modelled, Protocol):
@@ -190,9 +190,10 @@ def _model_gap(subject: Tracked, result: Result) -> dict[str, Any]:
         return {"model_gap": f"No model checks the tracking, since {error}."}
     own, theirs = (goal.figure(each).value for each in (result.outcome, expected))
     found: dict[str, Any] = {"expected": theirs, "expected_ratio": expected.cooling_ratio}
-    if abs(own - theirs) > max(_NOTICEABLE_GAP, 2 * goal.change(result.outcome, expected).error):
+    gap, error = own - theirs, goal.change(result.outcome, expected).error
+    if abs(gap) > _NOTICEABLE_GAP:
         found["model_gap"] = (
             f"The {goal.figure_name} is {own:.3f} in tracking and {theirs:.3f} in the model, a gap "
-            f"of {own - theirs:+.3f}. The model leaves out {subject.fused.leaves_out}."
-        )
+            f"of {gap:+.3f} ± {error:.3f}."
+        ) + f" The model leaves out {subject.fused.leaves_out}." * (abs(gap) > 2 * error)
     return found

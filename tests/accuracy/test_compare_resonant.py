@@ -62,7 +62,7 @@ def test_an_orbit_that_is_longer_than_the_line_does_not_detune_the_drive():
     assert abs(simulation.ring.tune_offset) > abs(simulation.ring.tune_shift)
     result = simulation.run(nc.ProtocolC(4e-6, t1=40_000), simulation.particles(32), max_lost=0.1)
     assert (result.cooling_ratio < 0.15, result.verdict) == (True, "verified")
-    assert "model_gap" not in result.details
+    assert result.details["expected"] == pytest.approx(result.cooling_ratio, abs=0.02)
 
 
 def test_the_model_is_symplectic():
