@@ -92,6 +92,7 @@ def tolerances(
     mixed = np.tensordot(weights, shares * np.nan_to_num(wide), 1) / np.tensordot(
         weights, shares, 1
     )
+    mixed[..., 2] = mixed[..., 2].round(6)  # Or the far tail of the spread counts as a loss.
     return {
         "tune_error": curve("tune", span * both_ways),
         "tune_ripple": Curve.of(span * upwards, score([(each, Errors()) for each in rippled])),

@@ -190,10 +190,10 @@ def _model_gap(subject: Tracked, result: Result) -> dict[str, Any]:
         return {"model_gap": f"No model checks the tracking, since {error}."}
     own, theirs = (goal.figure(each).value for each in (result.outcome, expected))
     found: dict[str, Any] = {"expected": theirs, "expected_ratio": expected.cooling_ratio}
-    gap, error = own - theirs, goal.change(result.outcome, expected).error
+    gap, noise = own - theirs, goal.change(result.outcome, expected).error
     if abs(gap) > _NOTICEABLE_GAP:
         found["model_gap"] = (
             f"The {goal.figure_name} is {own:.3f} in tracking and {theirs:.3f} in the model, a gap "
-            f"of {gap:+.3f} ± {error:.3f}."
-        ) + f" The model leaves out {subject.fused.leaves_out}." * (abs(gap) > 2 * error)
+            f"of {gap:+.3f} ± {noise:.3f}."
+        ) + f" The model leaves out {subject.fused.leaves_out}." * (abs(gap) > 2 * noise)
     return found

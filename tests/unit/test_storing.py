@@ -131,6 +131,19 @@ def test_stored_samples_of_version_2_open():
     assert line.get("cooling_dipole_x").schedule.num_turns == 400
 
 
+def test_stored_samples_of_version_3_open():
+    """They hold a design of 600 turns on the map, with a tune error, judged on 16 particles."""
+    folder = STORED / "v3"
+    result = nc.load_result(folder / "result")
+    stored = json.loads((folder / "result" / "summary.json").read_text())
+    for key in ("verdict", "verdict_reason", "particles_needed", "attempts", "worst_cases"):
+        assert result.summary()[key] == stored[key]
+    assert result.lost_bound == pytest.approx(1 - 0.05 ** (1 / 16))
+    again = nc.run_study(nc.load_study(folder / "result" / "study.toml"))
+    assert again.cooling_ratio == pytest.approx(stored["cooling_ratio"], rel=1e-6)
+    assert "tracking of 16 particles" in nc.load_scan(folder / "scan").columns["verdict_reason"][0]
+
+
 @pytest.mark.parametrize(
     ("name", "load"),
     [
