@@ -127,16 +127,14 @@ class Collimation:
         assert self.emittance
         return amplitude**2 * self.emittance / 2
 
-    def figures(self, outcome: Outcome) -> dict[str, Estimate]:
+    def figures(self, fate: Outcome) -> dict[str, Estimate]:
         """`halo_left`, `core_lost` and `core_growth`."""
-        edge, core = self.action(self.halo), outcome.before < self.action(self.core)
-        stays = core & np.isfinite(outcome.after)
+        edge, core = self.action(self.halo), fate.before < self.action(self.core)
+        stays = core & np.isfinite(fate.after)
         return {
-            "halo_left": outcome.share(1.0 * (outcome.after > edge), 1.0 * (outcome.before > edge)),
-            "core_lost": outcome.share(1.0 * (core & ~stays), 1.0 * core),
-            "core_growth": outcome.share(
-                stays * (outcome.after - outcome.before), stays * outcome.before
-            ),
+            "halo_left": fate.share(1.0 * (fate.after > edge), 1.0 * (fate.before > edge)),
+            "core_lost": fate.share(1.0 * (core & ~stays), 1.0 * core),
+            "core_growth": fate.share(stays * (fate.after - fate.before), stays * fate.before),
         }
 
 

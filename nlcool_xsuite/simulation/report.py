@@ -60,13 +60,12 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
             f"Attempt {number}",
             f"{figure}; {each['verdict']}: {each['verdict_reason'].split(';')[0]}",
         )
-    for name, (value, error) in summary.get("tolerance_worst", {}).items():
-        sizes = summary["tolerance"][name]["error"]
-        value, error = np.array([value, error], float)
-        text = (
-            f"worst {figure_name} {value:.3f} ± {error:.3f} over {sizes[0]:.2g} to {sizes[-1]:.2g}"
-        )
-        yield name.replace("_", " ").capitalize(), text
+    for name, curve in summary.get("tolerance", {}).items():
+        ratios, sizes = np.array(curve["ratio"], float), curve["error"]
+        text = f"{figure_name} from {np.nanmin(ratios):.3f} to {np.nanmax(ratios):.3f}"
+        if found := summary.get("tolerance_worst"):  # Version 2 has none.
+            text = "worst {} {:.3f} ± {:.3f}".format(figure_name, *np.array(found[name], float))
+        yield name.replace("_", " ").capitalize(), f"{text} over {sizes[0]:.2g} to {sizes[-1]:.2g}"
 
 
 def ring_rows(ring: Ring, emittance: float | None) -> Rows:
