@@ -56,6 +56,10 @@ class Attempt(NamedTuple):
         )
 
 
+def best_of(attempts: Sequence[Attempt]) -> Attempt:
+    return min(attempts, key=lambda attempt: attempt.rank)
+
+
 @dataclass(frozen=True)
 class Design:
     result: Result
@@ -74,7 +78,7 @@ class Design:
 
     @property
     def best(self) -> Attempt:
-        return min(self.attempts, key=lambda attempt: attempt.rank)
+        return best_of(self.attempts)
 
     @property
     def schedule(self) -> Schedule:
@@ -104,7 +108,7 @@ def design_of(
     **details: Any,
 ) -> Design:
     """With a view of it all in the best result's `details`."""
-    best = min(attempts, key=lambda attempt: attempt.rank)
+    best = best_of(attempts)
     result, model, known = best.result, best.search.simulation.fused, best.result.details
     messages = messages + [
         f"The limit {name} = {getattr(limits, name):g} binds: the design takes all of it."

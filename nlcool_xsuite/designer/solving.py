@@ -13,7 +13,7 @@ from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status, Verdict
 from ..simulation.verifying import Standard, looks
 from ..tracking.recording import Store
-from .attempts import Attempt, Design, design_of
+from .attempts import Attempt, Design, best_of, design_of
 from .choosing import choose
 from .limiting import limiting_factors
 from .problem import Limits, Problem
@@ -67,7 +67,7 @@ def solve(
                 f"Attempt {number + 1} was not verified, since {cause}. The next {change}."
             )
         if explain:
-            messages += limiting_factors(problem, min(attempts, key=lambda each: each.rank).search)
+            messages += limiting_factors(problem, best_of(attempts).search)
     except KeyboardInterrupt:
         if not attempts:
             raise
@@ -75,7 +75,7 @@ def solve(
             ["The design was interrupted; this is its best so far.", *messages],
             True,
         )
-    best = min(attempts, key=lambda each: each.rank)
+    best = best_of(attempts)
     details: dict = remarks(best.simulation, None, best.result.schedule.num_turns)
     if problem.free:
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))

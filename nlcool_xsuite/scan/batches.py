@@ -161,7 +161,7 @@ def _row(
         outcome.cooling_ratio,
         predicted_ratio(schedule, simulation.theory_actions),
         simulation.liouville_floor,
-        int(np.sum(np.isfinite(outcome.lost_at) & ~outcome.is_collimated)),
+        int(outcome.is_lost.sum()),
         len(outcome.before),
         schedule.num_turns,
         *(ring.tune, ring.omega2, ring.beta, ring.drive(schedule).peak_kick, simulation.sideband),
