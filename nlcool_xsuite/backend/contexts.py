@@ -1,8 +1,9 @@
 """Contexts by name, and work spread over threads."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from ..base.exceptions import BackendError, InputError, one_line, suggest
 
 Item = TypeVar("Item")
 
+_callers = threading.local()
 _REMEDIES = {
     "cpu": "",
     "openmp": "",
@@ -52,8 +54,14 @@ def in_threads(work: Callable[[Item], None], items: Sequence[Item]) -> None:
     """Do the work on each item in a thread of its own. Kernels release the interpreter's lock."""
     if len(items) == 1:
         return work(items[0])
-    with ThreadPoolExecutor(len(items) - 1) as pool:
-        others = pool.map(work, items[1:])
+    # A search comes here thousands of times, so each caller keeps its threads. A fork loses them.
+    pools, key = vars(_callers).setdefault("pools", {}), (os.getpid(), len(items) - 1)
+    pool = pools.get(key) or pools.setdefault(key, ThreadPoolExecutor(len(items) - 1))
+    others = [pool.submit(work, item) for item in items[1:]]
+    try:
         work(items[0])
-        list(others)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
     return None
