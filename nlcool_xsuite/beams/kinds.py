@@ -88,7 +88,8 @@ class Beam:
 
     def survey(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
         """The tori that this beam needs, in a ring with this free motion."""
-        return survey(orbits, point, self.action, max(reach, float(self.quantiles(np.ones(1))[0])))
+        edge = float(self.quantiles(np.ones(1))[0])
+        return survey(orbits, point, self.action, max(reach, edge), 0.0 if reach else edge)
 
     def quantiles(self, levels: Floats) -> Floats:
         """The actions [m] below which these shares of the beam lie."""

@@ -17,6 +17,8 @@ Orbits = Callable[[Cloud, int], Cloud]
 """Free motion from a start for a number of turns, as `Motion.orbits` gives it."""
 
 _RUNGS = 20
+_ROOM = 2.2
+"""A short, strong pulse swings the edge of a beam out to so many times its action."""
 _TURNS = 1024
 _SCOUT_RUNGS = 12
 _SCOUT_TURNS = 256
@@ -68,9 +70,9 @@ def survey(
 ) -> Tori:
     """The tori under a beam about `action`, and on through the amplitudes that a drive gives it.
 
-    They must last to the action `reach`. They need not last to `tail`, where strays may lie.
+    They must last to the action `reach`. They need not last to the beam's `tail`, and past it.
     """
-    needed, wanted = max(action, reach), max(2.5 * action, 1.4 * reach, 1.4 * tail)
+    needed, wanted = max(action, reach), max(2.5 * action, 1.4 * reach, _ROOM * tail)
     radius = 1.2 * np.sqrt(2 * wanted)
     steps = np.arange(1, _SCOUT_RUNGS + 1) / _SCOUT_RUNGS
     losses: list[Obstacle] = []

@@ -45,9 +45,7 @@ class Tori:
 
     def mean_linear_action(self, action: ArrayLike) -> Floats:
         """The driven mode's linear action [m], averaged over the torus of this true action."""
-        actions = np.append(0, self.actions)
-        means = np.sum(np.abs(self.harmonics[:, 0]) ** 2, axis=1) / 2 / self.actions
-        return np.multiply(action, np.interp(action, actions, np.append(1, means)))  # type: ignore[arg-type]
+        return np.multiply(action, np.interp(action, *self._linear_over_true))  # type: ignore[arg-type]
 
     def split(self, cloud: Cloud) -> tuple[Complexes, Complexes]:
         """`straighten` of the driven mode, and the other mode less what the first forces on it."""
@@ -96,6 +94,11 @@ class Tori:
         for order in range(len(ORDERS))[::-1]:
             series = series * rotor + harmonics[:, :, order]
         return series * rotor ** ORDERS[0] * np.maximum(radius, 1)[:, None]
+
+    @cached_property
+    def _linear_over_true(self) -> tuple[Floats, Floats]:
+        means = np.sum(np.abs(self.harmonics[:, 0]) ** 2, axis=1) / 2 / self.actions
+        return np.append(0, self.actions), np.append(1, means)
 
     @cached_property
     def _harmonics(self) -> CubicSpline:
