@@ -1,7 +1,9 @@
 """The one mapping from a schedule (λ, μ) to a drive. Every model and export reads it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,15 +68,24 @@ class Drive:
     @cached_property
     def segments(self) -> Floats:
         """The table that the C code reads: a row for each knot, laid out as in drive.h."""
-        turns = self.schedule.knots.turns
-        tunes, spans = self.drive_tune(turns), np.diff(turns)
-        amplitudes = self.kick_per_mu * self.schedule.knots.mus
-        table = np.zeros((len(turns), 6))
-        table[:, 0] = turns
+        return segment_tables([self])
+
+
+def segment_tables(drives: Sequence[Drive]) -> Floats:
+    """The `segments` of these drives, end to end. Those with as many knots are made together."""
+    tables = []
+    for _, alike in groupby(drives, lambda drive: len(drive.schedule.knots.turns)):
+        group = list(alike)
+        turns, lambdas, mus = np.swapaxes([drive.schedule.knots for drive in group], 0, 1)
+        factors = np.array([[each.tune, each.tune_per_lambda, each.kick_per_mu] for each in group])
+        tunes, amplitudes = factors[:, :1] + factors[:, 1:2] * lambdas, factors[:, 2:] * mus
+        table, spans = np.zeros((*turns.shape, 6)), np.diff(turns)
+        table[..., 0] = turns
         # The trapezium rule is exact, since the tune is linear between knots.
-        table[1:, 1] = np.cumsum((spans * (tunes[:-1] + tunes[1:]) / 2) % 1) % 1
-        table[:, 2] = tunes
-        table[:-1, 3] = np.diff(tunes) / (2 * spans)
-        table[:, 4] = amplitudes
-        table[:-1, 5] = np.diff(amplitudes) / spans
-        return table
+        table[:, 1:, 1] = np.cumsum((spans * (tunes[:, :-1] + tunes[:, 1:]) / 2) % 1, axis=1) % 1
+        table[..., 2] = tunes
+        table[:, :-1, 3] = np.diff(tunes) / (2 * spans)
+        table[..., 4] = amplitudes
+        table[:, :-1, 5] = np.diff(amplitudes) / spans
+        tables.append(table.reshape(-1, 6))
+    return np.concatenate(tables)

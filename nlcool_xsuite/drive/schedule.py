@@ -79,6 +79,11 @@ class Schedule:
     def __repr__(self) -> str:
         return f"<Schedule {self._origin}>"
 
+    def _like(self, knots: Knots) -> "Schedule":
+        twin = object.__new__(Schedule)
+        twin._knots, twin.action, twin._origin = knots, self.action, self._origin
+        return twin
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "format_version": FORMAT_VERSION,
@@ -103,6 +108,14 @@ class Schedule:
             action=stored.get("action"),
             origin=stored.get("origin"),
         )
+
+
+def schedules_from_rows(rows: Knots, action: float, origin: Mapping[str, Any]) -> list[Schedule]:
+    """For an optimiser's population, of which only the first is checked."""
+    first = Schedule(
+        rows.lambdas[0], rows.mus[0], turns=rows.turns[0], action=action, origin=origin
+    )
+    return [first._like(Knots(*each)) for each in zip(*rows, strict=True)]
 
 
 def check_schedule(schedule: object) -> None:
