@@ -53,6 +53,7 @@
     typedef Bits Alarm __attribute__((vector_size(BYTES)));
     #define LANE(vector, lane) (vector)[lane]
     #define SPREAD(value) ((value) - (Vector) {0})
+    #define POSITIVE_PART(vector) ((Vector) ((Alarm) (vector) & (Alarm) ((vector) > 0)))
     #define UNROLLED _Pragma("GCC unroll 16")
     #define INLINED static inline __attribute__((always_inline))
     #define APART static __attribute__((noinline))
@@ -68,6 +69,7 @@
     typedef int Alarm;
     #define LANE(vector, lane) (vector)
     #define SPREAD(value) ((Real) (value))
+    #define POSITIVE_PART(vector) ((vector) > 0 ? (vector) : 0)
     #define UNROLLED
     #define INLINED GPUFUN
     #define APART GPUFUN

@@ -34,7 +34,10 @@ def confirmed(
     goal: Goal,
 ) -> tuple[Model, dict[str, Any]]:
     """The model at a step whose half gives the same answer, and that answer."""
-    if not (isinstance(model, FusedModel) and (finer := model.refined())):
+    if not isinstance(model, FusedModel):
+        return model, {}
+    model = model.suited_to(inputs.ring.felt_drive(schedule))
+    if not (finer := model.refined()):
         return model, {}
     some = start.take(np.arange(start.size) // 2 % -(-start.size // _MOST_PARTICLES) == 0)
     coarse = model_outcome(model, inputs, schedule, some)

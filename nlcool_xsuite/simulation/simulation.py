@@ -34,6 +34,7 @@ from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
 from ..tracking.neglected import Source
 from ..tracking.recording import Store, empty_history, record
+from ..tracking.resonant import ResonantModel
 from ..tracking.run_key import run_key
 from ..tracking.trials import ends
 from . import verifying
@@ -143,12 +144,16 @@ class Simulation:
 
         def build() -> FusedModel:
             own = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
-            model = own if isinstance(own, FusedModel) else self.varied(model="resonant").fused
+            model = own if isinstance(own, FusedModel) else self.resonant
             if isinstance(self.beam, GivenBeam):
                 model.check_beam(self.beam.given, self.inputs.beam)
             return model
 
         return self._built(f"{self.model}, fused", build)
+
+    @property
+    def resonant(self) -> ResonantModel:
+        return self._built(ResonantModel.name, lambda: ResonantModel(self.inputs))
 
     @property
     def is_element_by_element(self) -> bool:

@@ -16,6 +16,8 @@ from ..ring.cloud import Cloud
 from ..ring.measuring import Ring
 from .fused import FusedModel
 from .model import ModelInputs
+from .resonant import ResonantModel
+from .swarm import Swarm, survivors
 from .trials import End, ends
 
 
@@ -81,6 +83,9 @@ class Modelled(Protocol):
     @property
     def fused(self) -> FusedModel: ...
 
+    @property
+    def resonant(self) -> ResonantModel: ...
+
     def sample(self, num_particles: int, seed: int = 0) -> Cloud: ...
 
 
@@ -92,23 +97,36 @@ def outcome_of(start: Cloud, end: End, num_turns: int, inputs: ModelInputs) -> O
 
 
 class Evaluator:
-    """A fixed sample of the beam, in the simulation's reduced model or in a form of it."""
+    """A fixed sample of the beam, or one of so many particles, in a form of a reduced model."""
 
     def __init__(
         self,
         simulation: Modelled,
-        num_particles: int,
+        sample: int | Cloud,
         seed: int = 0,
         model: FusedModel | None = None,
     ) -> None:
         self.simulation, self._model = simulation, model or simulation.fused
-        self._sample = simulation.sample(num_particles, seed)
-        self._state = self._model.enter(self._sample)
+        self.sample = sample if isinstance(sample, Cloud) else simulation.sample(sample, seed)
+        self._state = self._model.enter(self.sample)
+
+    def population(self, schedules: Sequence[Schedule], errors: Errors) -> Outcome:
+        """With a row of `after` for each schedule. All are as long, and the step stays as it is."""
+        inputs, ring, model = self.simulation.inputs, self.simulation.ring, self._model
+        drives = [ring.felt_drive(errors.applied(schedule, ring)) for schedule in schedules]
+        states, turns = [self._state] * len(drives), drives[0].num_turns
+        swarm = Swarm(model, states, drives, context=inputs.context, threads=inputs.threads)
+        swarm.advance(turns)
+        found, lost_turn = map(np.array, zip(*swarm.read(), strict=True))
+        actions = model.population_actions(
+            survivors(found, lost_turn[:, None]), self.sample, drives
+        )
+        return outcome_of(self.sample, End(actions, lost_turn), turns, inputs)
 
     def outcomes(self, cases: Sequence[tuple[Schedule, Errors]]) -> list[Outcome]:
         inputs, ring = self.simulation.inputs, self.simulation.ring
         drives = [ring.felt_drive(errors.applied(schedule, ring)) for schedule, errors in cases]
-        packed = [(drive, self._sample, self._state) for drive in drives]
+        packed = [(drive, self.sample, self._state) for drive in drives]
         found = ends(self._model, packed, context=inputs.context, threads=inputs.threads)
         pairs = zip(drives, found, strict=True)
-        return [outcome_of(self._sample, end, drive.num_turns, inputs) for drive, end in pairs]
+        return [outcome_of(self.sample, end, drive.num_turns, inputs) for drive, end in pairs]

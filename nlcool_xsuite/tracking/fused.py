@@ -11,7 +11,7 @@ from ..backend import raw
 from ..backend.kernels import ALIVE
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
-from ..drive.mapping import Drive
+from ..drive.mapping import Drive, segment_tables
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
 from ..ring.quiet import dynamics
@@ -50,6 +50,11 @@ class FusedModel(Model):
         """The linear actions [m] of `leave`, or their means over each torus if that is quicker."""
         return self.leave(state, start, drive, turn).actions
 
+    def population_actions(self, states: Floats, start: Cloud, drives: Sequence[Drive]) -> Floats:
+        """`actions` of one beam at the end of each of these drives."""
+        pairs = zip(states, drives, strict=True)
+        return np.array([self.actions(state, start, each, each.num_turns) for state, each in pairs])
+
     def steps_until(self, turn: int) -> int:
         return int(self.steps_per_turn) * turn
 
@@ -57,8 +62,12 @@ class FusedModel(Model):
         """The model at half its step, if it has a step to choose."""
         return None
 
-    def fenced(self, inside: float, limit: float) -> Self:
-        """Particles that start within the action `inside` are lost at `limit`, if it can do so."""
+    def coarsened(self) -> Self:
+        """At up to twice its step, likewise. That is enough to rank slow schedules roughly."""
+        return self
+
+    def suited_to(self, drive: Drive) -> Self:
+        """The model at a step that follows this drive, if it has a step to choose."""
         return self
 
     def for_search(self) -> Self:
@@ -98,8 +107,8 @@ class FusedModel(Model):
         return self._sampler("sample_kicks", drives, scale, lead=self.lead)
 
     def _sampler(self, name: str, drives: Sequence[Drive], scale: float, **own: float) -> Sampler:
-        tables = np.concatenate([drive.segments for drive in drives])
-        bounds = np.cumsum([0, *(len(drive.segments) for drive in drives)])
+        bounds = np.cumsum([0, *(len(drive.schedule.knots.turns) for drive in drives)])
+        tables = segment_tables(drives)
         gains = scale * self.kick_gain * np.sqrt([drive.beta for drive in drives])
         kernel = sample_kernels()[name]
 

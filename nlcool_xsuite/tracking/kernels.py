@@ -27,10 +27,9 @@ class Program:
         """So many neighbouring particles share a drive: the widest vector."""
         return 16 if "SINGLE" in dict(self.constants) else 8
 
-    @property
-    def source(self) -> str:
+    def source(self, loop: str) -> str:
         constants = {"GROUP": self.group, "NUM_STATES": self.num_states} | dict(self.constants)
-        headers = ("samples.h", self.header, "advance.h")
+        headers = ("samples.h", self.header, loop)
         return vector_source(constants, (_SOURCES / name for name in headers))
 
 
@@ -47,7 +46,17 @@ def advance_kernel(program: Program, context: Any) -> tuple[Any, int]:
         states="float*",
         lost_at="int*",
     )
-    return vector_kernel(program.source, "advance_blocks", kinds, context)
+    return vector_kernel(program.source("advance.h"), "advance_blocks", kinds, context)
+
+
+@cache
+def adjoint_kernel(program: Program) -> tuple[Any, int]:
+    """Likewise for adjoint.h, which runs on the host."""
+    kinds = dict.fromkeys(("num_blocks", "num_drives", "num_steps"), "int")
+    kinds |= dict.fromkeys(("wall", "stiffness", "most"), "float")
+    kinds |= dict.fromkeys(("coefficients", "states", "samples", "costs", "slopes"), "float*")
+    source = program.source("adjoint.h")
+    return vector_kernel(source, "take_slopes", arguments(**kinds), xo.context_default)
 
 
 @cache

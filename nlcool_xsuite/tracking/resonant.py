@@ -27,9 +27,15 @@ _NATURAL_TIMES_PER_STEP = 0.25
 _SYNCHROTRON_PHASE_PER_STEP = 0.6
 _TWIST_PER_STEP = 2.0
 """[rad] for the fastest particles, against a drive at the ring's own tune."""
+_DRIVE_PHASE_PER_STEP = 0.6
+"""[rad] against the beam. The response to a drive so far off resonance is 1.5 % too large."""
 _FAST_SYNCHROTRON = 4
 """With Qs so many times the span of all tunes, no sideband is in the drive's reach."""
+_EXPOSURE = 12.0
+"""An action past a jaw's by the share e hits it on 2√e/π of the turns. This is that over e, where
+it matters: for e near 0.3 %."""
 _STRAIGHT = 1e-5
+_NO_ERRORS = np.zeros(3)
 _X, _Y, _LEVEL, _PER_CUT, _SHIFT, _SLOPE, _GAIN = range(7)
 
 
@@ -70,29 +76,39 @@ class ResonantModel(FusedModel):
         self._is_averaged = self._bucket.is_bunched and not self._is_modulated
         if not self._is_averaged:
             span += abs(self._chromaticity) * np.nanquantile(np.abs(inputs.beam.pzeta), 0.99)
-        step = min(
-            _NATURAL_TIMES_PER_STEP * self._ring.natural_time,
+        self._longest_step = min(
             _TWIST_PER_STEP / (2 * np.pi * span + 1e-9),
             _SYNCHROTRON_PHASE_PER_STEP / self._bucket.fastest if self._is_modulated else np.inf,
         )
-        self._set_step(step)
+        self._set_step(min(self._longest_step, _NATURAL_TIMES_PER_STEP * self._ring.natural_time))
 
-    def refined(self) -> Self | None:
-        twin = copy(self)
-        twin._set_step(self.step / 2)
-        return twin
+    def refined(self) -> Self:
+        if "finer" not in self._forms:
+            self._forms["finer"] = self._at(self.step / 2)
+        return self._forms["finer"]
+
+    def coarsened(self) -> Self:
+        return self._at(min(2 * self.step, self._longest_step))
+
+    def suited_to(self, drive: Drive) -> Self:
+        lambdas, own = drive.schedule.knots.lambdas, self.tune + self._ring.tune_shift
+        ends = drive.tune + drive.tune_per_lambda * np.array([lambdas.min(), lambdas.max()])
+        offset, model = 2 * np.pi * np.abs(ends - own).max(), self
+        while offset * model.step > _DRIVE_PHASE_PER_STEP and model.step > 1:
+            model = model.refined()
+        return model
 
     def for_search(self) -> Self:
         """In single precision, which doubles the lanes."""
         twin = copy(self)
         twin._is_single = True
-        twin._set_step(self.step)
-        return twin
+        return twin._at(self.step)
 
     def fenced(self, inside: float, limit: float) -> Self:
+        """Particles that start within the action `inside` are lost at `limit`."""
         twin = copy(self)
         twin._fence = inside, limit
-        return twin
+        return twin._at(self.step)
 
     @property
     def key(self) -> Hashable:
@@ -113,7 +129,8 @@ class ResonantModel(FusedModel):
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
         return self._sampler("sample_long_steps", drives, scale, tune=self.tune)
 
-    def enter(self, cloud: Cloud) -> Floats:
+    def enter(self, cloud: Cloud, errors: Floats = _NO_ERRORS) -> Floats:
+        """`errors` can give each particle a machine of its own: a row for each of `Errors`."""
         straight, free = self._tori.split(cloud)
         points = straight / np.sqrt(2 * self.reach) * self._lead(linear_action(straight), cloud)
         others, (linear, mixed, square) = linear_action(free), self._cross
@@ -133,10 +150,11 @@ class ResonantModel(FusedModel):
             shift = shift + second * swing**2 / 4
         else:
             shift = shift + swing * (self._chromaticity + second * swing / 2)
+        shift, slope, gain = shift + errors[0], slope * (1 + errors[1]), gain * (1 + errors[2])
         inside, limit = self._fence
         fences = np.where(cloud.actions < inside, limit / self.reach, np.inf)
         twist, per_cut = np.pi * self.step, 2 / np.minimum(self._cuts(swing), fences)
-        level = np.abs(points) ** 2 * per_cut
+        level = np.abs(points) ** 2 * per_cut * (not self._inputs.cut)
         rows = [points.real, points.imag, level, per_cut, twist * shift, twist * slope, gain]
         return np.array(rows + more)
 
@@ -165,6 +183,9 @@ class ResonantModel(FusedModel):
     def actions(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Floats:
         return self._tori.mean_linear_action((state[_X] ** 2 + state[_Y] ** 2) * self.reach)
 
+    def population_actions(self, states: Floats, start: Cloud, drives: Sequence[Drive]) -> Floats:
+        return self.actions(states.swapaxes(0, 1), start, None, 0)
+
     def _measure_tori(self) -> None:
         inputs, actions = self._inputs, self._tori.actions
         seen, optics = tour(inputs), inputs.site.optics
@@ -190,21 +211,31 @@ class ResonantModel(FusedModel):
         shifts += np.interp(u * self.reach, np.append(0, actions), lags)
         self._powers = polynomial.polyfit(u, shifts, range(1, _DEGREE + 1), w=weights)[1:]
 
+    def _at(self, step: float) -> Self:
+        twin = copy(self)
+        twin._set_step(step)
+        return twin
+
     def _set_step(self, step: float) -> None:
         """`step` is in turns."""
         self.step, self.steps_per_turn = step, 1 / step
+        self._forms: dict[str, Self] = {}
         self.cost = (7 if self._is_single else 14) / step
         constants = {"DEGREE": _DEGREE, "WATCHED": _LEVEL, "MODULATED": int(self._is_modulated)}
         bends = np.abs(self._powers[1:]).max() > _STRAIGHT * abs(self._powers[0])
         constants["BENT"] = int(bends or abs(self._strength_slope) > _STRAIGHT)
-        constants |= {"TILE": 12} if self._inputs.cut else {}
+        constants |= {"CUT": 1, "TILE": 12} if self._inputs.cut else {}
         constants |= {"SINGLE": 1} if self._is_single else {}
         self.program = Program("resonant.h", 7 + 3 * self._is_modulated, tuple(constants.items()))
         # The mean of δ over a step is a little less than its value in the middle.
         mean = np.sinc(self._bucket.frequency / (2 * np.pi) * step)
         chromatic = [self._chromaticity * mean, self._motion.second_chromaticity / 2]
         twists = np.pi * step * np.concatenate([chromatic, self._powers[1:]])
-        self.coefficients = np.append(self._strength_slope, twists)
+        cotangent = 1 / np.tan(2 * np.pi * self.tune)
+        offsets = [cotangent / (2 * step), 1 / 6 + (1 + cotangent**2) / (2 * step**2)]
+        self.coefficients = np.concatenate(
+            [[self._strength_slope], offsets, [_EXPOSURE * step], twists]
+        )
 
     def _tune_shift(self, u: Floats) -> Floats:
         return u * polynomial.polyval(u, self._powers)

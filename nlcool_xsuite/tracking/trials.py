@@ -40,6 +40,25 @@ def ends(
     A case is a drive, a beam, and what `model.enter` makes of that beam.
     """
     found: dict[int, End] = {}
+    models = [model.suited_to(drive) for drive, _, _ in cases]
+    for suited in dict.fromkeys(models):
+        own = {index: case for index, case in enumerate(cases) if models[index] is suited}
+        if suited is not model:
+            states = {
+                key: suited.enter(x) for key, x in {id(c[1]): c[1] for c in own.values()}.items()
+            }
+            own = {i: (drive, beam, states[id(beam)]) for i, (drive, beam, _) in own.items()}
+        found |= zip(own, _side_by_side(suited, [*own.values()], context, threads), strict=True)
+    return [found[index] for index in range(len(cases))]
+
+
+def _side_by_side(
+    model: FusedModel,
+    cases: Sequence[tuple[Drive, Cloud, Floats]],
+    context: Any,
+    threads: int | None,
+) -> list[End]:
+    found: dict[int, End] = {}
     running = {index: state for index, (_, _, state) in enumerate(cases)}
     losses: dict[int, Integers] = {}
     turn = 0

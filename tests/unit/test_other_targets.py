@@ -33,7 +33,7 @@ PROGRAMS = {
     "map": MapModel(0.414, 1, 0.5, 10).program,
     "averaged": AveragedModel.program,
     "fast": FastModel.program,
-    "resonant": Program("resonant.h", 10, (*RESONANT, ("MODULATED", 1))),
+    "resonant": Program("resonant.h", 10, (*RESONANT, ("MODULATED", 1), ("CUT", 1))),
     "resonant-single": Program("resonant.h", 7, (*RESONANT, ("MODULATED", 0), ("SINGLE", 1))),
 }
 RUN_MODELS = """
@@ -88,7 +88,7 @@ def test_arm_under_emulation_agrees_with_numpy(tmp_path):
         *INCLUDES,
     ]
     for name, program in PROGRAMS.items():
-        source = "#include <math.h>\n#include <stdint.h>\n" + program.source + DRIVER
+        source = "#include <math.h>\n#include <stdint.h>\n" + program.source("advance.h") + DRIVER
         (tmp_path / "kernel.c").write_text(source)
         subprocess.run(
             [*compiler, "-static", "kernel.c", "-o", name, "-lm"], cwd=tmp_path, check=True
@@ -138,7 +138,7 @@ def test_cuda_source_compiles(name):
     elif name == "lattice":
         sources, entry = [kernel.SOURCE], "walk"
     else:
-        sources, entry = [PROGRAMS[name].source], "advance_blocks"
+        sources, entry = [PROGRAMS[name].source("advance.h")], "advance_blocks"
     source, _ = _concatenate_sources([*cudaheader, *sources], [_handle_per_particle_blocks])
     assert f".entry {entry}" in nvrtc_compile(
         specialize_source(f'extern "C" {{\n{source}\n}}', "cuda")

@@ -3,7 +3,7 @@
 // Unless the ring is BENT, its tune is linear in u and its tori are circles.
 
 enum { X, Y, LEVEL, PER_CUT, SHIFT, SLOPE, GAIN, DELTA, LAST_DELTA, TWICE_COSINE };
-enum { STRENGTH_SLOPE, CHROMA, SECOND_CHROMA, POWERS };
+enum { STRENGTH_SLOPE, OFFSET, OFFSET_SLOPE, EXPOSURE, CHROMA, SECOND_CHROMA, POWERS };
 
 #define K(index) ((Real) k[index])
 #define R(number) ((Real) (number))
@@ -34,7 +34,18 @@ INLINED void one_step(Block* block, Samples const* samples, int64_t n, GPUGLMEM 
         slope = FMA(u, factor, slope);
 #endif
         a[c] = FMA(u, slope, block->at[SHIFT][c] + R(samples->of[c][2 * n + 1]));
+#if CUT
+        // A jaw at the dipole sees the forced orbit, without the step's own error and with the
+        // response to the kick's other rotating half. Both count for a drive far off resonance.
+        Vector const kick = R(samples->of[c][2 * n]) * block->at[GAIN][c];
+        Vector const seen_x = FMA(-kick, FMA(a[c], K(OFFSET_SLOPE), K(OFFSET)), x[c]);
+        Vector const seen_y = FMA(kick, R(-0.5), y[c]);
+        // An orbit that grazes the jaw touches it only on rare turns, so its exposure adds up.
+        Vector const past = FMA(FMA(seen_x, seen_x, seen_y * seen_y), block->at[PER_CUT][c], R(-2));
+        block->at[LEVEL][c] = FMA(POSITIVE_PART(past), K(EXPOSURE), block->at[LEVEL][c]);
+#else
         block->at[LEVEL][c] = u * block->at[PER_CUT][c];
+#endif
 #if MODULATED
         Vector const delta = block->at[DELTA][c];
         a[c] = FMA(delta, FMA(delta, K(SECOND_CHROMA), K(CHROMA)), a[c]);

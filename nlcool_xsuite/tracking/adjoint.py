@@ -1,0 +1,93 @@
+"""The gradient of the resonant model's cooling ratio by the knots of a schedule."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ..backend.contexts import in_threads
+from ..base.arrays import Floats
+from ..drive.schedule import Schedule
+from ..ring.cloud import Cloud
+from .evaluator import Errors, Modelled
+from .kernels import adjoint_kernel
+
+Gradient = Callable[[Floats, int], tuple[Floats, Floats]]
+"""From pulses (by number, λ or μ, and knot) and a sample's number, to costs and their slopes."""
+
+_MOST_STEPS = 1024
+"""The kernel keeps a block's whole trail on the stack."""
+_WALL, _STIFFNESS = 1.7, 40.0
+"""A particle is lost at the level 2. From this one on it costs, whatever its weight."""
+_MOST_SENSITIVE = 3000.0
+
+
+class Adjoint:
+    """The cost is the mean final action over the first, plus a penalty near the model's edge.
+
+    With several machines, the particles of each sample are shared out among them.
+    """
+
+    def __init__(
+        self, subject: Modelled, samples: Sequence[Cloud], machines: Sequence[Errors]
+    ) -> None:
+        self._ring, self._threads = subject.ring, subject.inputs.threads
+        self._model = subject.resonant.for_search()
+        self._kernel, self._block = adjoint_kernel(self._model.program)
+        errors = np.array([[each.tune, each.omega2, each.kick] for each in machines])
+        self._states = [
+            self._packed(cloud, np.roll(errors, n, 0)) for n, cloud in enumerate(samples)
+        ]
+
+    def reaches(self, num_turns: int) -> bool:
+        return self._model.steps_until(num_turns) <= _MOST_STEPS
+
+    def at(self, knots: Floats) -> Gradient:
+        """For pulses with their knots on these turns."""
+        model, steps = self._model, self._model.steps_until(int(knots[-1]))
+        # The kernel's samples are linear in the knots, so unit pulses give the matrices.
+        scales = self._ring.action ** np.array([1, 1.5])
+        units = np.vstack([np.zeros_like(knots), np.eye(len(knots))])
+        drives = [self._ring.felt_drive(Schedule(*np.outer(scales, u), turns=knots)) for u in units]
+        model.sampler(drives, 1.0)(0, steps, rows := np.zeros((len(drives), 2 * steps)))
+        idle, matrices = rows[0], np.zeros((2, len(knots), 2 * steps))
+        for curve, column in enumerate((1, 0)):
+            matrices[curve, :, column::2] = (rows[1:] - idle)[:, column::2] / scales[curve]
+        matrix = matrices.reshape(-1, 2 * steps)
+
+        def gradient(pulses: Floats, sample: int) -> tuple[Floats, Floats]:
+            samples = idle + pulses.reshape(len(pulses), -1) @ matrix
+            costs, slopes = self._slopes(samples, self._states[sample % len(self._states)])
+            return costs, (slopes @ matrix.T).reshape(pulses.shape)
+
+        return gradient
+
+    def _slopes(self, samples: Floats, state: Floats) -> tuple[Floats, Floats]:
+        costs, slopes = np.zeros(len(samples)), np.zeros_like(samples)
+
+        def work(rows: slice) -> None:
+            self._kernel(
+                num_blocks=state.shape[1] // self._block,
+                num_drives=len(costs[rows]),
+                num_steps=samples.shape[1] // 2,
+                wall=_WALL,
+                stiffness=_STIFFNESS / state.shape[1],
+                most=_MOST_SENSITIVE * state[-1].max(),
+                coefficients=self._model.coefficients,
+                states=state.ravel(),
+                samples=samples[rows].ravel(),
+                costs=costs[rows],
+                slopes=slopes[rows].ravel(),
+            )
+
+        edges = np.linspace(0, len(costs), min(self._threads, len(costs)) + 1).astype(int)
+        in_threads(work, [slice(*ends) for ends in pairwise(edges)])
+        is_sound = np.isfinite(costs + slopes.sum(axis=1))
+        return np.where(is_sound, costs, 1e6), np.where(is_sound[:, None], slopes, 0.0)
+
+    def _packed(self, cloud: Cloud, errors: Floats) -> Floats:
+        """The model's state with a row of weights, in whole blocks."""
+        state = self._model.enter(cloud, errors[np.arange(cloud.size) % len(errors)].T)
+        state = np.vstack([state, cloud.weight])[:, np.isfinite(state).all(axis=0)]
+        state[-1] /= state[-1] @ (state[0] ** 2 + state[1] ** 2)
+        return np.ascontiguousarray(np.pad(state, ((0, 0), (0, -state.shape[1] % self._block))))
