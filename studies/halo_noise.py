@@ -44,9 +44,8 @@ def main() -> None:
 
     def cost(shape: tuple[float, ...]) -> float:
         """The design's own, tracked turn by turn."""
-        return goal.cost(
-            simulation.run(schedule(shape), training, stride=TURNS).outcome, designed.seconds
-        )
+        outcome = simulation.run(schedule(shape), training, stride=TURNS).outcome
+        return float(goal.cost(outcome, designed.seconds))
 
     # The band's ends in units of the core's emittance, and the rms over the peak before clipping.
     costs = {

@@ -4,10 +4,10 @@ import resource
 import time
 
 import numpy as np
+from nlcool_xsuite.designer.search import Search
 
 from nlcool_xsuite.base.progress import silent
 from nlcool_xsuite.designer.problem import Limits
-from nlcool_xsuite.designer.search import Search
 from nlcool_xsuite.simulation.cooling import Cooling
 from nlcool_xsuite.study.preparation import Workbench
 

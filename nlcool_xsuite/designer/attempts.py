@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..drive.schedule import Schedule
+from ..search.ladder import Search
+from ..search.limits import HARDWARE, Limits
 from ..simulation.report import html_table, worst
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
-from .problem import HARDWARE, Limits, Settings
-from .search import Search
+from .problem import Settings
 
 
 class Attempt(NamedTuple):
@@ -136,7 +137,7 @@ def design_of(
     }
     account |= {"num_turns": result.schedule.num_turns, "model": best.search.simulation.model}
     details |= {
-        "design": account | {"trials": best.search.evaluations},
+        "design": account | {"trials": best.search.ranking.evaluations},
         "settings": best.summary()["settings"],
     }
     details["sample_seed"] = best.seed

@@ -10,14 +10,15 @@ from ..base import checks
 from ..base.exceptions import CoolingError, InputError, NlcoolError
 from ..base.progress import Progress
 from ..base.units import show
+from ..search.ladder import Search
+from ..search.limits import Range
 from ..simulation.goal import FAILURE, Score
 from ..simulation.probe import probe
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_spread
-from .problem import Problem, Range, Settings
-from .search import Search, Start
+from .problem import Problem, Settings
 
-_EFFORT = 0.4
+_EFFORT = 0.25
 _PROBED_PARTICLES, _PROBE_SEED = 1024, 2**51
 _GRID = 5
 _REFINEMENTS = 2
@@ -122,21 +123,15 @@ def named(settings: dict[str, float]) -> str:
 
 def choose(problem: Problem, progress: Progress) -> Choice:
     """The knobs at which a short design does best, and a probe of the line meets no harm."""
-    safest, found = np.inf, list[tuple[float, Start | None]]()
+    safest = np.inf
 
     def score(settings: Settings) -> Score:
         nonlocal safest
         simulation, _ = problem.halves(problem.machine(settings), 0)
-        limits, random = (
-            problem.limits.for_ring(simulation.ring),
-            np.random.default_rng(problem.seed),
-        )
+        limits = problem.limits.for_ring(simulation.ring)
         simulation.goal.check(simulation)
-        # A short search may miss the better family of schedules, so it also gets the best yet.
-        hint = min(found, key=lambda each: each[0])[1] if found else None
-        search = Search(simulation, limits, random, _EFFORT * problem.effort).run(hint=hint)
-        found.append((cost := search.score.cost, search.best_start))
-        if search.best and cost < safest:
+        search = Search(simulation, limits, problem.seed, _EFFORT * problem.effort).run()
+        if (cost := search.score.cost) < safest:
             beam = simulation.particles(_PROBED_PARTICLES, _PROBE_SEED)
             if probe(simulation.inputs, search.simulation.track(search.best, beam)):
                 return search.score._replace(cost=FAILURE + cost, harm="a probe meets harm")

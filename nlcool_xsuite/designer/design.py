@@ -13,11 +13,12 @@ from ..beams.outcome import Collimation
 from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
 from ..ring.places import Place
+from ..search.limits import Limits, Range
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from .attempts import Design
 from .choosing import in_band
-from .problem import Limits, Problem, Range, Settings
+from .problem import Problem, Settings
 from .solving import solve
 
 
@@ -48,6 +49,8 @@ def design(
     model: str = "line",
     intensity: float | None = None,
     max_lost: float | None = None,
+    max_turns: int | None = None,
+    rise_time: float | None = None,
 ) -> Design:
     """Find the schedule that cools a beam furthest, or cleans it best. The line stays as it was.
 
@@ -56,10 +59,13 @@ def design(
     Args:
         beam: A `Beam`, or particles. Half of those train, and the other half give the figures.
         action: In place of `beam`, the action [m] of a thin annulus.
-        num_turns: The schedule's length. By default 2,000 natural times.
+        max_turns: The longest that the pulse may be. By default 2,000 natural times. The result
+            is the shortest pulse within 1 % of the best, or within 0.003 if that is more.
+        num_turns: Exactly so many turns instead, with the dipole off for those that do not help.
         max_kick: The peak kick [rad].
         max_sweep: The furthest that the drive's tune may go from the ring's.
         max_slew: The fastest that the drive's tune may change, per turn.
+        rise_time: The fewest turns in which the amplitude may go from zero to its peak, or back.
         errors: Design for the worst case within ± these errors.
         at, plane, omega2, sideband: As for `install`.
         verify: Check the schedule element by element.
@@ -99,8 +105,9 @@ def design(
         )
         return in_band(simulation, band)
 
-    limits = Limits(num_turns, max_kick, max_sweep, max_slew, errors or Errors(), max_lost)
-    problem = Problem(machine, limits, band, free or {}, seed, effort, verify, num_particles)
+    hardware = max_kick, max_sweep, max_slew, rise_time, band
+    limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)
+    problem = Problem(machine, limits, free or {}, seed, effort, verify, num_particles)
     with progress_bar(with_progress) as progress:
         return solve(problem, progress)
 

@@ -8,13 +8,13 @@ from ..base.exceptions import NlcoolError
 from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
+from ..search.ladder import Search
 from ..simulation.report import Rows
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors, Evaluator
 from .limiting import limiting_factors
 from .problem import Problem
 from .remarks import departure, resonances
-from .search import Search
 
 _APERTURE_TURNS = 1024
 _TOLERATED_RISE = 0.05
@@ -57,9 +57,7 @@ def schedule_findings(
 def design_findings(problem: Problem, simulation: Simulation) -> Rows:
     limits, name = problem.limits.for_ring(simulation.ring), simulation.goal.figure_name
     with stage("Trying a short design"):
-        search = Search(
-            simulation, limits, np.random.default_rng(0), _EFFORT * problem.effort
-        ).run()
+        search = Search(simulation, limits, 0, _EFFORT * problem.effort).run()
     yield "A short design", f"{name} {search.score} in {limits.turns:,} turns"
     for sentence in limiting_factors(problem, search):
         yield "  held back", sentence

@@ -1,4 +1,4 @@
-"""What holds a design above its floor, from short designs with each suspect taken away."""
+"""What holds a design above its floor, from quick searches with each suspect taken away."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,16 +11,17 @@ from ..base.progress import stage
 from ..base.units import show
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
-from ..simulation.goal import FAILURE, Score
+from ..search.ladder import Search
+from ..search.limits import HARDWARE, Limits
+from ..simulation.goal import FAILURE
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from ..tracking.response import has_free_motion, has_spread
 from .choosing import best_sideband
-from .problem import HARDWARE, Limits, Problem
-from .search import Search
+from .problem import Problem
 
-QUICK = 0.1
-"""The effort of a short design, against that of the design that it serves."""
+_QUICK = 0.2
+"""The effort of a quick search, against that of the design that it serves."""
 _MORE_TURNS = 4
 _AMPLE = 1000
 """Natural times."""
@@ -34,45 +35,46 @@ def limiting_factors(problem: Problem, search: Search) -> list[str]:
     """A sentence for each suspect whose removal helps, the one that helps most first."""
     simulation, name = search.simulation, search.simulation.goal.figure_name
     floor = simulation.goal.floor(simulation)
-    if not 1.05 * floor + 0.02 < search.score.cost < FAILURE:
+    if not 1.05 * floor + 0.03 < search.score.cost < FAILURE:
         return []
 
-    def short(varied: Simulation, limits: Limits) -> Score:
-        """With one seed, all are judged on the same sample."""
-        other = Search(varied, limits, np.random.default_rng(0), QUICK * problem.effort)
-        return other.run(hint=search.best_start, explore=False).score
-
-    usual = short(simulation, search.limits)
-    scores = {text: short(*case) for text, *case in _suspects(problem, simulation, search.limits)}  # type: ignore[arg-type]
+    effort, usual = _QUICK * min(problem.effort, 1), search.score
+    scores = {
+        text: Search(varied, limits, problem.seed, effort).run().score
+        for text, varied, limits in _suspects(problem, search)
+    }
     found = [
-        f"{text} a short design's {name} is {score} in place of {usual}."
+        f"{text} a quick search finds a {name} of {score} in place of {usual}."
         for text, score in sorted(scores.items(), key=lambda item: item[1])
-        if score.cost < usual.cost - max(0.002, 0.1 * (usual.figure - floor))
+        if score.cost < usual.cost - max(0.005, 0.1 * (usual.figure - floor))
     ]
     return found or [
-        f"No one cause holds the {name} above its floor: the turns, the limits, the "
-        "errors, the momentum spread and the other plane were each taken away."
+        f"Quick searches find no one cause that holds the {name} above its floor, among the "
+        "turns, the limits, the errors, the momentum spread and the other plane."
     ]
 
 
-def _suspects(problem: Problem, simulation: Simulation, limits: Limits) -> Iterator[Suspect]:
-    """`limits` may be tighter than the problem's own, to keep the beam safe."""
+def _suspects(problem: Problem, search: Search) -> Iterator[Suspect]:
+    """The search's limits may be tighter than the problem's own, to keep the beam safe."""
+    simulation, name = search.simulation, "turns" if search.limits.num_turns else "max_turns"
+    limits = replace(search.limits, num_turns=None, max_turns=search.limits.turns)
     ring, sample = simulation.ring, simulation.inputs.beam
     if has_spread(sample):
         still = simulation.varied(beam=_without(simulation, momentum=True))
         yield "Chromaticity holds it back: with no momentum spread", still, limits
         if abs((ideal := best_sideband(simulation, None)) - simulation.sideband) > 1:
             frequency = show(abs(ideal + ring.tune) * ring.revolution_frequency, "Hz")
-            lead = "The band binds" if problem.band else "The sideband holds it back"
+            lead = "The band binds" if limits.band else "The sideband holds it back"
             text = f"{lead}: with a kicker that reaches {frequency}, on sideband {ideal},"
-            yield text, simulation.varied(sideband=ideal), limits
+            yield text, simulation.varied(sideband=ideal), replace(limits, band=None)
     if has_free_motion(simulation.inputs, sample):
         flat = simulation.varied(beam=_without(simulation, momentum=False))
         yield "The other plane holds it back: with no emittance there", flat, limits
     more = max(_MORE_TURNS * limits.turns, int(round(_AMPLE * ring.natural_time, -2)))
-    if more <= MAX_TURNS and not ring.tune_curve:
-        text = f"The limit turns = {limits.turns:,} binds: in {more:,} turns"
-        yield text, simulation, replace(limits, num_turns=more)
+    uses_all = 2 * search.chosen.schedule.num_turns > limits.turns
+    if uses_all and more <= MAX_TURNS and not ring.tune_curve:
+        text = f"The limit {name} = {limits.turns:,} binds: within {more:,} turns"
+        yield text, simulation, replace(limits, max_turns=more)
     for name in HARDWARE:
         if limit := getattr(limits, name):
             text = f"The limit {name} = {limit:g} binds: without it"

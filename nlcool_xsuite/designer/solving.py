@@ -7,6 +7,8 @@ import numpy as np
 
 from ..base.progress import Progress, silent
 from ..beams.kinds import Beam
+from ..search.ladder import Search
+from ..search.limits import Limits
 from ..simulation.probe import probe
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
@@ -16,9 +18,8 @@ from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
 from .choosing import choose
 from .limiting import limiting_factors
-from .problem import Limits, Problem
+from .problem import Problem
 from .remarks import Notify, remarks, tell, unheard
-from .search import Search
 
 _MOST_ATTEMPTS = 4
 _OF_THE_CORE = Fault.CORE_LOST, Fault.CORE_GROWTH
@@ -47,7 +48,7 @@ def solve(
                 tell(remarks(simulation, None, limits.turns), notify)
                 simulation.goal.check(simulation)
             (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
-            search = Search(seen, limits, np.random.default_rng(seed), problem.effort)
+            search = Search(seen, limits, seed, problem.effort)
             store = checkpoint and checkpoint.part("attempt", number)
             for look, result in enumerate(_attempt(problem, search, unseen, seed, progress, store)):  # noqa: B007
                 attempts[number:] = [Attempt(choice.settings, simulation, search, seed, result)]
@@ -94,7 +95,6 @@ def _attempt(
     """Each verdict on the search's best. If Ctrl-C comes before the first, the model gives one."""
 
     def tracked(simulation: Simulation) -> Iterator[Result]:
-        assert search.best
         size, standard = (
             problem.num_particles,
             Standard(problem.limits.errors, problem.limits.max_lost),
@@ -122,7 +122,7 @@ def _attempt(
         search.run(progress)
         first = next(results := tracked(unseen if problem.verify else unseen.modelled()))
     except KeyboardInterrupt:
-        if search.best:
+        if search.pulses:
             yield next(tracked(unseen.modelled()))
         raise
     yield first

@@ -59,7 +59,7 @@ def run_batch(
     for case, changes in batch.items():
         with _recording_failure(rows, [case]), read_once(inputs.files):
             bench = _bench(inputs, changes, setups)
-            if bench.study.turns or not _shares_lanes(bench):
+            if bench.study.longest or not _shares_lanes(bench):
                 rows[case] = _run_alone(bench)
                 continue
             study, simulation = bench.study, bench.simulation()
@@ -122,7 +122,7 @@ def _bench(inputs: Inputs, changes: dict[str, Any], setups: Setups) -> Workbench
         if len(kept) > _KEPT_SETUPS:
             del kept[next(iter(kept))]
         bench = Workbench(inputs.base.updated(others | {"set": knobs}), kept)
-        if not (bench.study.turns and bench.study.free):
+        if not (bench.study.longest and bench.study.free):
             bench.simulation()
         return bench
 
@@ -135,7 +135,7 @@ def _shares_lanes(bench: Workbench) -> bool:
 
 
 def _run_alone(bench: Workbench) -> Row:
-    if bench.study.turns:
+    if bench.study.longest:
         design = solve(bench.problem(), explain=False)
         if design.interrupted:
             raise KeyboardInterrupt

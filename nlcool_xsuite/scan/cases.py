@@ -62,9 +62,9 @@ class Grid:
         )
         if (
             not is_fused
-            or base.turns
+            or base.longest
             or base.goal == "clean"
-            or self.axes.keys() & {"lattice", "model", "turns", "goal"}
+            or self.axes.keys() & {"lattice", "model", "turns", "max_turns", "goal"}
         ):
             return 1
         return max(1, min(_CASES_PER_BATCH, _PARTICLES_PER_BATCH // (base.particles or 1024)))

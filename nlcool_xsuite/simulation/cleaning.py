@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .. import theory
+from ..base.arrays import Floats
 from ..base.exceptions import CoolingError
 from ..beams.bounds import Measured
 from ..beams.outcome import LOSS_WINDOWS, Collimation, Estimate, Outcome, loss_rates, loss_windows
 from ..drive.protocols import SLOWEST_NATURAL_TIME
-from ..drive.schedule import Schedule
 from ..drive.sweeping import ProtocolH
 from ..ring.measuring import Ring
 from ..tracking.evaluator import Errors, Evaluator, Modelled
@@ -41,7 +41,7 @@ _FEWEST_NATURAL_TIMES = 15
 class Cleaning(Goal):
     job, figure_name, figure_key = "Halo cleaning", "halo left", "halo_left"
     figure_label, overview, usual_particles = "halo left", "cleaning_overview", 16384
-    no_gain = "none is cleaned"
+    no_gain, first_length, has_many_optima = "none is cleaned", 22, True
     panels: ClassVar = {
         "tail_population": "The tail before and after.",
         "removed_share": "What the collimator takes.",
@@ -62,7 +62,7 @@ class Cleaning(Goal):
         """
         limits = self.collimation
         halfway = (limits.halo + limits.collimator) / 2
-        return subject.fused.fenced(limits.action(limits.core), limits.action(halfway))
+        return subject.resonant.fenced(limits.action(limits.core), limits.action(halfway))
 
     def check(self, subject: Modelled) -> None:
         limits, ring, beam = self.collimation, subject.ring, subject.inputs.beam
@@ -137,9 +137,12 @@ class Cleaning(Goal):
         yield "Collimated", f"{share:.2g} of the beam at {limits.collimator:g} σ, {peak}"
 
     def sample_size(self, subject: Modelled) -> int:
-        return 1024
+        return 576
 
-    def cost(self, outcome: Outcome, seconds: float) -> float:
+    def cost(self, outcome: Outcome, seconds: float) -> Floats:
+        if outcome.after.ndim > 1:
+            rows = zip(*np.broadcast_arrays(*outcome), strict=True)
+            return np.array([self.cost(Outcome(*row), seconds) for row in rows])
         figures = self.collimation.figures(outcome)
         if self.collimation.max_loss_rate:
             # A small sample's single worst window is mostly noise.
@@ -150,7 +153,7 @@ class Cleaning(Goal):
             cost += _GENTLE * max(value / aim - 1, 0) + _STEEP * max(
                 (value - 2 * error) / aim - 1, 0
             )
-        return cost if np.isfinite(cost) else 1e6
+        return np.asarray(cost if np.isfinite(cost) else 1e6)
 
     def seeds(self, subject: Modelled, num_turns: int) -> list[list[Seed]]:
         """An island that grows at the halo's edge and then carries what it caught outwards.
@@ -167,9 +170,21 @@ class Cleaning(Goal):
                 for share, strength in product((0.7, 1, 1.3), (0.3, 0.6, 0.9)):
                     actions = np.interp(along, [0.55, 1], [core + share * (halo - core), cut])
                     mus = strength * unit * np.interp(along, [0, 0.6, 0.9, 1], [0, 1, 1, 0]) ** 2
-                    seed = Schedule(4 * actions[::way], mus[::way], 10)
-                    family.append(Seed(seed, 10 * along, passes, unit, 0.06 * cut / ring.action))
-        return families
+                    points = 4 * actions[::way], mus[::way], along
+                    family.append(Seed(*points, passes, unit, 0.06 * cut / ring.action))
+        return [*families, self._swings(ring)]
+
+    def _swings(self, ring: Ring) -> list[Seed]:
+        """A drive far off resonance swings the whole beam, until its halo touches the jaws."""
+        _, halo, cut = self._edges
+        swing, along = (2 * cut) ** 0.5 - (2 * halo) ** 0.5, np.linspace(0, 1, 11)
+        envelope = np.sin(np.pi / 2 * np.interp(along, [0, 0.4, 0.6, 1], [0, 1, 1, 0])) ** 2
+        seeds = []
+        for resonant, strength in product(cut * np.array([-6, -4, -2, 2, 3, 5, 7]), (0.9, 1, 1.1)):
+            unit = 8 * swing * abs(resonant - halo - swing**2)
+            points = np.full(11, 4 * resonant), strength * unit * envelope, along
+            seeds.append(Seed(*points, 1, unit / 3, 0.1 * cut / ring.action))
+        return seeds
 
     def protocol(self, subject: Modelled, kind: str, **given: Any) -> ProtocolH:
         """How far in the island goes, and its size, are tried on the reduced model."""

@@ -1,9 +1,11 @@
 """The goal of cooling: the least mean action, with nothing lost."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, NlcoolError
 from ..base.units import show
 from ..beams.outcome import Estimate, Outcome
@@ -11,6 +13,7 @@ from ..drive.protocols import PROTOCOLS, PaperProtocol
 from ..ring.cloud import surviving_mean
 from ..ring.measuring import Ring
 from ..tracking.evaluator import Errors, Evaluator, Modelled
+from ..tracking.response import has_free_motion, has_spread
 from .goal import FAILURE, Goal, Seed
 from .report import Rows, show_emittance
 
@@ -19,15 +22,27 @@ _BREAKDOWN = 0.1
 """A protocol must not get worse by this much under a tune error of `_MARGIN` times the beam's tune
 shift. That keeps it off the edge where Protocol C stops capturing."""
 _NOT_HOLLOW = 0.97
-_SEED_LENGTHS = {"C": {"t1": 300, "t2": 700}, "B": {"t1": 400, "t2": 300, "t3": 300}}
-_SEED_POINTS = {"C": (0, 2, 10), "B": (0, 4, 6, 10)}
-"""The control points on which each protocol's phases end."""
+_SKETCHES = (
+    (  # Like Protocol C: a strong kick at the centre's tune, which fades as it sweeps outwards.
+        (0, 0.08, 0.17, 0.25, 0.33, 0.42, 0.55, 0.7, 0.82, 0.92, 1),
+        (-0.05, -0.1, -0.02, 0.15, 0.35, 0.47, 0.58, 0.68, 0.77, 0.88, 1),
+        (0, 1.3, 3.6, 3.1, 2.3, 1.8, 1.25, 1, 0.85, 0.65, 0),
+    ),
+    (  # Like Protocol B: an island grows slowly at the beam's tune, and then carries it inwards.
+        (0, 0.1, 0.25, 0.4, 0.52, 0.61, 0.69, 0.76, 0.83, 0.92, 1),
+        (1.05, 1, 1, 1, 1, 1, 0.7, 0.35, 0.17, 0, -0.1),
+        (0, 0.02, 0.1, 0.27, 0.55, 1.1, 3, 2.4, 1.3, 0.75, 0),
+    ),
+)
+"""The two forms on which searches end for any beam: time, λ/4J₀, and μ/J₀^1.5."""
+_WIDTHS, _STRENGTHS = (0.85, 1, 1.2, 1.5, 1.8), (0.03, 0.1, 0.25, 0.5, 0.75, 1, 1.3)
 
 
 class Cooling(Goal):
     job, figure_name, figure_key, overview = "Cooling", "ratio", "cooling_ratio", "overview"
     figure_label, usual_particles = "cooling ratio ⟨J⟩/J₀", 1024
     no_gain, has_floor = "the beam is not cooled", True
+    first_length, has_gradient = 75, True
 
     def check(self, subject: Modelled) -> None:
         if subject.liouville_floor > _NOT_HOLLOW:
@@ -72,21 +87,31 @@ class Cooling(Goal):
             size = show((action * ring.beta) ** 0.5, "m")
             yield label, f"{show_emittance(ring, action)}; rms size {size}"
 
-    def cost(self, outcome: Outcome, seconds: float) -> float:
-        ratio, lost = outcome.cooling_ratio, outcome.lost_share
-        return (ratio if ratio < FAILURE else FAILURE) + (FAILURE * (1 + lost) if lost else 0.0)
+    def cost(self, outcome: Outcome, seconds: float) -> Floats:
+        weights = outcome.weights * np.isfinite(outcome.before)
+        weights /= weights.sum()
+        lost, before = outcome.is_lost @ weights, np.nan_to_num(outcome.before) @ weights
+        after = np.where(np.isfinite(outcome.after), outcome.after, 0) @ weights
+        return np.minimum(after / before, FAILURE) + FAILURE * (1 + 2 * lost) * (lost > 0)
+
+    def is_sampled_exactly(self, subject: Modelled) -> bool:
+        """A thin annulus has only its angle to sample."""
+        beam = subject.inputs.beam
+        has_spreads = has_spread(beam) or has_free_motion(subject.inputs, beam)
+        return subject.liouville_floor < 0.02 and not has_spreads
 
     def sample_size(self, subject: Modelled) -> int:
-        """A thin ring has only its angle to sample."""
-        return 128 if subject.liouville_floor < 0.02 else 512
+        return 144 if self.is_sampled_exactly(subject) else 288
 
     def seeds(self, subject: Modelled, num_turns: int) -> list[list[Seed]]:
-        families = []
-        for kind, lengths in _SEED_LENGTHS.items():
-            times = np.interp(range(11), _SEED_POINTS[kind], np.cumsum([0, *lengths.values()]))
-            plain = (PROTOCOLS[kind](**each, **lengths) for each in _candidates(subject, kind))
-            families.append([Seed(schedule, times) for schedule in plain])
-        return families
+        action = subject.ring.action
+        return [
+            [
+                Seed(4 * action * width * actions, strength * action**1.5 * mus, times)
+                for width, strength in product(_WIDTHS, _STRENGTHS)
+            ]
+            for times, actions, mus in np.array(_SKETCHES)
+        ]
 
     def protocol(self, subject: Modelled, kind: str, **given: Any) -> PaperProtocol:
         """μ* of C and λ* of B are tried on the reduced model.
@@ -100,7 +125,7 @@ class Cooling(Goal):
         if kind == "A" or given.keys() & {"mu_star", "lambda_star", "mu1"}:
             return plain
         try:
-            evaluator = Evaluator(subject, num_particles=128, seed=1)
+            evaluator = Evaluator(subject, 128, seed=1)
         except NlcoolError:
             return plain
         # One length for all candidates, and no more turns than it takes to tell them apart.

@@ -20,11 +20,12 @@ FAILURE = 10.0
 
 
 class Seed(NamedTuple):
-    """A plain schedule from which a search may start."""
+    """The control points of a schedule from which a search may start."""
 
-    schedule: Schedule
+    lambdas: Floats
+    mus: Floats
     times: Floats
-    """Where its control points lie [turns]."""
+    """From 0 to 1."""
     passes: int = 1
     mu_unit: float | None = None
     lambda_step: float = 0.15
@@ -58,6 +59,12 @@ class Goal(ABC):
     usual_particles: ClassVar[int]
     has_floor: ClassVar[bool] = False
     """Whether Liouville's theorem bounds the figure."""
+    first_length: ClassVar[int]
+    """Of the shortest schedule that grows from its `seeds`, in natural times."""
+    has_gradient: ClassVar[bool] = False
+    """Whether the figure is the one that `Adjoint` differentiates."""
+    has_many_optima: ClassVar[bool] = False
+    """If so, each length tries its `seeds` afresh."""
     collimation: Collimation | None = None
 
     @abstractmethod
@@ -81,8 +88,11 @@ class Goal(ABC):
         """Its figures in a report, with the rows that go `beside` the first."""
 
     @abstractmethod
-    def cost(self, outcome: Outcome, seconds: float) -> float:
-        """The figure, plus penalties for whatever breaks a limit. It is for ranking alone."""
+    def cost(self, outcome: Outcome, seconds: float) -> Floats:
+        """The figure, plus penalties for whatever breaks a limit. It is for ranking alone.
+
+        The outcome may be that of a `population`.
+        """
 
     @abstractmethod
     def sample_size(self, subject: Modelled) -> int:
@@ -108,6 +118,10 @@ class Goal(ABC):
         """What may keep it from being met, as far as that shows before any run."""
         return []
 
+    def is_sampled_exactly(self, subject: Modelled) -> bool:
+        """Whether a few particles give the figure with no noise to speak of."""
+        return False
+
     def guarded(self, margin: int) -> "Goal":
         """The goal for a search, once tracking has so often found its limits broken."""
         return self
@@ -119,26 +133,24 @@ class Goal(ABC):
     def costs(
         self, evaluator: Evaluator, schedules: Sequence[Schedule], machines: Sequence[Errors]
     ) -> Floats:
-        """The worst cost of each schedule over these machines."""
-        cases = [(schedule, errors) for schedule in schedules for errors in machines]
-        frequency = evaluator.simulation.ring.revolution_frequency
-        found = [
-            self.cost(outcome, schedule.num_turns / frequency)
-            for outcome, (schedule, _) in zip(evaluator.outcomes(cases), cases, strict=True)
-        ]
-        return np.reshape(found, (len(schedules), len(machines))).max(axis=1)
+        """The worst cost over these machines, for each of some schedules of one length."""
+        seconds = schedules[0].num_turns / evaluator.simulation.ring.revolution_frequency
+        found = [self.cost(evaluator.population(schedules, each), seconds) for each in machines]
+        return np.max(found, axis=0)
 
     def score(self, evaluator: Evaluator, schedule: Schedule, machines: Sequence[Errors]) -> Score:
         seconds = schedule.num_turns / evaluator.simulation.ring.revolution_frequency
         outcomes = evaluator.outcomes([(schedule, errors) for errors in machines])
-        worst = max(outcomes, key=lambda outcome: self.cost(outcome, seconds))
+        worst = max(outcomes, key=lambda outcome: float(self.cost(outcome, seconds)))
         harms = [f"it loses {100 * worst.lost_share:.2g} % of the beam"] * bool(worst.lost_share)
         harms += [
             f"it takes {each.name} to {each.found.value:.2g}"
             for each in self.checks(worst, seconds)
             if each.found.value > each.limit
         ]
-        return Score(self.cost(worst, seconds), self.figure(worst).value, " and ".join(harms))
+        return Score(
+            float(self.cost(worst, seconds)), self.figure(worst).value, " and ".join(harms)
+        )
 
     def worst_machines(self, subject: Modelled, schedule: Schedule, errors: Errors) -> list[Errors]:
         """Within ± the errors, those that the model finds worst for the figure and each limit.

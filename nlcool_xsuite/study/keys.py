@@ -28,7 +28,7 @@ SHAPE_KEYS = (
 """Those that describe a built-in beam."""
 _RIVALS = (
     *(("action", "kick"), ("emittance", "nemitt"), ("emittance_other", "nemitt_other")),
-    ("sideband", "band"),
+    *(("sideband", "band"), ("turns", "max_turns")),
 )
 """Two ways to say one thing."""
 
@@ -127,14 +127,18 @@ class Study(BaseModel):
         "schedule", "FILE", "A schedule.json or a table, in place of a protocol."
     )
 
-    turns: v.Turns | None = _option(
-        "design", "TURNS", "The length, or a time such as 3.5s. By default 2,000 natural times."
+    max_turns: v.Turns | None = _option(
+        "design", "TURNS", "The longest pulse, or a time such as 3.5s. 2,000 natural times."
     )
+    turns: v.Turns | None = _option("design", "TURNS", "Exactly this length instead.")
     max_kick: v.Angle | None = _option("design", "RAD", "The peak kick, such as 2urad.", gt=0)
     max_sweep: v.Tune | None = _option(
         "design", "TUNE", "The drive's furthest from the ring's tune, or such as 5kHz."
     )
     max_slew: v.Slew | None = _option("design", "TUNE", "Its fastest change a turn, or in Hz/s.")
+    rise_time: v.Turns | None = _option(
+        "design", "TURNS", "The least from zero to the peak kick, or back, such as 2ms."
+    )
     free: v.Free = _option("design", "set.KNOB=LOW:HIGH", "A knob that may be chosen.", {})
     tune_error: v.TuneError = _option("design", "TUNE", "Stand ± this error of the tune.", 0.0)
     omega2_error: v.Share = _option("design", "SHARE", "Likewise of Ω₂, relative.", 0.0, ge=0)
@@ -189,6 +193,11 @@ class Study(BaseModel):
             "the number of cases", math.prod(map(len, self.vary.values())), limits.MAX_CASES
         )
         return self
+
+    @property
+    def longest(self) -> int | str | None:
+        """`turns` or `max_turns`. With either, a scan designs each of its cases."""
+        return self.turns or self.max_turns
 
     @staticmethod
     def of(values: Mapping[str, Any]) -> "Study":

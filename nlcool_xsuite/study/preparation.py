@@ -10,7 +10,7 @@ from ..base import units
 from ..base.exceptions import InputError
 from ..beams.kinds import KINDS, TAILED, Beam
 from ..designer.choosing import in_band
-from ..designer.problem import Limits, Problem, Settings
+from ..designer.problem import Problem, Settings
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
@@ -24,6 +24,7 @@ from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from ..ring.thin import SLICING_FAULTS, slice_ring, thin_copy
+from ..search.limits import Limits
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from ..tracking.neglected import Source
@@ -34,7 +35,7 @@ _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
     *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", *SHAPE_KEYS),
 }
-_TURN_KEYS = ("turns", "t1", "t2", "t3", "stride")
+_TURN_KEYS = ("turns", "max_turns", "rise_time", "t1", "t2", "t3", "stride")
 
 
 class Workbench:
@@ -72,16 +73,11 @@ class Workbench:
             else self.simulation().line
         )
         plain: Any = in_ring(self.study, reference_speed(line) / (line.get_length() or 1.0))
-        limits = Limits(
-            plain.turns,
-            plain.max_kick,
-            plain.max_sweep,
-            plain.max_slew,
-            errors_of(plain),
-            plain.max_lost,
-        )
+        hardware = plain.max_kick, plain.max_sweep, plain.max_slew, plain.rise_time
+        band, errors = plain.band and tuple(plain.band), errors_of(plain)
+        limits = Limits(plain.turns, plain.max_turns, *hardware, band, errors, plain.max_lost)
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
-        return Problem(self.simulation, limits, plain.band and tuple(plain.band), free, *options)
+        return Problem(self.simulation, limits, free, *options)
 
     def emittances(self, simulation: Simulation) -> dict[str, float | None]:
         """What σ means in each plane."""
