@@ -74,7 +74,7 @@ def best_sideband(simulation: Simulation, band: Range | None) -> int:
 @dataclass(frozen=True)
 class Choice:
     tried: list[tuple[Settings, Score]]
-    """Settings, and how a short design does at each."""
+    """Settings, and how a quick design does at each."""
     dropped: tuple[dict[str, float], ...] = ()
     """Settings that were chosen before, and failed in tracking."""
 
@@ -112,7 +112,7 @@ class Choice:
         own = next(score for at, score in self.tried if at == settings)
         failed = f" {len(scores) - len(usable)} of {len(scores)} settings fail."
         return (
-            f"Chose {named(settings)}: in short designs the {figure_name} is {own} there, against "
+            f"Chose {named(settings)}: in quick designs the {figure_name} is {own} there, against "
             f"{max(usable)} at worst.{failed * (usable != scores)}"
         )
 
@@ -122,7 +122,7 @@ def named(settings: dict[str, float]) -> str:
 
 
 def choose(problem: Problem, progress: Progress) -> Choice:
-    """The knobs at which a short design does best, and a probe of the line meets no harm."""
+    """The knobs at which a quick design does best, and a probe of the line meets no harm."""
     safest = np.inf
 
     def score(settings: Settings) -> Score:

@@ -9,16 +9,16 @@ from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
 from ..search.ladder import Search
-from ..simulation.report import Rows
+from ..simulation.report import Rows, trade_rows
 from ..simulation.simulation import Simulation
-from ..tracking.evaluator import Errors, Evaluator
+from ..tracking.evaluator import Evaluator
 from .limiting import limiting_factors
 from .problem import Problem
 from .remarks import departure, resonances
+from .trade import PARTICLES, TOLERATED_RISE, trade, tune_tolerance
 
 _APERTURE_TURNS = 1024
-_TOLERATED_RISE = 0.05
-_EFFORT = 0.25
+_EFFORT = 0.4
 
 
 def ring_findings(simulation: Simulation) -> Rows:
@@ -43,22 +43,24 @@ def schedule_findings(
     name = simulation.goal.figure_name
     yield "Resonances", ", ".join(resonances(simulation, schedule)) or "none up to fifth order"
     try:
-        expected, tolerance = _forecast(simulation, schedule)
+        with stage("Trying errors"):
+            evaluator = Evaluator(simulation, PARTICLES)
+            expected, down, up = tune_tolerance(simulation, evaluator, schedule)
     except NlcoolError as error:
         yield f"Expected {name}", f"unknown, since {error}"
     else:
         yield f"Expected {name}", f"{expected:.3f}"
-        down, up = (f"{x:+.1e}" if np.isfinite(x) else "over half the shift" for x in tolerance)
-        yield "Tune tolerance", f"{down} to {up}, for a {name} {_TOLERATED_RISE} higher"
+        yield "Tune tolerance", f"{down:+.1e} to {up:+.1e}, for a {name} {TOLERATED_RISE} higher"
     seconds = _tracking_seconds(simulation, schedule, num_particles)
     yield "Tracking time", f"about {_duration(seconds)} on {simulation.threads} threads"
 
 
 def design_findings(problem: Problem, simulation: Simulation) -> Rows:
     limits, name = problem.limits.for_ring(simulation.ring), simulation.goal.figure_name
-    with stage("Trying a short design"):
+    with stage("Trying a quick design"):
         search = Search(simulation, limits, 0, _EFFORT * problem.effort).run()
-    yield "A short design", f"{name} {search.score} in {limits.turns:,} turns"
+    yield "A quick design", f"{name} {search.score} in {search.chosen.schedule.num_turns:,} turns"
+    yield from trade_rows(trade(search), name)
     for sentence in limiting_factors(problem, search):
         yield "  held back", sentence
 
@@ -77,22 +79,6 @@ def dynamic_aperture(simulation: Simulation) -> float:
         aperture = float(actions[first_lost - 1])
         radii = np.linspace(radii[first_lost - 1], radii[first_lost], 10)[1:-1]
     return aperture
-
-
-@stage("Trying errors")
-def _forecast(simulation: Simulation, schedule: Schedule) -> tuple[float, tuple[float, float]]:
-    """The figure of merit, and the tune errors down and up that raise it noticeably."""
-    goal, sizes = (simulation.goal, abs(simulation.ring.tune_shift) * np.geomspace(0.002, 0.5, 16))
-    machines = [Errors(tune=size) for size in (0.0, *-sizes, *sizes)]
-    outcomes = Evaluator(simulation, goal.sample_size(simulation)).outcomes(
-        [(schedule, each) for each in machines]
-    )
-    figures = np.array([goal.figure(outcome).value for outcome in outcomes])
-    sides = []
-    for rises in np.nan_to_num(figures[1:] - figures[0], nan=1).reshape(2, -1):
-        worst = np.maximum.accumulate(np.append(0, rises))
-        sides.append(float(np.interp(_TOLERATED_RISE, worst, np.append(0, sizes), right=np.inf)))
-    return float(figures[0]), (-sides[0], sides[1])
 
 
 @stage("Timing the tracking")

@@ -39,7 +39,9 @@ def _warnings(simulation: Simulation, schedule: Schedule | None) -> list[str]:
             f"The given Ω₂ = {ring.omega2:.4g} is far from the measured "
             f"{simulation.measured_omega2:.4g}; leave it out to use the measured one."
         )
-    if schedule and (bend := departure(simulation)) > 0.1:
+    # Only a schedule that was not made for this ring relies on the adiabatic theory.
+    is_plain = schedule is not None and schedule.origin.get("kind") != "designed"
+    if is_plain and (bend := departure(simulation)) > 0.1:
         found.append(
             f"The tune departs from a line in the action by {bend:.0%} of the beam's shift, "
             "which the protocols do not allow for; design a schedule, or add octupoles."
@@ -48,7 +50,7 @@ def _warnings(simulation: Simulation, schedule: Schedule | None) -> list[str]:
         found.append(f"The models pass over a wide band in which {ring.tori.gap}.")
     if names := resonances(simulation, schedule):
         found.append(f"The swept tunes meet {', '.join(names)}; if that harms, move the tunes.")
-    return found if schedule is None else found + _about_schedule(simulation, schedule)
+    return found + _about_schedule(simulation, schedule) if schedule and is_plain else found
 
 
 def departure(simulation: Simulation) -> float:

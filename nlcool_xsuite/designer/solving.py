@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..search.limits import Limits
 from ..simulation.probe import probe
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
-from ..simulation.verdict import Fault, Status, Verdict
+from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Standard, looks
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
@@ -20,6 +21,7 @@ from .choosing import choose
 from .limiting import limiting_factors
 from .problem import Problem
 from .remarks import Notify, remarks, tell, unheard
+from .trade import trade
 
 _MOST_ATTEMPTS = 4
 _OF_THE_CORE = Fault.CORE_LOST, Fault.CORE_GROWTH
@@ -40,23 +42,22 @@ def solve(
     """The best attempt, also after Ctrl-C. `explain` asks for what holds it above its floor."""
     choice, limits, simulation = choose(problem, progress), problem.limits, None
     attempts, messages, interrupted = list[Attempt](), list[str](), False
+    details: dict[str, Any] = {}
     try:
         for number in range(_MOST_ATTEMPTS):
             if not simulation:
                 simulation = problem.machine(choice.settings)
                 limits = problem.limits.for_ring(simulation.ring)
-                tell(remarks(simulation, None, limits.turns), notify)
                 simulation.goal.check(simulation)
             (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
             search = Search(seen, limits, seed, problem.effort)
             store = checkpoint and checkpoint.part("attempt", number)
-            for look, result in enumerate(_attempt(problem, search, unseen, seed, progress, store)):  # noqa: B007
+            results = _attempt(problem, search, unseen, seed, progress, store, notify)
+            for result in results:
                 attempts[number:] = [Attempt(choice.settings, simulation, search, seed, result)]
-            if (
-                not _needs_mending(result.judgement, has_grown=look > 0)
-                or number + 1 == _MOST_ATTEMPTS
-            ):
+            if not _needs_mending(result) or number + 1 == _MOST_ATTEMPTS:
                 break
+            notify = unheard
             if lesson := _learn(search, result):
                 limits, change = lesson
             elif other := choice.without_best():
@@ -68,7 +69,8 @@ def solve(
                 f"Attempt {number + 1} was not verified, since {cause}. The next {change}."
             )
         if explain:
-            messages += limiting_factors(problem, best_of(attempts).search)
+            details["trade"] = trade(search := best_of(attempts).search)
+            messages += limiting_factors(problem, search)
     except KeyboardInterrupt:
         if not attempts:
             raise
@@ -77,7 +79,7 @@ def solve(
             True,
         )
     best = best_of(attempts)
-    details: dict = remarks(best.simulation, None, best.result.schedule.num_turns)
+    details |= remarks(best.simulation, None, best.result.schedule.num_turns)
     if problem.free:
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
         details["tried"] = choice.curves()
@@ -91,6 +93,7 @@ def _attempt(
     seed: int,
     progress: Progress,
     store: Store | None,
+    notify: Notify,
 ) -> Iterator[Result]:
     """Each verdict on the search's best. If Ctrl-C comes before the first, the model gives one."""
 
@@ -119,7 +122,7 @@ def _attempt(
         )
 
     try:
-        search.run(progress)
+        tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)
         first = next(results := tracked(unseen if problem.verify else unseen.modelled()))
     except KeyboardInterrupt:
         if search.pulses:
@@ -129,10 +132,10 @@ def _attempt(
     yield from results
 
 
-def _needs_mending(verdict: Verdict, has_grown: bool) -> bool:
+def _needs_mending(result: Result) -> bool:
     """Also if it is so near a limit on the core that the largest sample cannot tell."""
-    is_marginal = verdict.fault in _OF_THE_CORE and has_grown
-    return verdict.status == Status.FAILS or is_marginal
+    is_marginal = result.judgement.fault in _OF_THE_CORE and "grew" in result.details
+    return result.judgement.status == Status.FAILS or is_marginal
 
 
 def _learn(search: Search, failed: Result) -> tuple[Limits, str] | None:

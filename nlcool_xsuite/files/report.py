@@ -43,8 +43,10 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     if remarks := list(dict.fromkeys(remarks + details.get("notes", []))):
         yield "Remarks", f"<ul>{''.join(f'<li>{escape(each)}</li>' for each in remarks)}</ul>"
     drive = [_panel(partial(plots.waveform, result), "The dipole's amplitude and frequency.")]
+    if details.get("trade", ())[1:]:
+        drive.append(_embedded(plots.trade_figure(result), "The best pulse of each length."))
     if details.get("tried"):
-        drive.append(_embedded(plots.settings_figure(result), "Short designs at other settings."))
+        drive.append(_embedded(plots.settings_figure(result), "Quick designs at other settings."))
     yield "Waveform", _grid(drive)
     shown = {
         plots.centroid: "A pick-up at the dipole: the beam oscillates at the drive's frequency.",

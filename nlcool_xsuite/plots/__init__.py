@@ -1,7 +1,7 @@
 """Plots. Those of one panel take Matplotlib axes, or make their own, and return them."""
 
 from .animation import animate
-from .figures import cleaning_overview, overview, settings_figure, tolerance_figure
+from .figures import cleaning_overview, overview, settings_figure, tolerance_figure, trade_figure
 from .halo import loss_rate, removed_share, tail_population
 from .instruments import centroid, profile, waveform
 from .panels import action_history, cooling_well, phase_portrait, schedule, snapshot, tolerance
@@ -23,5 +23,6 @@ __all__ = [
     "tail_population",
     "tolerance",
     "tolerance_figure",
+    "trade_figure",
     "waveform",
 ]

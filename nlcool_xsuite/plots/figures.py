@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from ..simulation.result import Result
 from . import halo, instruments, panels
@@ -49,8 +50,36 @@ def tolerance_figure(
     return figure
 
 
+def trade_figure(result: Result) -> Figure:
+    """A design's figure, peak kick and tune tolerance against the length of the pulse."""
+    rows = result.details["trade"]
+    column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    turns, is_safe, chosen = column["turns"], column["harm"] == "", column["chosen"]
+    figure = Figure(figsize=(5.2, 6.4), dpi=100, layout="constrained")
+    shown = {
+        result.goal.figure_label: column["figure"].astype(float),
+        "peak kick [µrad]": 1e6 * column["peak_kick_rad"],
+        "tune tolerance [10⁻⁴]": 1e4 * column["tune_tolerance"].astype(float),
+    }
+    for ax, (label, values) in zip(figure.subplots(3, sharex=True), shown.items(), strict=True):
+        ax.semilogx(turns[is_safe], values[is_safe], "o-", markersize=4)
+        ax.axvline(turns[chosen][0], color="C1", label="chosen", zorder=0)
+        if not is_safe.all():
+            ax.plot(turns[~is_safe], values[~is_safe], "rx", label="does harm")
+        ax.set_ylabel(label)
+        ax.update_datalim([(turns[0], 0)] * (ax is not figure.axes[0]))
+    top, bottom = figure.axes[0], figure.axes[-1]
+    if result.goal.has_floor:
+        top.axhline(result.liouville_floor, color="C2", linestyle=":", label="Liouville floor")
+    top.legend(frameon=False, fontsize="small")
+    bottom.set_xlabel("length of the pulse [turns]")
+    bottom.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    bottom.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
+    return figure
+
+
 def settings_figure(result: Result) -> Figure:
-    """What short designs reached at each value of each free knob."""
+    """What quick designs reached at each value of each free knob."""
     tried = result.details["tried"]
     figure = Figure(figsize=(1 + 4.2 * len(tried), 3.6), dpi=100, layout="constrained")
     for ax, (knob, curve) in zip(

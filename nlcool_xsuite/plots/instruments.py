@@ -11,12 +11,12 @@ _PHASES = 32
 
 
 def waveform(result: Result, ax: Axes | None = None) -> Axes:
-    """The kick's amplitude, and on a second axis the signal's frequency."""
+    """The kick's amplitude, and the signal's frequency. Below zero, its phase is reversed."""
     ax, wave = axes(ax), result.waveform
     turns, _, mus = wave.drive.schedule.knots
     centre = abs(result.sideband + result.ring.tune) * result.ring.revolution_frequency
     for side, values, colour, label in (
-        (ax, 1e6 * np.abs(wave.drive.kick_per_mu * mus), "C1", "kick [µrad]"),
+        (ax, 1e6 * abs(wave.drive.kick_per_mu) * mus, "C1", "kick [µrad]"),
         (ax.twinx(), wave.frequency(turns) - centre, "C0", f"frequency − {centre:,.1f} [Hz]"),
     ):
         side.plot(turns, values, color=colour, linewidth=1.2)

@@ -113,7 +113,7 @@ class Waveform:
             yield {
                 "time_s": time / self.revolution_frequency,
                 "field_Tm": field_per_kick * self.drive.kick(time, self.sideband),
-                "amplitude_Tm": np.abs(field_per_kick * self.drive.amplitude(time)),
+                "amplitude_Tm": abs(field_per_kick) * self._envelope(time),
                 "frequency_Hz": self.frequency(time),
             }
 
@@ -123,9 +123,15 @@ class Waveform:
             yield {
                 "turn": turns + self.start_turn,
                 "kick_rad": self.scale * self.drive.kick(turns),
-                "amplitude_rad": np.abs(self.scale * self.drive.amplitude(turns)),
+                "amplitude_rad": abs(self.scale) * self._envelope(turns),
                 "drive_tune": self.drive.drive_tune(turns),
             }
+
+    def _envelope(self, time: Floats) -> Floats:
+        """[rad]. It starts positive, and is negative while the drive's phase is reversed."""
+        mus = self.drive.schedule.knots.mus
+        first = self.drive.kick_per_mu * mus[np.argmax(mus != 0)]
+        return np.copysign(1, first) * self.drive.amplitude(time) + 0.0
 
     def _rate(self, samples_per_turn: int | None, per_cycle: float) -> int:
         if samples_per_turn is None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 
 from ..base.arrays import Floats
 from ..drive.schedule import Schedule
@@ -15,14 +15,17 @@ _KNOTS = 2
 _CLOSEST_KNOTS = 8
 """[turns]. The model knows nothing of single turns."""
 _BOUNDS = np.array([[-4, -6], [12, 6]])[..., None]
-"""The least and the most of λ/J₀ and μ/J₀^1.5. Within them the model's step follows the drive."""
+"""The least and the most of λ/J₀ and μ/J₀^1.5. Within them the model's step follows the drive.
+With μ of one sign only, a descent gets stuck far more often."""
 _STARTS, _KEPT = 8, 2
 _STEPS = 240
 _RATE = 0.3
 """Adam's first step, for a pulse of ten natural times. A longer pulse is more sensitive."""
-_ROUGHNESS, _STRENGTH = 1e-5, 2e-5
-"""What it costs to move from knot to knot, and to kick. A pulse takes neither for nothing."""
-_SAMPLES = 32
+_ROUGHNESS, _STRENGTH = 3e-5, 4e-5
+"""The share of the cost that it takes to move from knot to knot, and to kick."""
+_SAMPLES = 24
+_FIXED_SAMPLE = 576
+"""So many that a pulse has too few knots to learn them by heart."""
 
 
 class Descent:
@@ -34,9 +37,11 @@ class Descent:
     def __init__(self, ranking: Ranking, random: np.random.Generator, effort: float) -> None:
         self._ranking, self._random, simulation = ranking, random, ranking.simulation
         self._ring, self._steps = simulation.ring, max(6, round(effort * _STEPS))
-        self._polishes = int(np.ceil(2 * _KEPT * effort**0.5))
+        self._is_exact = simulation.goal.is_sampled_exactly(simulation)
         self._units = np.array([[self._ring.action], [self._ring.action**1.5]])
         samples = [ranking.sample(number) for number in range(min(_SAMPLES, self._steps // 3))]
+        if self._is_exact:
+            samples = [simulation.sample(_FIXED_SAMPLE, int(random.integers(2**40, 2**50)))]
         self._adjoint = Adjoint(simulation, samples, ranking.machines)
         self._knots, self._pulses = np.zeros(0), np.zeros(0)
 
@@ -50,13 +55,14 @@ class Descent:
         pulses = self._padded(knots) if self._pulses.size else self._first(knots)
         self._knots, self._gradient = knots, self._adjoint.at(knots)
         rate = _RATE * min(1.0, 10 / length) ** 1.5
-        pulses = self._adam(self._bent(pulses), rate, self._steps // 3, 0.5)
-        if self._ranking.simulation.goal.is_sampled_exactly(self._ranking.simulation):
-            pulses = np.array([self._polished(pulse) for pulse in pulses[: self._polishes]])
+        if self._is_exact:
+            pulses = self._quasi_newton(pulses, self._steps // 3)
+            pulses = self._quasi_newton(pulses[:_KEPT], 3 * self._steps // 2)
         else:
+            pulses = self._adam(self._bent(pulses), rate, self._steps // 3, 0.5)
             pulses = self._adam(pulses[:_KEPT], 0.7 * rate, self._steps, 0.03)
         costs = [self._ranking.judge(self._schedule(pulse)) for pulse in pulses]
-        self._pulses = pulses[np.argsort(costs)[:_KEPT]]
+        self._pulses = pulses[np.argsort(costs)]
         yield min(costs)
 
     def _first(self, knots: Floats) -> Floats:
@@ -96,32 +102,35 @@ class Descent:
             pulses = self._bent(pulses - size * drift / scale)
         return pulses[np.argsort(costs)]
 
-    def _polished(self, pulse: Floats) -> Floats:
-        """By L-BFGS, which is far quicker than Adam where the cost has no noise."""
+    def _quasi_newton(self, pulses: Floats, steps: int) -> Floats:
+        """Likewise by L-BFGS, which gets far further than Adam where the cost has no noise."""
+        shape, room = pulses.shape[1:], self._ranking.room
 
         def logarithm(flat: Floats) -> tuple[float, Floats]:
-            (cost,), slopes = self._costs(self._bent(flat.reshape(1, *pulse.shape)), 0)
+            (cost,), slopes = self._costs(self._bent(flat.reshape(1, *shape)), 0)
             return np.log(cost), slopes.ravel() / cost
 
-        ends = self._bent(np.broadcast_to(_BOUNDS, (2, *pulse.shape)))
-        bounds = np.transpose([ends.min(axis=(0, 2)), ends.max(axis=(0, 2))])
-        bounds = np.repeat(bounds, pulse.shape[1], axis=0)
-        bounds[[pulse.shape[1], -1]] = 0
-        options = {"maxfun": self._steps * 2 * _KEPT // self._polishes, "maxcor": 20}
-        found = minimize(
-            logarithm, pulse.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return self._bent(found.x.reshape(1, *pulse.shape))[0]
+        ends = np.transpose([room.lambdas, [-room.max_mu, room.max_mu]])[..., None] / self._units
+        ends = np.clip(_BOUNDS, *ends).repeat(shape[1], axis=2)
+        ends[:, 1, [0, -1]] = 0
+        bounds, options = Bounds(*ends.reshape(2, -1)), {"maxfun": steps, "maxcor": 20}
+        found = [
+            minimize(logarithm, flat, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+            for flat in self._bent(pulses).reshape(len(pulses), -1)
+        ]
+        found.sort(key=lambda each: each.fun)
+        return self._bent(np.reshape([each.x for each in found], pulses.shape))
 
     def _costs(self, pulses: Floats, sample: int) -> tuple[Floats, Floats]:
         self._ranking.evaluations += len(pulses)
         costs, slopes = self._gradient(pulses * self._units, sample)
-        slopes, moves = slopes * self._units, np.diff(pulses)
-        slopes[..., 1:] += 2 * _ROUGHNESS * moves
-        slopes[..., :-1] -= 2 * _ROUGHNESS * moves
-        slopes[:, 1] += 2 * _STRENGTH * pulses[:, 1]
-        costs += _ROUGHNESS * np.sum(moves**2, axis=(1, 2))
-        return costs + _STRENGTH * np.sum(pulses[:, 1] ** 2, axis=1), slopes
+        moves, pulls = np.diff(pulses), np.zeros_like(pulses)
+        pulls[..., 1:] += _ROUGHNESS * moves
+        pulls[..., :-1] -= _ROUGHNESS * moves
+        pulls[:, 1] += _STRENGTH * pulses[:, 1]
+        factors = 1 + np.sum(pulls * pulses, axis=(1, 2), keepdims=True)
+        slopes = slopes * self._units * factors + 2 * costs[:, None, None] * pulls
+        return costs * factors.ravel(), slopes
 
     def _bent(self, pulses: Floats) -> Floats:
         room, curves = self._ranking.room, np.clip(pulses, *_BOUNDS) * self._units

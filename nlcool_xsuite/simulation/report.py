@@ -1,6 +1,6 @@
 """A result in words and in a physicist's units, as labelled rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import Any
 
@@ -60,12 +60,27 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
             f"Attempt {number}",
             f"{figure}; {each['verdict']}: {each['verdict_reason'].split(';')[0]}",
         )
+    yield from trade_rows(summary.get("trade", ()), figure_name)
     for name, curve in summary.get("tolerance", {}).items():
         ratios, sizes = np.array(curve["ratio"], float), curve["error"]
         text = f"{figure_name} from {np.nanmin(ratios):.3f} to {np.nanmax(ratios):.3f}"
         if found := summary.get("tolerance_worst"):  # Version 2 has none.
             text = "worst {} {:.3f} ± {:.3f}".format(figure_name, *np.array(found[name], float))
         yield name.replace("_", " ").capitalize(), f"{text} over {sizes[0]:.2g} to {sizes[-1]:.2g}"
+
+
+def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:
+    if trade[1:]:
+        yield (
+            "By length",
+            f"in the model; within the tune tolerance the {figure_name} rises by 0.05",
+        )
+    for each in trade if trade[1:] else ():
+        rest = each["harm"] or f"tune ± {each['tune_tolerance']:.1e}"
+        text = (
+            f"{float(each['figure'] or np.nan):.4f}, peak kick {show(each['peak_kick_rad'], 'rad')}"
+        )
+        yield f"  {each['turns']:,} turns", f"{text}, {rest}" + " (chosen)" * each["chosen"]
 
 
 def ring_rows(ring: Ring, emittance: float | None) -> Rows:

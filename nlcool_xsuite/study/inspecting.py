@@ -1,7 +1,5 @@
 """What `nlcool inspect` finds, as rows. Those labelled "note" or "warning" are sentences."""
 
-from dataclasses import replace
-
 from ..base.exceptions import NlcoolError
 from ..base.progress import silent
 from ..designer import inspection
@@ -22,11 +20,10 @@ def inspect_study(study: Study) -> Rows:
     yield from inspection.ring_findings(simulation)
     schedule = schedule_for(bench.study, simulation)
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
-    limits = replace(problem.limits, num_turns=problem.limits.num_turns or schedule.num_turns)
-    for kinds, texts in remarks(simulation, schedule, limits.turns).items():
+    for kinds, texts in remarks(simulation, schedule, schedule.num_turns).items():
         yield from ((kinds[:-1], text) for text in texts)
     yield from inspection.schedule_findings(simulation, schedule, study.particles)
     try:
-        yield from inspection.design_findings(replace(problem, limits=limits), simulation)
+        yield from inspection.design_findings(problem, simulation)
     except NlcoolError as error:
-        yield "A short design", f"none, since {error}"
+        yield "A quick design", f"none, since {error}"
