@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 _HIGHEST_SWEPT = 5
+_HIGHEST_DRIVEN = 4
 _HIGHEST_FOUND = 8
 _EQUAL = 1e-3
 
@@ -34,6 +35,19 @@ class WorkingPoint:
             if m and (p := math.ceil(ends[0] - 1e-9)) <= ends[1] + 1e-9 and math.gcd(m, n, p) == 1:
                 found.append(self._name(m, n, p))
         return found
+
+    def clearance(self, offset: float) -> float:
+        """How far a drive, at this offset from the tune, is from a resonance m·Q + n·Q′ + k·Qd = p.
+
+        These are those that upright sextupoles and octupoles give it, beside its own.
+        """
+        own, other = self.tunes
+        misses = [
+            abs((total := m * own + n * other + k * (own + offset)) - round(total)) / k
+            for m, n, k in product(range(-3, 4), (-2, 0, 2), (1, 2, 3))
+            if abs(m) + abs(n) + k <= _HIGHEST_DRIVEN and (n or m not in (0, -k))
+        ]
+        return min(misses)
 
     def nearest(self, tune: float, other: float | None) -> tuple[str, float]:
         """The likeliest to hold an orbit of these fractional tunes, and how far off it is.

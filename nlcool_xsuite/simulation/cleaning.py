@@ -21,7 +21,7 @@ from .goal import Goal, Seed
 from .report import Rows
 from .verdict import Check, Fault
 
-_AIMS = {"core_lost": 0.3, "core_growth": 0.5, "loss_rate": 0.85}
+_AIMS = {"core_lost": 0.3, "core_growth": 0.3, "loss_rate": 0.85}
 """The share of each limit that a design takes up. The rest is for what a fresh sample adds."""
 _GENTLE, _STEEP = 0.025, 0.3
 """Penalties for passing an aim, and for passing it by more than the sample's noise."""
@@ -34,6 +34,8 @@ _FAMILIES = (
     [*product((2, 3, 5), (_OUTWARDS, _INWARDS))],
 )
 """Passes, and their way. A single pass starts worse than several, and often ends better."""
+_SWING_DISTANCES, _CLEARANCE = (-6, -5, -4, -3, -2, -1, 2, 3, 4, 5, 6, 7), 1.5
+"""Of the drive from the ring's tune and from any resonance, in tune shifts at the collimator."""
 _FEWEST_NATURAL_TIMES = 15
 """In a pass."""
 
@@ -49,12 +51,13 @@ class Cleaning(Goal):
     }
     collimation: Collimation
 
-    def __init__(self, collimation: Collimation) -> None:
-        self.collimation = collimation
+    def __init__(self, collimation: Collimation, may_swing: bool = True) -> None:
+        self.collimation, self._may_swing = collimation, may_swing
 
     def guarded(self, margin: int) -> "Cleaning":
         core, halo = self.collimation.core, self.collimation.halo
-        return Cleaning(replace(self.collimation, core=core + _GUARD * margin * (halo - core)))
+        wider = replace(self.collimation, core=core + _GUARD * margin * (halo - core))
+        return Cleaning(wider, may_swing=not margin)
 
     def model(self, subject: Modelled) -> FusedModel:
         """An island can catch part of the core and put it back, but any real disturbance spoils
@@ -116,6 +119,16 @@ class Cleaning(Goal):
             checks.append(Check(name, peak, limit, Fault.LOSS_RATE, complaint))
         return checks
 
+    def other_plane_checks(self, outcome: Outcome, other: Outcome) -> list[Check]:
+        """A resonance can leave the core whole in the driven plane, and spoil it in the other."""
+        stays = (outcome.before < self._edges[0]) & np.isfinite(outcome.after)
+        size = max(
+            outcome.before, other.before, key=lambda each: each[stays] @ other.weights[stays]
+        )
+        growth = other.share(stays * (other.after - other.before), stays * size)
+        found, limit = Measured(*growth, size=stays.sum() / 2), self.collimation.max_core_growth
+        return [_check("core_growth in the other plane", found, limit, Fault.CORE_GROWTH)]
+
     def summary(self, outcome: Outcome, seconds: float) -> dict[str, Any]:
         figures: dict[str, Any] = {}
         for name, (value, error) in self.collimation.figures(outcome).items():
@@ -172,18 +185,23 @@ class Cleaning(Goal):
                     mus = strength * unit * np.interp(along, [0, 0.6, 0.9, 1], [0, 1, 1, 0]) ** 2
                     points = 4 * actions[::way], mus[::way], along
                     family.append(Seed(*points, passes, unit, 0.06 * cut / ring.action))
-        return [*families, self._swings(ring)]
+        swings = self._swings(subject) if self._may_swing else []
+        return families + [swings] * bool(swings)
 
-    def _swings(self, ring: Ring) -> list[Seed]:
-        """A drive far off resonance swings the whole beam, until its halo touches the jaws."""
-        _, halo, cut = self._edges
+    def _swings(self, subject: Modelled) -> list[Seed]:
+        """A drive far off resonance swings the whole beam, until its halo touches the jaws.
+
+        That moves the core too, so the drive keeps clear of resonances that the model lacks.
+        """
+        ring, point, (_, halo, cut) = subject.ring, subject.inputs.site.point, self._edges
         swing, along = (2 * cut) ** 0.5 - (2 * halo) ** 0.5, np.linspace(0, 1, 11)
         envelope = np.sin(np.pi / 2 * np.interp(along, [0, 0.4, 0.6, 1], [0, 1, 1, 0])) ** 2
-        seeds = []
-        for resonant, strength in product(cut * np.array([-6, -4, -2, 2, 3, 5, 7]), (0.9, 1, 1.1)):
-            unit = 8 * swing * abs(resonant - halo - swing**2)
-            points = np.full(11, 4 * resonant), strength * unit * envelope, along
-            seeds.append(Seed(*points, 1, unit / 3, 0.1 * cut / ring.action))
+        shift, seeds = ring.omega2 * cut / (2 * np.pi), []
+        for distance, strength in product(_SWING_DISTANCES, (0.95, 1, 1.05)):
+            if point.clearance(distance * shift) > _CLEARANCE * abs(shift):
+                unit = 8 * swing * abs(distance * cut - halo - swing**2)
+                points = np.full(11, 4 * distance * cut), strength * unit * envelope, along
+                seeds.append(Seed(*points, 1, unit / 3, 0.08 * cut / ring.action))
         return seeds
 
     def protocol(self, subject: Modelled, kind: str, **given: Any) -> ProtocolH:

@@ -30,6 +30,8 @@ class Case(NamedTuple):
     where_lost: str = ""
     condition: str = ""
     """The errors of its machine, as the start of a sentence."""
+    other: Outcome | None = None
+    """With the actions of the other plane."""
 
 
 def of_tracking(goal: Goal, cases: Sequence[Case], undriven: Undriven, swings: Floats) -> Evidence:
@@ -53,7 +55,7 @@ def of_tracking(goal: Goal, cases: Sequence[Case], undriven: Undriven, swings: F
 
 def of_model(goal: Goal, cases: Sequence[Case], model: str) -> Evidence:
     losses = []
-    for outcome, _, _, condition in cases:
+    for outcome, _, _, condition, _ in cases:
         count, size = int(outcome.is_lost.sum()), len(outcome.before)
         text = f"{count} of {size:,} particles leave the range of the {model} model"
         text += "; take a weaker drive"
@@ -64,9 +66,10 @@ def of_model(goal: Goal, cases: Sequence[Case], model: str) -> Evidence:
 def _checks(goal: Goal, cases: Sequence[Case]) -> list[Check]:
     return [
         check._replace(name=condition + check.name, complaint=condition + check.complaint)
-        for outcome, seconds, _, condition in cases
+        for outcome, seconds, _, condition, other in cases
         for check in (
             *goal.checks(outcome, seconds),
+            *(goal.other_plane_checks(outcome, other) if other else ()),
             _gain(goal, outcome, outcome._replace(after=outcome.before)),
         )
     ]

@@ -114,6 +114,10 @@ class Goal(ABC):
         """Its own limits."""
         return []
 
+    def other_plane_checks(self, outcome: Outcome, other: Outcome) -> list[Check]:
+        """Those on `other`, which has the actions of the plane that is not driven."""
+        return []
+
     def warnings(self, subject: Modelled) -> list[str]:
         """What may keep it from being met, as far as that shows before any run."""
         return []

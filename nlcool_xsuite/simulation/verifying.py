@@ -17,6 +17,7 @@ from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
+from ..ring.cloud import linear_action
 from ..tracking.evaluator import Errors, Modelled
 from ..tracking.neglected import Source
 from ..tracking.recording import Store
@@ -103,7 +104,7 @@ def looks(
             ]
         results = list(map(joined, results, runs)) if results else runs
         cases = [
-            Case(r.outcome, r.seconds, r.where_lost, m.condition)
+            Case(r.outcome, r.seconds, r.where_lost, m.condition, _other_plane(subject, r))
             for r, m in zip(results, machines, strict=True)
         ]
         found = gather(subject, schedule, results[0].before, cases, standard)
@@ -158,6 +159,14 @@ def gather(
     return found._replace(
         max_lost=standard.max_lost, neglected=[each.doubts for each in neglected if each.doubts]
     )
+
+
+def _other_plane(subject: Tracked, result: Result) -> Outcome | None:
+    if subject.model != "line":
+        return None
+    clouds = map(subject.inputs.site.optics.normalise, (result.before, result.after))
+    before, after = (linear_action(cloud.other) for cloud in clouds)
+    return result.outcome._replace(before=before, after=after)
 
 
 def _machines(subject: Tracked, schedule: Schedule, errors: Errors) -> list[Errors]:
