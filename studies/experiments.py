@@ -17,10 +17,10 @@ import nlcool_xsuite as nc
 from .rings import HALO_KNOBS, LHC_BEAM, PS_BEAM, ring_study, thick_line
 
 _L, _P = {"kick": "6sigma", "turns": 40_000}, {"kick": "10sigma", "turns": 40_000}
-_LHC = LHC_BEAM | {"turns": 40_000}
+_LHC = LHC_BEAM | {"max_turns": 40_000}
 _HARSH = _LHC | {"set": {"on_mo.b1": -3}, "plane": "y", "at": 0.0, "action": 6.5e-8}
 _CHROMATIC = _LHC | {"set": {"dqpx.b1": 15, "dqpy.b1": 15}, "max_kick": "2urad"}
-_HALO = {"goal": "clean", "set": HALO_KNOBS, "turns": 40_000}
+_HALO = {"goal": "clean", "set": HALO_KNOBS, "max_turns": 40_000}
 _LHC_HALO = {"action": None, "nemitt": "2.5um", "momentum_spread": 3e-4, "max_kick": "2urad"}
 BOOSTER = {"action": None, "kick": "8sigma", "nemitt": "1.5um", "momentum_spread": 8e-4}
 CASES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -31,13 +31,15 @@ CASES: dict[str, tuple[str, dict[str, Any]]] = {
     "P-narrow": ("P", _P | {"band": "40kHz:1MHz"}),
     "ps": ("ps", PS_BEAM),
     "leir": ("leir", {"beam": "kicked", "emittance": 1e-6}),
-    "psb": ("psb", BOOSTER | {"turns": "0.2s"}),
+    "psb": ("psb", BOOSTER | {"max_turns": "0.2s"}),
     "lhc": ("lhc", _LHC),
     "lhc-harsh": ("lhc", _HARSH),
     "lhc-harsh-unverified": ("lhc", _HARSH | {"verify": False}),
+    "lhc-chromatic": ("lhc", _CHROMATIC),
     "lhc-free": ("lhc", _CHROMATIC | {"free": ["set.on_mo.b1=-1:-0.02"]}),
     "halo": ("L", _HALO),
     "halo-plain": ("L", _HALO | {"set": {"det_xx": 4e4, "det_xy": 0, "dqx": 0, "dqy": 0}}),
+    "halo-weak": ("L", _HALO | {"max_kick": "0.1urad"}),
     "halo-robust": ("L", _HALO | {"tune_error": 1e-4}),
     "halo-lhc": ("lhc", _HALO | _LHC_HALO | {"set": {"on_mo.b1": -0.4}}),
 }

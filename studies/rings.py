@@ -76,8 +76,15 @@ _SIMPLE = {
         {"circumference": 628.3185, "qx": 6.21, "qy": 6.30, "betx": 16, "det_xx": 300}
         | {"det_xy": -200, "dqx": 1, "qs": 5e-4, "slip_factor": 0.022},
     ),
+    "B": _simple(
+        "2.78GeV",
+        "1.5um",
+        8e-4,
+        {"circumference": 157.08, "qx": 4.40, "qy": 4.45, "betx": 5.63, "det_xx": 48.2}
+        | {"det_xy": -215, "dqx": -0.106, "ddqx": 78, "qs": 2.3e-4, "slip_factor": -0.0475},
+    ),
 }
-"""Like the LHC at injection, and like the PS."""
+"""Like the LHC at injection, the PS, and the PS Booster."""
 HALO_KNOBS = {"det_xx": 4e4, "det_xy": -2.8e4}
 
 
@@ -86,7 +93,7 @@ def have_real_rings() -> bool:
 
 
 def ring_study(name: str, **changes: Any) -> nc.Study:
-    """A study of one of `REAL_RINGS` in thin slices, of "L" or "P", or of a built-in ring."""
+    """A study of one of `REAL_RINGS` in thin slices, of "L", "P" or "B", or of a built-in ring."""
     if name not in _REAL:
         return nc.Study.of(_SIMPLE.get(name, {"lattice": name})).updated(changes)
     if not have_real_rings():

@@ -27,6 +27,7 @@ _GENTLE, _STEEP = 0.025, 0.3
 """Penalties for passing an aim, and for passing it by more than the sample's noise."""
 _GUARD = 0.1
 """With each step of margin, the core is widened by this share of its gap to the halo."""
+_FRINGE = 0.2
 _OUTWARDS, _INWARDS = 1, -1
 _FAMILIES = (
     [(1, _OUTWARDS)],
@@ -160,7 +161,12 @@ class Cleaning(Goal):
         if self.collimation.max_loss_rate:
             # A small sample's single worst window is mostly noise.
             figures["loss_rate"] = Estimate(np.sort(loss_rates(outcome, seconds))[-3:].mean(), 0.0)
+        # Real tori are not circles, so what the model leaves just inside the edge counts a little.
+        limits, edge = self.collimation, self._edges[1]
+        near = limits.action(limits.halo - _GUARD * (limits.halo - limits.core))
+        fringe = (outcome.after > near) & (outcome.after <= edge)
         cost = figures.pop("halo_left").value
+        cost += _FRINGE * outcome.share(1.0 * fringe, 1.0 * (outcome.before > edge)).value
         for name, (value, error) in figures.items():
             aim = _AIMS[name] * getattr(self.collimation, f"max_{name}")
             cost += _GENTLE * max(value / aim - 1, 0) + _STEEP * max(

@@ -5,8 +5,9 @@ import pytest
 from helpers import thin_fodo
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.designer.problem import Limits, Problem
+from nlcool_xsuite.designer.problem import Problem
 from nlcool_xsuite.designer.solving import solve
+from nlcool_xsuite.search.limits import Limits
 from nlcool_xsuite.tracking.evaluator import Evaluator
 
 
@@ -76,7 +77,7 @@ def test_a_lost_particle_is_a_failure(on_map):
 
 def test_an_interrupt_keeps_the_best_so_far(on_map):
     def interrupt(stage, done, total, remark):
-        if done == 20:
+        if stage == "Designing" and done == 1:
             raise KeyboardInterrupt
 
     found = solve(Problem(lambda _: on_map(), Limits(10_000), num_particles=256), interrupt)
@@ -86,13 +87,13 @@ def test_an_interrupt_keeps_the_best_so_far(on_map):
 
 def test_given_particles_are_judged_on_the_half_that_was_not_seen(monkeypatch):
     beam, seen = nc.annulus(nc.one_turn_map(), 0.05, 200, width=0.01), []
-    score = Evaluator.outcomes
+    sample = nc.Simulation.sample
 
-    def spy(evaluator, cases):
-        seen.extend(evaluator.simulation.beam.given.particle_id)
-        return score(evaluator, cases)
+    def spy(simulation, num_particles, seed=0):
+        seen.extend(simulation.beam.given.particle_id)
+        return sample(simulation, num_particles, seed)
 
-    monkeypatch.setattr(Evaluator, "outcomes", spy)
+    monkeypatch.setattr(nc.Simulation, "sample", spy)
     judged = design(beam, num_turns=10_000, effort=0.05).result.before.particle_id
     assert sorted([*judged, *set(seen)]) == list(range(200))
 

@@ -6,6 +6,8 @@ import xtrack as xt
 from scipy.integrate import quad
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.search.limits import Limits
+from nlcool_xsuite.search.ranking import Ranking
 from nlcool_xsuite.simulation.cleaning import Cleaning
 from nlcool_xsuite.tracking.evaluator import Evaluator
 from studies.rings import HALO_KNOBS, ring_study, thick_line
@@ -154,7 +156,9 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
         Cleaning,
         "cost",
         lambda g, outcome, n: (
-            cost(g, outcome, n) if g.collimation.core > 3 else g.figure(outcome).value
+            cost(g, outcome, n)
+            if g.collimation.core > 3 or outcome.after.ndim > 1
+            else g.figure(outcome).value
         ),
     )
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05)
@@ -163,17 +167,54 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
     assert result.verdict == "verified"
 
 
-def test_a_design_does_not_count_on_putting_the_core_back():
+@pytest.mark.parametrize("model", ["line", "resonant", "fast", "flow", "averaged"])
+def test_in_no_model_does_a_design_count_on_putting_the_core_back(model):
     """An island that opens at 3.6 σ and closes again swings the core's edge through the halo."""
-    line, beam = thick_line(ring_study("L", set=PLAIN_KNOBS)), nc.Beam("halo", emittance=EMITTANCE)
-    simulation = nc.Simulation(line, beam, collimation=nc.Collimation(), model="resonant")
-    schedule = nc.Schedule(
-        26 * EMITTANCE, lambda t: 40 * EMITTANCE**1.5 * np.sin(np.pi * t / 4e4) ** 2, 40_000
-    )
-    cases = [(schedule, nc.Errors())]
+    line, beam = nc.one_turn_map(k3=0, k4=0.3), nc.Beam("halo", emittance=1e-3)
+    simulation = nc.Simulation(line, beam, collimation=nc.Collimation(), model=model)
+    schedule = nc.Schedule(0.026, lambda t: 40 * 1e-3**1.5 * np.sin(np.pi * t / 4e4) ** 2, 40_000)
+    searched = Ranking(simulation.modelled(), Limits(40_000), 0).model
     real, feared = (
-        simulation.collimation.figures(Evaluator(simulation, 2048, model=model).outcomes(cases)[0])
-        for model in (simulation.fused, simulation.goal.model(simulation))
+        simulation.collimation.figures(
+            Evaluator(simulation, 1024, model=each).outcomes([(schedule, nc.Errors())])[0]
+        )
+        for each in (simulation.resonant, searched)
     )
     assert real["core_lost"].value == 0
     assert feared["core_lost"].value > 0.01
+
+
+@pytest.mark.parametrize("resonant_action", [126, -100])
+def test_the_model_scrapes_as_tracking_does_with_a_drive_far_off_resonance(resonant_action):
+    """The beam swings by about 2 σ. The kick's other rotating half adds or takes 0.03 σ."""
+    line, sigmas = thick_line(ring_study("L", set=PLAIN_KNOBS)), np.linspace(3.5, 4.5, 501)
+    points = sigmas * EMITTANCE**0.5 * np.exp(2.4j * np.arange(501))
+    beam = line.build_particles(x=points.real * 200**0.5, px=points.imag / 200**0.5)
+    envelope = np.sin(np.pi / 2 * np.interp(range(41), [0, 12, 28, 40], [0, 1, 1, 0])) ** 2
+    mus = 16 * abs(resonant_action - 12) * EMITTANCE**1.5 * envelope
+    swing, jaws = (
+        nc.Schedule(4 * resonant_action * EMITTANCE, mus, 8000),
+        nc.Collimation(emittance=EMITTANCE),
+    )
+    tracked, modelled = (
+        len(nc.Simulation(line, beam, collimation=jaws, model=model).track(swing, beam).losses.turn)
+        for model in ("line", "resonant")
+    )
+    assert modelled / 500 == pytest.approx(tracked / 500, abs=0.008)
+
+
+def test_a_core_that_is_spoilt_in_the_other_plane_fails():
+    """An octupole and a drive at 2Qy − Qx trade action between the planes, and x even shrinks."""
+    line = thick_line(ring_study("L", set=PLAIN_KNOBS))
+    line.insert("octupole", xt.Multipole(knl=[0, 0, 0, 3.0]), at=0, with_progress=False)
+    beam = nc.Beam("halo", emittance=EMITTANCE, emittance_other=EMITTANCE / 4)
+    simulation = nc.Simulation(line, beam, collimation=nc.Collimation())
+    unit = simulation.ring.drive(nc.Schedule(0, 0, 1))
+    offset = 2 * (0.295 - 0.27)
+    mus = 4 * np.pi * offset * 1.8 * (EMITTANCE / 200) ** 0.5 / abs(unit.kick_per_mu)
+    envelope = np.sin(np.pi / 2 * np.interp(range(41), [0, 8, 32, 40], [0, 1, 1, 0])) ** 2
+    swing = nc.Schedule(offset / unit.tune_per_lambda, mus * envelope, 4000)
+    result = simulation.run(swing, simulation.particles(2048))
+    assert simulation.inputs.site.point.clearance(offset) == pytest.approx(0, abs=1e-6)
+    assert result.summary()["core_growth"] < 0
+    assert (result.verdict, "in the other plane" in result.judgement.reason) == ("fails", True)
