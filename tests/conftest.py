@@ -3,6 +3,8 @@ import os
 import signal
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers fill the cores already, and idle threads of BLAS would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import pytest

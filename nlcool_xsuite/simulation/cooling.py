@@ -96,7 +96,7 @@ class Cooling(Goal):
 
     def is_sampled_exactly(self, subject: Modelled) -> bool:
         """A thin annulus has only its angle to sample."""
-        beam = subject.inputs.beam
+        beam = subject.inputs.beam.take(slice(None, None, 32))
         has_spreads = has_spread(beam) or has_free_motion(subject.inputs, beam)
         return subject.liouville_floor < 0.02 and not has_spreads
 

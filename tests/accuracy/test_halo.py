@@ -150,7 +150,7 @@ def test_what_makes_no_sense_is_refused(changes, words):
 
 
 def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
-    """The first design is blind to the core, as if the model had missed what harms it."""
+    """The first design is made to heat the core, as if the model had missed that harm."""
     cost = Cleaning.cost
     monkeypatch.setattr(
         Cleaning,
@@ -158,7 +158,7 @@ def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
         lambda g, outcome, n: (
             cost(g, outcome, n)
             if g.collimation.core > 3 or outcome.after.ndim > 1
-            else g.figure(outcome).value
+            else 1 - min(g.collimation.figures(outcome)["core_growth"].value, 0.05)
         ),
     )
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=5000, effort=0.05)
@@ -206,15 +206,15 @@ def test_the_model_scrapes_as_tracking_does_with_a_drive_far_off_resonance(reson
 def test_a_core_that_is_spoilt_in_the_other_plane_fails():
     """An octupole and a drive at 2Qy − Qx trade action between the planes, and x even shrinks."""
     line = thick_line(ring_study("L", set=PLAIN_KNOBS))
-    line.insert("octupole", xt.Multipole(knl=[0, 0, 0, 3.0]), at=0, with_progress=False)
+    line.insert("octupole", xt.Multipole(knl=[0, 0, 0, 20.0]), at=0, with_progress=False)
     beam = nc.Beam("halo", emittance=EMITTANCE, emittance_other=EMITTANCE / 4)
     simulation = nc.Simulation(line, beam, collimation=nc.Collimation())
     unit = simulation.ring.drive(nc.Schedule(0, 0, 1))
-    offset = 2 * (0.295 - 0.27)
+    offset = 2 * (0.295 - 0.27) - 0.001  # The swing raises Qx.
     mus = 4 * np.pi * offset * 1.8 * (EMITTANCE / 200) ** 0.5 / abs(unit.kick_per_mu)
     envelope = np.sin(np.pi / 2 * np.interp(range(41), [0, 8, 32, 40], [0, 1, 1, 0])) ** 2
     swing = nc.Schedule(offset / unit.tune_per_lambda, mus * envelope, 4000)
     result = simulation.run(swing, simulation.particles(2048))
-    assert simulation.inputs.site.point.clearance(offset) == pytest.approx(0, abs=1e-6)
+    assert simulation.inputs.site.point.clearance(offset) == pytest.approx(0.001, abs=1e-6)
     assert result.summary()["core_growth"] < 0
     assert (result.verdict, "in the other plane" in result.judgement.reason) == ("fails", True)
