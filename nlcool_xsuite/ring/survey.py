@@ -1,11 +1,11 @@
 """Finding a ring's tori by tracking, and what ends them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..base.arrays import Complexes
+from ..base.arrays import Complexes, Floats
 from ..base.exceptions import CoolingError
 from ..base.progress import stage
 from .cloud import Cloud, linear_action
@@ -15,6 +15,8 @@ from .tori import ORDERS, Tori
 
 Orbits = Callable[[Cloud, int], Cloud]
 """Free motion from a start for a number of turns, as `Motion.orbits` gives it."""
+Rung = tuple[float, float, Complexes]
+"""The action, the tune and the harmonics of a torus."""
 
 _RUNGS = 20
 _ROOM = 2.2
@@ -26,7 +28,7 @@ _IRREGULAR = 0.02
 """An orbit that departs from its Fourier series by this share of its radius is no torus."""
 _WIDE_GAP = 1.5
 """A ratio of actions."""
-_WILD = 0.4
+_WILD, _MISPLACED = 0.4, 0.08
 _ON_RESONANCE = 0.004
 """So near a resonance, in tune, an orbit that is no torus is put down to it."""
 
@@ -72,7 +74,7 @@ def survey(
 
     They must last to the action `reach`. They need not last to the beam's `tail`, and past it.
     """
-    needed, wanted = max(action, reach), max(2.5 * action, 1.4 * reach, _ROOM * tail)
+    needed, wanted = max(action, reach), max(2.5 * action, 1.4 * reach, 1.4 * tail)
     radius = 1.2 * np.sqrt(2 * wanted)
     steps = np.arange(1, _SCOUT_RUNGS + 1) / _SCOUT_RUNGS
     losses: list[Obstacle] = []
@@ -83,13 +85,18 @@ def survey(
         ]
         tori, ending = _ladder(scouts, point)
         if scouted := tori:
-            # Starting on the scouted tori leaves the other mode without a motion of its own.
             spare = (1 + 1 / len(scouted.actions)) ** 2
             top = min(wanted, scouted.reach * spare) if ending else wanted
             actions = top * (np.arange(1, _RUNGS + 1) / _RUNGS) ** 2
-            tori, nearer = _ladder(orbits(scouted.points(actions, 0.0), _TURNS), point)
+            tori, nearer = _ladder(orbits(_starts(scouts, scouted, actions), _TURNS), point)
+            if tori and tori.reach < needed < top < scouted.reach:
+                # The beam's edge is in a chain of islands, and the scouts found tori beyond it.
+                beyond = np.append(actions, scouted.actions[scouted.actions > top])
+                tori, nearer = _ladder(orbits(_starts(scouts, scouted, beyond), _TURNS), point)
             ending = nearer or (ending if top < wanted else None)
             if tori and tori.reach >= needed:
+                if not ending:
+                    tori, ending = _extended(tori, orbits, point, _ROOM * tail)
                 return replace(tori, ending=str(ending or ""))
             if ending and (ending.action <= 1.3 * needed or radius < np.sqrt(2 * wanted)):
                 break
@@ -101,33 +108,72 @@ def survey(
     raise CoolingError(f"the beam reaches the action {needed:.3g} m, and {ending}; {ending.remedy}")
 
 
+def _starts(scouts: Cloud, scouted: Tori, actions: Floats) -> Cloud:
+    """On the scouted tori, which leaves the other mode without a motion of its own.
+
+    Near a resonance a short orbit's series can be wild between its points. The sizes of the scouts
+    cannot, so a start that they belie is moved to where they put it.
+    """
+    starts, sizes = scouted.points(actions, 0.0), np.sqrt(scouts.actions.mean(axis=0))
+    known = np.isfinite(sizes)
+    stretch = scouts.driven[0, known].real / sizes[known]
+    plain = actions**0.5 * np.interp(actions**0.5, np.maximum.accumulate(sizes[known]), stretch)
+    is_wild = np.abs(np.abs(starts.driven) / plain - 1) > _MISPLACED
+    return Cloud.of(np.where(is_wild, plain, starts.driven), starts.other * ~is_wild)
+
+
+def _extended(
+    tori: Tori, orbits: Orbits, point: WorkingPoint, top: float
+) -> tuple[Tori, Obstacle | None]:
+    """On to the action `top`, or to the first orbit that is no torus: no beam needs to pass it."""
+    steps = np.arange(_RUNGS + 1, _RUNGS * (top / tori.reach) ** 0.5 + 0.5) / _RUNGS
+    if not len(steps):
+        return tori, None
+    further = orbits(tori.points(tori.reach * steps**2, 0.0), _TURNS)
+    for rung in _rungs(further, point):
+        if isinstance(rung, Obstacle):
+            return tori, rung
+        if rung[0] > 1.01 * tori.reach:
+            old = tori.actions, tori.tunes, tori.harmonics
+            actions, tunes, series = (np.append(a, [b], 0) for a, b in zip(old, rung, strict=True))
+            tori = Tori(actions, tunes, series, gap=tori.gap)
+    return tori, None
+
+
+def _rungs(orbits: Cloud, point: WorkingPoint) -> Iterator[Rung | Obstacle]:
+    """What each orbit is, up to the first that is lost."""
+    for column, own_tune in enumerate(orbit_tunes(orbits.driven, point.tune)):
+        modes = np.column_stack([orbits.driven[:, column], orbits.other[:, column]])
+        if np.isnan(own_tune):
+            yield Obstacle(float(linear_action(modes[0, 0])), is_lost=True)
+            return
+        harmonics, departure = _fourier_series(modes, own_tune)
+        action = float(np.sum(ORDERS * np.abs(harmonics) ** 2) / 2)
+        # A series can also pass through a chain of islands, on a curve that is far too wild.
+        is_tame = abs(action / linear_action(modes[:, 0]).mean() - 1) < _WILD
+        is_torus = is_tame and departure < _IRREGULAR * np.sqrt(2 * action)
+        yield (action, own_tune, harmonics) if is_torus else irregular(modes, point)
+
+
 def _ladder(orbits: Cloud, point: WorkingPoint) -> tuple[Tori | None, Obstacle | None]:
     """The regular orbits below the first lost one, if enough to interpolate, and what ends them.
 
     Irregular orbits between regular ones are passed over, since a beam can cross a narrow chain
     of islands.
     """
-    rungs: list[tuple[float, float, Complexes]] = []
+    rungs: list[Rung] = []
     ending, gap, widest = None, "", _WIDE_GAP
-    for column, own_tune in enumerate(orbit_tunes(orbits.driven, point.tune)):
-        modes = np.column_stack([orbits.driven[:, column], orbits.other[:, column]])
-        if np.isnan(own_tune):
-            ending = ending or Obstacle(float(linear_action(modes[0, 0])), is_lost=True)
-            break
-        harmonics, departure = _fourier_series(modes, own_tune)
-        action = float(np.sum(ORDERS * np.abs(harmonics) ** 2) / 2)
+    for rung in _rungs(orbits, point):
         below = rungs[-1][0] if rungs else 0.0
-        # A series can also pass through a chain of islands, on a curve that is far too wild.
-        is_tame = abs(action / linear_action(modes[:, 0]).mean() - 1) < _WILD
-        if not (is_tame and departure < _IRREGULAR * np.sqrt(2 * action)):
-            ending = ending or irregular(modes, point)
-        elif action > 1.01 * below:
+        if isinstance(rung, Obstacle):
+            ending = ending or rung
+        elif (action := rung[0]) > 1.01 * below:
             if ending and below and action / below > widest:
-                low, high = sorted((rungs[-1][1], own_tune))
+                low, high = sorted((rungs[-1][1], rung[1]))
                 crossed = point.crossed(low, high, coupled=False)
                 gap = str(replace(ending, resonance=crossed[0]) if crossed else ending)
                 widest = action / below
-            rungs.append((action, own_tune, harmonics))
+            rungs.append(rung)
             ending = None
     if len(rungs) < 5:
         return None, ending
