@@ -21,7 +21,7 @@ CASES: dict[str, dict[str, Any]] = {
     "P": {"kick": "10sigma"},
     "fodo": {"kick": "10sigma", "emittance": 2e-7, "emittance_other": 2e-7},
 }
-_PARTICLES = 8192
+_PARTICLES = 4096
 _MEASURED = "Measuring the ring's response"
 
 

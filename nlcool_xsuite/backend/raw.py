@@ -1,6 +1,7 @@
 """The raw arrays of `xt.Particles`, for which Xsuite has no public interface."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xobjects as xo
@@ -8,6 +9,8 @@ import xtrack as xt
 
 STORES_PZETA = any(name == "pzeta" for _, name in xt.Particles.per_particle_vars)
 """Before xsuite 0.64 particles hold `ptau` in its place. Either name serves here."""
+
+_views: WeakKeyDictionary[xt.Particles, tuple[Any, Any, dict[str, Any]]] = WeakKeyDictionary()
 
 
 def particle_arrays(particles: xt.Particles) -> dict[str, np.ndarray]:
@@ -19,8 +22,21 @@ def read(particles: xt.Particles, name: str) -> np.ndarray:
     """A copy on the host of one per-particle array."""
     if name == "pzeta" and not STORES_PZETA:
         return read(particles, "ptau") / read(particles, "beta0")
-    stored = getattr(particles._xobject, name).to_nplike()
-    return np.array(particles._context.nparray_from_context_array(stored))
+    return np.array(particles._context.nparray_from_context_array(_view(particles, name)))
+
+
+def _view(particles: xt.Particles, name: str) -> Any:
+    """Finding an array takes xobjects far longer than copying it, so views are kept.
+
+    They hold until the particles move to another place, or their buffer grows.
+    """
+    struct = particles._xobject
+    home, memory, views = _views.get(particles, (None, None, {}))
+    if home is not struct or memory is not struct._buffer.buffer:
+        _views[particles] = struct, struct._buffer.buffer, (views := {})
+    if name not in views:
+        views[name] = getattr(struct, name).to_nplike()
+    return views[name]
 
 
 def by_id(particles: xt.Particles) -> np.ndarray:
@@ -37,7 +53,7 @@ def living(particles: xt.Particles, name: str) -> np.ndarray:
 def write(particles: xt.Particles, arrays: dict[str, np.ndarray]) -> None:
     """Overwrite per-particle arrays as they stand, without xtrack deriving others from them."""
     for name, values in _as_stored(particles, arrays).items():
-        stored = getattr(particles._xobject, name).to_nplike()
+        stored = _view(particles, name)
         host = np.ascontiguousarray(values, stored.dtype)
         stored[:] = particles._context.nparray_to_context_array(host)
 

@@ -50,6 +50,8 @@ class Tori:
     def split(self, cloud: Cloud) -> tuple[Complexes, Complexes]:
         """`straighten` of the driven mode, and the other mode less what the first forces on it."""
         straight = self.straighten(cloud.driven)
+        if not self.harmonics[:, 1].any():
+            return straight, cloud.other
         on_torus = np.nan_to_num(straight)
         return straight, cloud.other - self.points(
             linear_action(on_torus), np.angle(on_torus)

@@ -23,7 +23,7 @@ _RATE = 0.3
 """Adam's first step, for a pulse of ten natural times. A longer pulse is more sensitive."""
 _ROUGHNESS, _STRENGTH = 3e-5, 4e-5
 """The share of the cost that it takes to move from knot to knot, and to kick."""
-_SAMPLES = 24
+_SAMPLES = 16
 _FIXED_SAMPLE = 576
 """So many that a pulse has too few knots to learn them by heart."""
 

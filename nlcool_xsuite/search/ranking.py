@@ -14,7 +14,7 @@ from ..tracking.evaluator import Evaluator
 from ..tracking.fused import FusedModel
 from .limits import Limits, Room
 
-_SAMPLES = 24
+_SAMPLES = 16
 """The optimisers take turns with so many, so that no schedule can learn the particles by heart."""
 _JUDGE = 24
 """The sample that judges is so many times as large."""
@@ -47,7 +47,8 @@ class Ranking:
         self._judge = Evaluator(
             simulation, _JUDGE * self.size, self._seeds[-1], self.model.refined()
         )
-        straight = simulation.ring.tori.straighten(self._judge.sample.driven)
+        outermost = np.argsort(np.nan_to_num(self._judge.sample.actions))[-self.size :]
+        straight = simulation.ring.tori.straighten(self._judge.sample.driven[outermost])
         self._edge = np.nanmax(linear_action(straight))
         self._samples: dict[int, Cloud] = {}
         self._evaluators: dict[tuple[int, FusedModel], Evaluator] = {}
