@@ -1,5 +1,6 @@
 """From a resolved study to a simulation, and to a schedule or a design."""
 
+import math
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -214,7 +215,8 @@ def in_ring(study: Study, revolution_frequency: float) -> Study:
         if isinstance(text := getattr(study, key), str) and (quantity := units.parse(text)):
             value = quantity.value * revolution_frequency ** powers[quantity.unit]
             value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
-            changes[key] = max(1, round(value)) if key in _TURN_KEYS else value
+            whole = {"rise_time": math.ceil, "max_turns": math.floor}.get(key, round)  # Inwards.
+            changes[key] = max(1, whole(value)) if key in _TURN_KEYS else value
     return Study.of(study.given() | changes)
 
 
