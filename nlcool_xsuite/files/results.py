@@ -32,7 +32,7 @@ FILE_NAMES = (
     "summary.json",  # Last, so that a folder that has it is whole.
 )
 
-_PACKAGES = ("nlcool_xsuite", "xsuite", "xtrack", "xpart", "xobjects", "numpy", "scipy", "cma")
+_PACKAGES = ("nlcool_xsuite", "xsuite", "xtrack", "xpart", "xobjects", "numpy", "scipy", "cmaes")
 _ARRAYS = ("points_before", "points_after", "theory_actions")
 
 
