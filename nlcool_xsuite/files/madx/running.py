@@ -120,7 +120,8 @@ def _deferred_solenoids(source: Source) -> dict[str, str]:
 def _execute(folder: Path, seconds: float) -> str:
     """Returns why it had to be ended, if it had. Whatever happens, nothing of it lives on."""
     ours, theirs = socket.socketpair()
-    with ours, theirs, (folder / "log").open("wb") as log:
+    # A call that waits on a listener goes on when that closes, so the job is killed first.
+    with ours, theirs, (folder / "log").open("wb") as log, ExitStack() as listeners:
         child = subprocess.Popen(
             [sys.executable, "-B", str(_CHILD), str(theirs.fileno())],
             cwd=folder / "job",
@@ -132,30 +133,29 @@ def _execute(folder: Path, seconds: float) -> str:
         )
         try:
             theirs.close()
-            return _watch(ours, folder / "job", seconds)
+            return _watch(ours, folder / "job", seconds, listeners)
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(child.pid, signal.SIGKILL)
             child.wait()
 
 
-def _watch(child: socket.socket, folder: Path, seconds: float) -> str:
+def _watch(child: socket.socket, folder: Path, seconds: float, listeners: ExitStack) -> str:
     """Until the child's end of the socket closes. A confined one first sends its listener."""
     deadline, poll = time.monotonic() + seconds, select.poll()
     poll.register(child, select.POLLIN)
-    with ExitStack() as listeners:
-        while (left := deadline - time.monotonic()) > 0:
-            for handle, event in poll.poll(1000 * min(left, 60)):
-                if handle == child.fileno():
-                    if not (sent := socket.recv_fds(child, 16, 1)[1]):
-                        return ""
-                    listeners.callback(os.close, sent[0])
-                    poll.register(sent[0], select.POLLIN)
-                elif event & select.POLLIN and (deed := trespass(handle, folder)):
-                    return (
-                        f"the job {deed}, but it may only write in its scratch folder. If you "
-                        "trust it, give --run-madx (run_madx=True in Python)"
-                    )
+    while (left := deadline - time.monotonic()) > 0:
+        for handle, event in poll.poll(1000 * min(left, 60)):
+            if handle == child.fileno():
+                if not (sent := socket.recv_fds(child, 16, 1)[1]):
+                    return ""
+                listeners.callback(os.close, sent[0])
+                poll.register(sent[0], select.POLLIN)
+            elif event & select.POLLIN and (deed := trespass(handle, folder)):
+                return (
+                    f"the job {deed}, but it may only write in its scratch folder. If you "
+                    "trust it, give --run-madx (run_madx=True in Python)"
+                )
     return (
         f"the job was stopped at the limit of {seconds:g} s; end its loop, or allow more with "
         "--madx-seconds"
