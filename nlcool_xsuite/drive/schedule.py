@@ -112,10 +112,10 @@ class Schedule:
 
 def schedules_from_rows(rows: Knots, action: float, origin: Mapping[str, Any]) -> list[Schedule]:
     """For an optimiser's population, of which only the first is checked."""
-    first = Schedule(
+    source = Schedule(
         rows.lambdas[0], rows.mus[0], turns=rows.turns[0], action=action, origin=origin
     )
-    return [first._like(Knots(*each)) for each in zip(*rows, strict=True)]
+    return [source._like(Knots(*each)) for each in zip(*rows, strict=True)]
 
 
 def check_schedule(schedule: object) -> None:
