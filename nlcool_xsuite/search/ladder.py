@@ -89,7 +89,7 @@ class Search:
             [turns for n in lengths if least < (turns := int(n * unit)) < bound]
             for lengths in (_SHORT, doubled)
         )
-        short += [bound] * (bound <= _LONGEST_SHORT * unit)
+        short += [bound] if bound <= _LONGEST_SHORT * unit else []
         return short * goal.has_gradient, [*long, bound]
 
     def _climb(self, random: np.random.Generator, effort: float) -> Iterator[int]:

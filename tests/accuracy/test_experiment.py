@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import xtrack as xt
 from helpers import thin_fodo
-from nlcool_xsuite.designer.shape import monotone_cubics
 from scipy.constants import physical_constants, speed_of_light
 from scipy.interpolate import PchipInterpolator
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.choosing import Choice
+from nlcool_xsuite.search.shape import monotone_cubics
 from nlcool_xsuite.simulation.goal import Score
 from studies.rings import ring_study
 
