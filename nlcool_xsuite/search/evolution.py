@@ -51,6 +51,11 @@ class Evolution:
         self._best = best
         yield from self._evolve(best, turns, _GENERATIONS[best is last])
 
+    def polish(self, turns: int) -> Iterator[float]:
+        """More generations at the last length."""
+        assert self._best
+        yield from self._evolve(self._best, turns, _GENERATIONS[0])
+
     def _start(self, family: list[Seed], turns: int) -> _Strain:
         """From the family's best, once each is bent to its shape and the limits."""
         ranking = self._ranking

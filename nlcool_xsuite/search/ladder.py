@@ -20,6 +20,8 @@ _SHORT = (10, 14, 20, 28, 40)
 _LONGEST_SHORT = 60
 _USELESS = 0.99
 _ASIDE = 0.3
+_POLISHES, _FINER = 3, 8
+"""With the length given, differences count that are so many times smaller than the `slack`."""
 
 
 def slack(cost: float) -> float:
@@ -119,9 +121,17 @@ class Search:
             if has_stalled and not self.limits.num_turns:
                 return
             before = least
+        # With the length given, the very best is wanted. It is worked on for as long as it gains.
+        for _ in range(_POLISHES if self.limits.num_turns and not self._is_enough else 0):
+            for cost in evolution.polish(lengths[-1]):
+                least = min(least, cost)
+                yield len(lengths) - 1
+            if self._is_enough or before - least < slack(least) / _FINER:
+                return
+            before = least
 
     @property
     def _is_enough(self) -> bool:
         """Whether the chosen pulse is so near the floor that no other could take its place."""
-        margin = slack(self._floor) / (8 if self.limits.num_turns else 1)
+        margin = slack(self._floor) / (_FINER if self.limits.num_turns else 1)
         return bool(self.pulses) and self.score.cost <= self._floor + margin
