@@ -1,6 +1,7 @@
 """The two hooks into Xsuite: finding our elements, and building their kernels from the cache."""
 
 import warnings
+from collections.abc import Hashable
 from contextlib import chdir
 from functools import cache, wraps
 from pathlib import Path
@@ -16,6 +17,8 @@ from ..base.progress import stage
 from .cache import processor_flags, shared_library
 
 _stock_build_kernels = xo.ContextCpu.build_kernels
+_track_kernels: dict[xo.ContextCpu, dict[Hashable, dict[str, Any]]] = {}
+"""Even a kernel from the cache takes half a second to write out and find, so lines share them."""
 _FOREIGN_OPTIONS = ("module_name", "extra_source_files", "preload_libraries", "extra_libraries")
 
 
@@ -35,11 +38,21 @@ def register_elements(*classes: type[xt.BeamElement]) -> None:
         if not (ours and plain_c and options.get("compile", True)) or foreign:
             return _stock_build_kernels(context, *args, **options)
         kernels = options.pop("kernel_descriptions")
-        if "track_line" in kernels:  # A tracker calls no other, and the rest triple the wait.
-            kernels = {"track_line": kernels["track_line"]}
-        return build(context, kernels, **options)
+        if "track_line" not in kernels:
+            return build(context, kernels, **options)
+        known = _track_kernels.setdefault(context, {})
+        if (key := _key_of(options)) not in known:
+            # A tracker calls no other kernel, and the rest triple the wait.
+            known[key] = build(context, {"track_line": kernels["track_line"]}, **options)
+        return dict(known[key])
 
     xo.ContextCpu.build_kernels = build_kernels
+
+
+def _key_of(options: dict[str, Any]) -> Hashable:
+    """Each tracker makes its table's classes anew, and its source says all about those."""
+    classes = (c if hasattr(c, "_DressingClass") else c.__name__ for c in options["extra_classes"])
+    return *classes, repr({**options, "extra_classes": None})
 
 
 @stage("Compiling")
