@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..base.arrays import Complexes, Floats
 from ..base.exceptions import CoolingError
@@ -67,6 +68,7 @@ class Obstacle:
 
 
 @stage("Finding the tori")
+@threadpool_limits.wrap(1, "blas")  # On a busy machine, its threads make small fits far slower.
 def survey(
     orbits: Orbits, point: WorkingPoint, action: float, reach: float = 0, tail: float = 0
 ) -> Tori:
