@@ -62,11 +62,13 @@ class Cleaning(Goal):
 
     def model(self, subject: Modelled) -> FusedModel:
         """An island can catch part of the core and put it back, but any real disturbance spoils
-        that. So a particle of the core counts as lost once it is carried halfway through the halo.
+        that. So a particle of the core counts as lost once it is carried halfway through the halo,
+        or further than it swings while the jaws take the halo and its fringe.
         """
         limits = self.collimation
-        halfway = (limits.halo + limits.collimator) / 2
-        return subject.resonant.fenced(limits.action(limits.core), limits.action(halfway))
+        swung = limits.collimator - (1 - 2 * _GUARD) * (limits.halo - limits.core)
+        fence = max((limits.halo + limits.collimator) / 2, swung)
+        return subject.resonant.fenced(limits.action(limits.core), limits.action(fence))
 
     def check(self, subject: Modelled) -> None:
         limits, ring, beam = self.collimation, subject.ring, subject.inputs.beam
