@@ -16,6 +16,7 @@ from ..drive.sweeping import ProtocolH
 from ..ring.measuring import Ring
 from ..tracking.evaluator import Errors, Evaluator, Modelled
 from ..tracking.fused import FusedModel
+from ..tracking.response import has_spread
 from .cooling import Cooling
 from .goal import Goal, Seed
 from .report import Rows
@@ -37,6 +38,11 @@ _FAMILIES = (
 """Passes, and their way. A single pass starts worse than several, and often ends better."""
 _SWING_DISTANCES, _CLEARANCE = (-6, -5, -4, -3, -2, -1, 2, 3, 4, 5, 6, 7), 1.5
 """Of the drive from the ring's tune and from any resonance, in tune shifts at the collimator."""
+_CORE_TUNES = np.array([-0.2, 0.5])
+"""In the same unit. The swing raises them, and the other plane lowers them."""
+_SIDEBANDS, _SLOWEST = np.arange(1, 4), 0.9
+"""A real ring has these synchrotron sidebands even with no chromaticity. A bunch spreads each down
+to this share."""
 _FEWEST_NATURAL_TIMES = 15
 """In a pass."""
 
@@ -205,8 +211,12 @@ class Cleaning(Goal):
         swing, along = (2 * cut) ** 0.5 - (2 * halo) ** 0.5, np.linspace(0, 1, 11)
         envelope = np.sin(np.pi / 2 * np.interp(along, [0, 0.4, 0.6, 1], [0, 1, 1, 0])) ** 2
         shift, seeds = ring.omega2 * cut / (2 * np.pi), []
+        qs = subject.inputs.site.optics.longitudinal.synchrotron_tune
+        sidebands = qs * has_spread(subject.inputs.beam) * _SIDEBANDS
         for distance, strength in product(_SWING_DISTANCES, (0.95, 1, 1.05)):
-            if point.clearance(distance * shift) > _CLEARANCE * abs(shift):
+            near, far = np.sort(np.abs(shift * (distance - _CORE_TUNES)))
+            is_clear = point.clearance(distance * shift) > _CLEARANCE * abs(shift)
+            if is_clear and not np.any((near < sidebands) & (_SLOWEST * sidebands < far)):
                 unit = 8 * swing * abs(distance * cut - halo - swing**2)
                 points = np.full(11, 4 * distance * cut), strength * unit * envelope, along
                 seeds.append(Seed(*points, 1, unit / 3, 0.08 * cut / ring.action))
