@@ -218,3 +218,16 @@ def test_a_core_that_is_spoilt_in_the_other_plane_fails():
     assert simulation.inputs.site.point.clearance(offset) == pytest.approx(0.001, abs=1e-6)
     assert result.summary()["core_growth"] < 0
     assert (result.verdict, "in the other plane" in result.judgement.reason) == ("fails", True)
+
+
+def test_a_swing_keeps_off_the_synchrotron_sidebands():
+    """With Qs as large as the tune shift at the jaw, 4e4 · 18ε, they are 1, 2 and 3 shifts away."""
+    shift, distances = 4e4 * 18 * EMITTANCE, {}
+    line = thick_line(ring_study("L", set=PLAIN_KNOBS | {"qs": shift}))
+    for spread in (0, 3e-4):
+        beam = nc.Beam("halo", emittance=EMITTANCE, momentum_spread=spread)
+        simulation = nc.Simulation(line, beam, collimation=nc.Collimation())
+        swings = simulation.goal.seeds(simulation, 2000)[-1]
+        distances[spread] = {round(each.lambdas[0] / (4 * 18 * EMITTANCE)) for each in swings}
+    assert distances[0] >= {-1, -2, -3, -4}
+    assert distances[3e-4] == distances[0] - {-1, -2, -3, 2, 3}
