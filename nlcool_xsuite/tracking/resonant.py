@@ -35,6 +35,8 @@ _EXPOSURE = 12.0
 """An action past a jaw's by the share e hits it on 2√e/π of the turns. This is that over e, where
 it matters: for e near 0.3 %."""
 _STRAIGHT = 1e-5
+_UNCOUPLED = 2e-5
+"""A share of the tune shift that comes by way of δ. A hundred times that moves a ratio by 0.01."""
 _NO_ERRORS = np.zeros(3)
 _X, _Y, _LEVEL, _PER_CUT, _SHIFT, _SLOPE, _GAIN = range(7)
 
@@ -44,7 +46,8 @@ class ResonantModel(FusedModel):
 
     A particle's tune follows both its actions and its momentum. Synchrotron motion is followed
     step by step, unless it is so fast that only the central line of its spectrum matters, with
-    the strength J₀(Q′δ̂/Qs). Nothing is fitted to the turn, so the model exists wherever tori do.
+    the strength J₀(Q′δ̂/Qs). A change of action changes the orbit's length, and so drives that
+    motion. Nothing is fitted to the turn, so the model exists wherever tori do.
     """
 
     name = "resonant"
@@ -72,7 +75,11 @@ class ResonantModel(FusedModel):
         span = np.abs(self._tune_shift(np.linspace(0, 1, 9))).max()
         span += abs(self._cross[0]) * np.nanquantile(others, 0.99)
         is_slow = 0 < self._bucket.frequency < _FAST_SYNCHROTRON * 2 * np.pi * span
-        self._is_modulated = is_slow and has_spread(inputs.beam)
+        lengthening = 2 * np.pi * self._motion.chromaticity * self.reach
+        self._steady = -lengthening / self._bucket.slip if is_slow else 0.0
+        """The δ that makes up for the length of an orbit at the action `reach`."""
+        is_coupled = abs(self._chromaticity * self._steady) > _UNCOUPLED * span
+        self._is_modulated = is_slow and (has_spread(inputs.beam) or is_coupled)
         self._is_averaged = self._bucket.is_bunched and not self._is_modulated
         if not self._is_averaged:
             span += abs(self._chromaticity) * np.nanquantile(np.abs(inputs.beam.pzeta), 0.99)
@@ -143,7 +150,8 @@ class ResonantModel(FusedModel):
             swing = np.abs(modes)
         if self._is_modulated:
             angles = rates * self.step  # δ is taken at the middle of each step.
-            more = [(modes * np.exp(side * 0.5j * angles)).real for side in (1, -1)]
+            steady = self._steady * np.abs(points) ** 2
+            more = [steady + ((modes - steady) * np.exp(s * 0.5j * angles)).real for s in (1, -1)]
             more.append(2 * np.cos(angles))
         elif self._is_averaged:
             gain = j0(2 * np.pi * self._chromaticity * swing / rates)
@@ -231,6 +239,7 @@ class ResonantModel(FusedModel):
         mean = np.sinc(self._bucket.frequency / (2 * np.pi) * step)
         chromatic = [self._chromaticity * mean, self._motion.second_chromaticity / 2]
         twists = np.pi * step * np.concatenate([chromatic, self._powers[1:]])
+        twists = np.insert(twists, 2, self._steady)
         cotangent = 1 / np.tan(2 * np.pi * self.tune)
         offsets = [cotangent / (2 * step), 1 / 6 + (1 + cotangent**2) / (2 * step**2)]
         self.coefficients = np.concatenate(

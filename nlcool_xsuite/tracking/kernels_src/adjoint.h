@@ -4,6 +4,7 @@
 #define WEIGHT NUM_STATES  // The row after the model's own.
 
 typedef struct { Vector x[CHAINS], y[CHAINS]; } Point;
+typedef struct { Vector x[CHAINS], y[CHAINS], delta[CHAINS], last_delta[CHAINS]; } Adjoint;
 
 INLINED double total(Vector v) {
     double sum = 0;
@@ -12,7 +13,7 @@ INLINED double total(Vector v) {
 }
 
 // Undo the step from `from` to `to`. Returns the cost of passing the level `wall` in it.
-INLINED Vector step_back(Block const* block, Point const* from, Point const* to, Point* p,
+INLINED Vector step_back(Block const* block, Point const* from, Point const* to, Adjoint* p,
                          Real sample, Real wall, Real stiffness, double const* k, Vector* slopes) {
     Vector cost = {0};
     EACH(c) {
@@ -29,8 +30,15 @@ INLINED Vector step_back(Block const* block, Point const* from, Point const* to,
         Vector const twist = 2 * (p->y[c] * to->x[c] - p->x[c] * to->y[c]);
         Vector const past = POSITIVE_PART(u * block->at[PER_CUT][c] - wall);
         Vector const pressure = stiffness * past;
-        Vector const outwards = 2 * twist * (rate + block->at[SLOPE][c])
-                                + 4 * pressure * block->at[PER_CUT][c];
+        Vector outwards = 2 * twist * (rate + block->at[SLOPE][c])
+                          + 4 * pressure * block->at[PER_CUT][c];
+#if MODULATED
+        // The action's own hold on delta is so weak that Q'' makes no difference to it.
+        Vector const next = p->delta[c];
+        Vector const swing = twist * K(CHROMA) + block->at[TWICE_COSINE][c] * next;
+        outwards += 2 * K(STEADY) * (2 * next - swing);
+        p->delta[c] = swing + p->last_delta[c], p->last_delta[c] = -next;
+#endif
         Vector const py = cosine * p->y[c] - sine * p->x[c] + outwards * y;
         Vector const px = cosine * p->x[c] + sine * p->y[c] + outwards * x + 6 * bent * x * py;
         Vector const shear = BENT ? K(STRENGTH_SLOPE) * (spread * py - 2 * before * x * px) : bent;
@@ -69,7 +77,7 @@ void take_slopes(int64_t num_blocks, int64_t num_drives, int64_t num_steps, doub
                 EACH(c) trail[n].x[c] = block.at[X][c], trail[n].y[c] = block.at[Y][c];
                 if (n < num_steps) one_step(&block, &rows, n, coefficients);
             }
-            Point p;
+            Adjoint p = {0};
             EACH(c) {
                 Vector const x = block.at[X][c], y = block.at[Y][c];
                 cost += weight[c] * (x * x + y * y);
@@ -83,7 +91,7 @@ void take_slopes(int64_t num_blocks, int64_t num_drives, int64_t num_steps, doub
                     Real const bound = most * most;
                     Vector const over = POSITIVE_PART(p.x[c] * p.x[c] + p.y[c] * p.y[c] - bound);
                     Vector const share = bound / (bound + over / 2);
-                    p.x[c] *= share, p.y[c] *= share;
+                    p.x[c] *= share, p.y[c] *= share, p.delta[c] *= share, p.last_delta[c] *= share;
                 }
             }
         }

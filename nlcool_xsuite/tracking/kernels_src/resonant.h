@@ -3,7 +3,7 @@
 // Unless the ring is BENT, its tune is linear in u and its tori are circles.
 
 enum { X, Y, LEVEL, PER_CUT, SHIFT, SLOPE, GAIN, DELTA, LAST_DELTA, TWICE_COSINE };
-enum { STRENGTH_SLOPE, OFFSET, OFFSET_SLOPE, EXPOSURE, CHROMA, SECOND_CHROMA, POWERS };
+enum { STRENGTH_SLOPE, OFFSET, OFFSET_SLOPE, EXPOSURE, CHROMA, SECOND_CHROMA, STEADY, POWERS };
 
 #define K(index) ((Real) k[index])
 #define R(number) ((Real) (number))
@@ -47,9 +47,11 @@ INLINED void one_step(Block* block, Samples const* samples, int64_t n, GPUGLMEM 
         block->at[LEVEL][c] = u * block->at[PER_CUT][c];
 #endif
 #if MODULATED
-        Vector const delta = block->at[DELTA][c];
-        a[c] = FMA(delta, FMA(delta, K(SECOND_CHROMA), K(CHROMA)), a[c]);
-        block->at[DELTA][c] = FMA(block->at[TWICE_COSINE][c], delta, -block->at[LAST_DELTA][c]);
+        // A wider orbit is longer, so delta swings about a value that follows the action.
+        Vector const delta = block->at[DELTA][c], swing = FMA(u, -K(STEADY), delta);
+        a[c] = FMA(swing, FMA(swing, K(SECOND_CHROMA), K(CHROMA)), a[c]);
+        Vector const rest = FMA(u, 2 * K(STEADY), -block->at[LAST_DELTA][c]);
+        block->at[DELTA][c] = FMA(block->at[TWICE_COSINE][c], swing, rest);
         block->at[LAST_DELTA][c] = delta;
 #endif
     }
