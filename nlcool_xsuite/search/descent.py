@@ -42,7 +42,7 @@ class Descent:
         samples = [ranking.sample(number) for number in range(min(_SAMPLES, self._steps // 3))]
         if self._is_exact:
             samples = [simulation.sample(_FIXED_SAMPLE, int(random.integers(2**40, 2**50)))]
-        self._adjoint = Adjoint(simulation, samples, ranking.machines)
+        self._adjoint = Adjoint(simulation, samples, ranking.machines, self._is_exact)
         self._knots, self._pulses = np.zeros(0), np.zeros(0)
 
     def climb(self, turns: int) -> Iterator[float]:
