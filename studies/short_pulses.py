@@ -25,7 +25,7 @@ _HALO = {"goal": "clean", "max_turns": 40_000}
 Case = tuple[str, dict[str, Any], int, tuple[float | None, ...]]
 CASES: dict[str, Case] = {
     # The ring, its study, the number of seeds, and bounds on the length in natural times.
-    "B": ("B", {"kick": "8sigma", "max_turns": 361_663} | _MANY, 5, (None,)),
+    "B": ("B", {"kick": "8sigma", "max_turns": 361_663, "particles": 65536}, 5, (None,)),
     **{f"P-{n}": ("P", _P | {"turns": n}, 5, (None,)) for n in (1500, 4000, 12_000, 40_000)},
     "thin": ("P", _THIN, 5, (20, 40)),
     "map": ("map", {}, 5, (10, 14, 20, 28, 40)),

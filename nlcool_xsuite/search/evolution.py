@@ -1,7 +1,8 @@
 """CMA-ES over smooth schedules, which need no gradient and so may be of any length."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from operator import attrgetter
 
 import numpy as np
@@ -25,6 +26,7 @@ class _Strain:
     shape: Shape
     strategy: CMA
     model: FusedModel
+    turns: int = 0
     cost: float = np.inf
     """The least that was judged at the present length."""
 
@@ -34,27 +36,47 @@ class Evolution:
 
     def __init__(self, ranking: Ranking, random: np.random.Generator, effort: float) -> None:
         self._ranking, self._random, self._effort = ranking, random, effort
-        self._best: _Strain | None = None
+        self._last: _Strain | None = None
+        self._reserve: list[_Strain] = []
+        self._champion: _Strain | None = None
+        """The best of any length, as it was at that length."""
+
+    @property
+    def cost(self) -> float:
+        return self._champion.cost if self._champion else np.inf
+
+    @property
+    def turns(self) -> int:
+        return self._champion.turns if self._champion else 0
 
     def climb(self, turns: int) -> Iterator[float]:
         """Yields the cost of the best so far at this length, each time that one is judged."""
         ranking, goal = self._ranking, self._ranking.goal
-        strains = [self._best] if self._best else []
+        strains = [self._last] if self._last else []
         if not strains or goal.has_many_optima:
             strains += [self._start(each, turns) for each in goal.seeds(ranking.simulation, turns)]
         for strain in strains:
-            strain.cost = self._judged(strain, turns)
-            yield strain.cost
-        for strain in strains if strains[1:] else ():
-            yield from self._evolve(strain, turns, _TRIAL)
-        best, last = min(strains, key=lambda strain: strain.cost), self._best
-        self._best = best
-        yield from self._evolve(best, turns, _GENERATIONS[best is last])
+            strain.turns, strain.cost = turns, np.inf
+            yield self._judged(strain)
+        if strains[1:]:
+            for strain in strains:
+                yield from self._evolve(strain, _TRIAL)
+            strains.sort(key=attrgetter("cost"))
+            self._reserve = strains[1:]
+        generations, self._last = _GENERATIONS[strains[0] is self._last], strains[0]
+        yield from self._evolve(self._last, generations)
+        if not self._champion or self._last.cost < self.cost:
+            self._champion = replace(self._last, strategy=deepcopy(self._last.strategy))
+            self._champion.strategy.reseed_rng(int(self._random.integers(2**32)))  # Not copied.
 
-    def polish(self, turns: int) -> Iterator[float]:
-        """More generations at the last length."""
-        assert self._best
-        yield from self._evolve(self._best, turns, _GENERATIONS[0])
+    def take_runner_up(self) -> None:
+        """The next climb goes on from the start that came second."""
+        self._last = self._reserve.pop(0) if self._reserve else None
+
+    def polish(self) -> Iterator[float]:
+        """More generations for the champion."""
+        assert self._champion
+        yield from self._evolve(self._champion, _GENERATIONS[0])
 
     def _start(self, family: list[Seed], turns: int) -> _Strain:
         """From the family's best, once each is bent to its shape and the limits."""
@@ -69,15 +91,16 @@ class Evolution:
         strategy = CMA(start, 1.0, seed=seed, population_size=_POPULATION)
         return _Strain(shapes[best], strategy, models[best])
 
-    def _evolve(self, strain: _Strain, turns: int, generations: int) -> Iterator[float]:
+    def _evolve(self, strain: _Strain, generations: int) -> Iterator[float]:
         for left in reversed(range(max(1, round(self._effort * generations)))):
             vectors = np.array([strain.strategy.ask() for _ in range(_POPULATION)])
-            schedules = strain.shape.schedules(vectors, turns)
+            schedules = strain.shape.schedules(vectors, strain.turns)
             costs = self._ranking.costs(schedules, strain.model, strain.strategy.generation)
             strain.strategy.tell(list(zip(vectors, costs, strict=True)))
             if left % _JUDGED_EVERY == 0:
-                strain.cost = min(strain.cost, self._judged(strain, turns))
-                yield strain.cost
+                yield self._judged(strain)
 
-    def _judged(self, strain: _Strain, turns: int) -> float:
-        return self._ranking.judge(*strain.shape.schedules(strain.strategy.mean[None], turns))
+    def _judged(self, strain: _Strain) -> float:
+        (schedule,) = strain.shape.schedules(strain.strategy.mean[None], strain.turns)
+        strain.cost = min(strain.cost, self._ranking.judge(schedule))
+        return strain.cost

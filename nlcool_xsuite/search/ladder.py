@@ -21,7 +21,7 @@ _LONGEST_SHORT = 60
 _USELESS = 0.99
 _ASIDE = 0.3
 _POLISHES, _FINER = 3, 8
-"""With the length given, differences count that are so many times smaller than the `slack`."""
+"""For the very best, differences count that are so many times smaller than the `slack`."""
 
 
 def slack(cost: float) -> float:
@@ -39,9 +39,13 @@ class Search:
             simulation = simulation.varied(ceiling=limits.ceiling)
         self.simulation, self.limits = simulation.modelled(), limits
         self.ranking = Ranking(self.simulation, limits, seed)
-        self._seed, self._floor = seed, simulation.goal.floor(simulation)
+        self._seed, self._effort, self._floor = seed, effort, simulation.goal.floor(simulation)
         doublings = range(int(np.ceil(np.log2(effort))))
         self._efforts = [min(effort, 1.0), *(2.0**n for n in doublings)]
+
+    def within(self, limits: Limits) -> "Search":
+        """The same search, not yet run, with other limits."""
+        return Search(self.simulation, limits, self._seed, self._effort)
 
     @property
     def pulses(self) -> list[Pulse]:
@@ -84,11 +88,14 @@ class Search:
 
     def _lengths(self) -> tuple[list[int], list[int]]:
         """In turns, for the descent and for the evolution."""
-        unit, bound, goal = self.simulation.ring.natural_time, self.limits.turns, self.ranking.goal
-        least = max(2 * (self.limits.rise_time or 0), FEWEST_TURNS - 1)
+        unit, bound, goal = (
+            self.simulation.ring.natural_time,
+            self.limits.longest,
+            self.ranking.goal,
+        )
         doubled = takewhile(lambda n: n * unit < bound, (goal.first_length * 2**n for n in count()))
         short, long = (
-            [turns for n in lengths if least < (turns := int(n * unit)) < bound]
+            [turns for n in lengths if self._fewest < (turns := int(n * unit)) < bound]
             for lengths in (_SHORT, doubled)
         )
         short += [bound] if bound <= _LONGEST_SHORT * unit else []
@@ -96,42 +103,60 @@ class Search:
 
     def _climb(self, random: np.random.Generator, effort: float) -> Iterator[int]:
         """Yields the number of lengths that are done, whenever a pulse has been judged."""
-        (short, long), (first, second) = self._lengths(), random.spawn(2)
-        yield from self._evolve(long, Evolution(self.ranking, first, effort))
+        (short, long), (first, second, third) = self._lengths(), random.spawn(3)
+        evolutions = (Evolution(self.ranking, each, effort) for each in (first, third))
+        for rung in self._evolve(long, *evolutions):
+            yield rung
+            if self._is_enough:
+                break
         if short:
             # Next to a long pulse near the floor, short ones serve only to show the trade.
-            is_near = short[-1] < self.limits.turns and self.score.cost < 1.05 * self._floor + 0.01
+            is_near = (
+                short[-1] < self.limits.longest and self.score.cost < 1.05 * self._floor + 0.01
+            )
             descent = Descent(self.ranking, second, effort * (_ASIDE if is_near else 1))
             for rung, turns in enumerate(short, len(long)):
                 yield from (rung for _ in descent.climb(turns))
 
-    def _evolve(self, lengths: list[int], evolution: Evolution) -> Iterator[int]:
+    def _evolve(self, lengths: list[int], rising: Evolution, spare: Evolution) -> Iterator[int]:
+        yield from self._ascend(lengths, rising)
+        goal, done = self.ranking.goal, len(lengths) - 1
+        shorter = int(goal.first_length * self.simulation.ring.natural_time / 2)
+        if not goal.has_many_optima and rising.cost > self._floor + 2 * slack(self._floor):
+            if rising.turns > lengths[0]:  # Which start was best may depend on the length.
+                rising.take_runner_up()
+                yield from (done for _ in self._ascend(lengths, rising))
+            if self._fewest < shorter < lengths[0]:  # Chaos has less time to act.
+                yield from (done for _ in spare.climb(shorter))
+        # Where the length is given or binds, the very best is wanted.
+        for each in (rising, spare):
+            is_wanted = each.turns == lengths[-1] or (each.turns and self.limits.num_turns)
+            for _ in range(_POLISHES if is_wanted else 0):
+                before = each.cost
+                yield from (done for _ in each.polish())
+                if before - each.cost < slack(each.cost) / _FINER:
+                    break
+
+    def _ascend(self, lengths: list[int], evolution: Evolution) -> Iterator[int]:
         before = np.inf
         for rung, turns in enumerate(lengths):
             least = np.inf
-            for cost in () if self._is_enough else evolution.climb(turns):
+            for cost in evolution.climb(turns):
                 least = min(least, cost)
                 yield rung
-                if self._is_enough:
-                    return
             # A weak kicker gains little at first, but more with each doubling.
-            has_stalled = least < _USELESS and before - least < min(
-                2 * slack(least), (1 - least) / 10
-            )
-            if has_stalled and not self.limits.num_turns:
+            worthwhile = min(2 * slack(least), (1 - least) / 10)
+            if least < _USELESS and before - least < worthwhile and not self.limits.num_turns:
                 return
             before = least
-        # With the length given, the very best is wanted. It is worked on for as long as it gains.
-        for _ in range(_POLISHES if self.limits.num_turns and not self._is_enough else 0):
-            for cost in evolution.polish(lengths[-1]):
-                least = min(least, cost)
-                yield len(lengths) - 1
-            if self._is_enough or before - least < slack(least) / _FINER:
-                return
-            before = least
+
+    @property
+    def _fewest(self) -> float:
+        """A pulse must be longer than this."""
+        return max(2 * (self.limits.rise_time or 0), FEWEST_TURNS - 1)
 
     @property
     def _is_enough(self) -> bool:
         """Whether the chosen pulse is so near the floor that no other could take its place."""
         margin = slack(self._floor) / (_FINER if self.limits.num_turns else 1)
-        return bool(self.pulses) and self.score.cost <= self._floor + margin
+        return self.score.cost <= self._floor + margin

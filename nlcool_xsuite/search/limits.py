@@ -37,6 +37,8 @@ class Limits:
     max_lost: float | None = None
     ceiling: float | None = None
     """The largest action [m] that is thought safe, once tracking has met harm."""
+    safe_turns: int | None = None
+    """The longest pulse that is thought safe, once longer ones have lost particles slowly."""
     margin: int = 0
     """How often tracking has found a limit of the goal broken."""
 
@@ -61,6 +63,11 @@ class Limits:
         turns = self.num_turns or self.max_turns
         assert turns, "these limits are not yet for a ring"
         return turns
+
+    @property
+    def longest(self) -> int:
+        """The most for which the dipole may be on."""
+        return min(self.turns, self.safe_turns or self.turns)
 
     def for_ring(self, ring: Ring) -> "Limits":
         """With the default bound on the length, unless the ring's detuning is hopeless."""
