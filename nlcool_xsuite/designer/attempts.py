@@ -23,6 +23,8 @@ class Attempt(NamedTuple):
     seed: int
     """Of its sample."""
     result: Result
+    cut: str = ""
+    """Why its pulse was shortened, if it was."""
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -116,6 +118,7 @@ def design_of(
         for name, share in limits.usage(result.ring, result.schedule).items()
         if share > 0.97 and not any(name in message for message in messages)
     ]
+    messages += [best.cut] if best.cut else []
     messages += [known["model_gap"]] if "model_gap" in known else []
     if not (is_tracked := result.model == "line"):
         left_out = "; ".join([model.leaves_out, *best.simulation.left_out])

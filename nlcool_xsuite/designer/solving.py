@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from .choosing import choose
 from .limiting import limiting_factors
 from .problem import Problem
 from .remarks import Notify, remarks, tell, unheard
+from .shortening import shortened
 from .trade import trade
 
 _MOST_ATTEMPTS = 4
@@ -49,12 +51,14 @@ def solve(
                 simulation = problem.machine(choice.settings)
                 limits = problem.limits.for_ring(simulation.ring)
                 simulation.goal.check(simulation)
-            (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
-            search = Search(seen, limits, seed, problem.effort)
             store = checkpoint and checkpoint.part("attempt", number)
-            results = _attempt(problem, search, unseen, seed, progress, store, notify)
-            for result in results:
-                attempts[number:] = [Attempt(choice.settings, simulation, search, seed, result)]
+            for search, cut, result in _attempt(
+                problem, simulation, limits, number, progress, store, notify
+            ):
+                seed = problem.seed_of(number)
+                attempts[number:] = [
+                    Attempt(choice.settings, simulation, search, seed, result, cut)
+                ]
             if not _needs_mending(result) or number + 1 == _MOST_ATTEMPTS:
                 break
             notify = unheard
@@ -88,14 +92,16 @@ def solve(
 
 def _attempt(
     problem: Problem,
-    search: Search,
-    unseen: Simulation,
-    seed: int,
+    simulation: Simulation,
+    limits: Limits,
+    number: int,
     progress: Progress,
     store: Store | None,
     notify: Notify,
-) -> Iterator[Result]:
-    """Each verdict on the search's best. If Ctrl-C comes before the first, the model gives one."""
+) -> Iterator[tuple[Search, str, Result]]:
+    """Each verdict on a search's best. If Ctrl-C comes before the first, the model gives one."""
+    (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
+    search, cut = Search(seen, limits, seed, problem.effort), ""
 
     def tracked(simulation: Simulation) -> Iterator[Result]:
         size, standard = (
@@ -123,13 +129,14 @@ def _attempt(
 
     try:
         tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)
+        if problem.verify:
+            search, cut = shortened(search, seen, progress)
         first = next(results := tracked(unseen if problem.verify else unseen.modelled()))
     except KeyboardInterrupt:
         if search.pulses:
-            yield next(tracked(unseen.modelled()))
+            yield search, cut, next(tracked(unseen.modelled()))
         raise
-    yield first
-    yield from results
+    yield from ((search, cut, result) for result in chain([first], results))
 
 
 def _needs_mending(result: Result) -> bool:
