@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import xtrack as xt
 from helpers import thin_fodo
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.designer import shortening
 from nlcool_xsuite.search.ladder import Search
 from nlcool_xsuite.search.limits import Limits
 from nlcool_xsuite.study.preparation import Workbench
@@ -125,3 +127,52 @@ def test_the_waveform_table_replays_a_drive_whose_phase_reverses():
     tunes = table["drive_tune"]
     phase = 2 * np.pi * np.append(0, np.cumsum(tunes[1:] + tunes[:-1]) / 2)
     assert table["amplitude_rad"] * np.cos(phase) == pytest.approx(table["kick_rad"], abs=1e-12)
+
+
+@pytest.mark.parametrize("slip_factor", [0.022, -0.022])
+def test_the_model_knows_that_the_action_drives_the_synchrotron_motion(slip_factor):
+    """Under one pulse, the ring with Q′ = 1 departs from that with none, and the model with it."""
+    ratios = {}
+    for dqx in (0, 1):
+        knobs = {"dqx": dqx, "qs": 1e-3, "slip_factor": slip_factor}
+        study = ring_study("P", kick="10sigma", momentum_spread=0, set=knobs)
+        simulation = Workbench(study).simulation()
+        action, beam = simulation.ring.action, simulation.particles(512)
+        lambdas, mus = np.array([4, 4, 4, 2.5, 1, -0.5]), np.array([0, 0.2, 1.2, 4, 1.8, 0])
+        pulse = nc.Schedule(action * lambdas, action**1.5 * mus, 24_000)
+        ratios[dqx] = [
+            each.track(pulse, beam).cooling_ratio for each in (simulation, simulation.modelled())
+        ]
+    assert abs(ratios[1][0] - ratios[0][0]) > 0.015
+    for tracked, modelled in ratios.values():
+        assert modelled == pytest.approx(tracked, abs=0.002)
+
+
+def test_a_pulse_that_slowly_loses_the_bunchs_edge_is_shortened(monkeypatch):
+    """The losses stand for those of a real ring, which take minutes to track."""
+    monkeypatch.setattr(
+        "nlcool_xsuite.designer.shortening._edge_losses",
+        lambda simulation, pulse, size: 1e-3 * (pulse.num_turns > 6000),
+    )
+    study = ring_study("P", kick="10sigma", set={"dqx": 0}, effort=0.1, max_turns=12_000)
+    wary, bold = (nc.run_study(study.updated({"max_lost": x}), design=True) for x in (None, 0.01))
+    assert wary.schedule.num_turns <= 6000 < bold.schedule.num_turns
+    assert "The pulse is kept to" in " ".join(wary.details["design"]["messages"])
+    assert len(wary.details["attempts"]) == 1
+
+
+def test_the_edges_losses_are_a_share_of_the_whole_beam():
+    """A jaw at a dispersion takes the largest momenta, and with the drive it takes more."""
+    line, beam = thin_fodo(), nc.Beam("annulus", 1e-5, momentum_spread=1e-3)
+    ring = nc.characterize(line, 1e-5)
+    half = np.sqrt(2 * 1.1e-5 * ring.beta) + 2.5e-3 * abs(ring.dispersion)
+    line.append("jaw", xt.LimitRect(min_x=-half, max_x=half))
+    simulation = nc.Simulation(line, beam)
+    swing = nc.Schedule(-8e-5, np.array([0, 0.9, 0]) * 1e-5**1.5 * 4, 1500)
+    everyone = simulation.particles(16384, seed=3)
+    driven, idle = (
+        simulation.track(each, everyone).lost for each in (swing, nc.Schedule(0, 0, 1500))
+    )
+    assert 20 < driven - idle < 200
+    found = shortening._edge_losses(simulation, swing, 256)
+    assert found == pytest.approx((driven - idle) / 16384, rel=0.5)
