@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import nlcool_xsuite as nc
@@ -21,7 +22,7 @@ CASES: dict[str, dict[str, Any]] = {
     "P": {"kick": "10sigma"},
     "fodo": {"kick": "10sigma", "emittance": 2e-7, "emittance_other": 2e-7},
 }
-_PARTICLES = 4096
+_PARTICLES, _ROUNDS = 4096, 3
 _MEASURED = "Measuring the ring's response"
 
 
@@ -43,26 +44,33 @@ def measure(name: str) -> dict[str, float]:
     return figures | {"seconds": seconds, "turns": result.schedule.num_turns}
 
 
+def _apart(name: str, folder: str) -> dict[str, float]:
+    """In a process of its own, with the package in this folder."""
+    command, paths = (
+        [sys.executable, "-m", "studies.design_speed", name],
+        {"PYTHONPATH": str(Path.cwd())},
+    )
+    return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | paths))
+
+
 def main() -> None:
     print(f"| ring | code | turns | ratio | on {_PARTICLES:,} particles | time |")
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE, "nlcool_xsuite", "lattices"])
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         for name in CASES:
-            times = []
-            for code, folder in ((RELEASE, old), ("now", Path.cwd())):
-                command = [sys.executable, "-m", "studies.design_speed", name]
-                paths = {"PYTHONPATH": str(Path.cwd())}
-                found = json.loads(
-                    subprocess.check_output(command, cwd=folder, env=os.environ | paths)
-                )
-                times.append(found["seconds"])
+            runs = [[_apart(name, folder) for folder in (old, ".")] for _ in range(_ROUNDS)]
+            times = [[found["seconds"] for found in pair] for pair in runs]
+            for code, found, seconds in zip(
+                (RELEASE, "now"), runs[0], zip(*times, strict=True), strict=True
+            ):
                 print(
                     f"| {name} | {code} | {found['turns']:,} | {found['ratio']:.4f} | "
-                    f"{found['again']:.4f} | {found['seconds']:.1f} s |",
-                    flush=True,
+                    f"{found['again']:.4f} | {', '.join(f'{x:.1f}' for x in seconds)} s |"
                 )
-            print(f"{name}: {times[0] / times[1]:.1f} times as fast")
+            print(
+                f"{name}: {median(then / now for then, now in times):.1f} times as fast", flush=True
+            )
 
 
 if __name__ == "__main__":

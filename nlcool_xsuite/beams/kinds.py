@@ -1,6 +1,7 @@
 """Distributions: the annulus, the paper's circle, a kicked Gaussian, and beams with tails."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import xtrack as xt
@@ -96,7 +97,7 @@ class Beam:
         if self.kind in TAILED:
             return self._mixture.quantiles(levels) ** 2 * self.emittance / 2
         if self.kind == "kicked":
-            return theory.kicked_actions(self.action, self.emittance, _KEPT * levels)
+            return _kicked_actions(self.action, self.emittance, levels.tobytes()).copy()
         return self.action + self.width * (levels - 0.5)
 
     def true_actions(self, tori: Tori, size: int = 4096) -> Floats:
@@ -246,3 +247,9 @@ def kicked_gaussian(
 ) -> xt.Particles:
     """A Gaussian of geometric `emittance` [m], kicked to `action` [m] and decohered."""
     return Beam("kicked", action, emittance).particles(line, num_particles, plane=plane, seed=seed)
+
+
+@lru_cache(maxsize=64)
+def _kicked_actions(action: float, emittance: float, levels: bytes) -> Floats:
+    """The quantiles are slow to find, and the searches of a design draw the same samples."""
+    return theory.kicked_actions(action, emittance, _KEPT * np.frombuffer(levels))

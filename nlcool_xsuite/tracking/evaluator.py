@@ -53,7 +53,7 @@ class Errors:
         A higher tune is a lower drive frequency. A stronger Ω₂ is a longer, weaker and narrower
         sweep. The beam, the apertures and the collimator stay as they are.
         """
-        if self == Errors():
+        if not (self.tune or self.omega2 or self.kick):
             return schedule
         (turns, lambdas, mus), scale = schedule.knots, 1 + self.omega2
         lambdas = (lambdas - 8 * np.pi * self.tune / ring.omega2) / scale
