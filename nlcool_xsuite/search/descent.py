@@ -24,6 +24,8 @@ _RATE = 0.3
 _ROUGHNESS, _STRENGTH = 3e-5, 4e-5
 """The share of the cost that it takes to move from knot to knot, and to kick."""
 _SAMPLES = 16
+_TUNES = 61
+"""The particles are shared out among them, so they cost nothing."""
 _FIXED_SAMPLE = 576
 """So many that a pulse has too few knots to learn them by heart."""
 
@@ -42,7 +44,8 @@ class Descent:
         samples = [ranking.sample(number) for number in range(min(_SAMPLES, self._steps // 3))]
         if self._is_exact:
             samples = [simulation.sample(_FIXED_SAMPLE, int(random.integers(2**40, 2**50)))]
-        self._adjoint = Adjoint(simulation, samples, ranking.machines, self._is_exact)
+        machines = ranking.errors.spanned(_TUNES)
+        self._adjoint = Adjoint(simulation, samples, machines, self._is_exact)
         self._knots, self._pulses = np.zeros(0), np.zeros(0)
 
     def climb(self, turns: int) -> Iterator[float]:

@@ -18,6 +18,9 @@ _SAMPLES = 16
 """The optimisers take turns with so many, so that no schedule can learn the particles by heart."""
 _JUDGE = 24
 """The sample that judges is so many times as large."""
+_FINER = 4
+"""And it is tried at so many times as many tunes."""
+_GOLDEN = (5**0.5 - 1) / 2
 _SENTINELS, _FEATHER = 16, 1e-9
 """So many particles of each sample stand at the beam's very edge, and weigh next to nothing."""
 
@@ -33,8 +36,8 @@ class Ranking:
     def __init__(self, simulation: Simulation, limits: Limits, seed: int) -> None:
         self.simulation, self.goal = simulation, simulation.goal.guarded(limits.margin)
         self.room = Room(simulation.ring, simulation.sideband, limits)
-        errors = limits.errors
-        self.machines = errors.spanned(3 if errors.omega2 or errors.kick else 5)
+        self.errors = limits.errors
+        self._tunes = 3 if self.errors.omega2 or self.errors.kick else 5
         self.model = self.goal.model(simulation).for_search()
         is_exact = self.goal.is_sampled_exactly(simulation)
         self._roughest = self.model if is_exact else self.model.coarsened()
@@ -67,11 +70,14 @@ class Ranking:
         self.evaluations += len(schedules)
         if (key := (number % _SAMPLES, model)) not in self._evaluators:
             self._evaluators[key] = Evaluator(self.simulation, self.sample(number), model=model)
-        return self.goal.costs(self._evaluators[key], schedules, self.machines)
+        # A short pulse can learn a few fixed tunes by heart, and fail between them.
+        machines = self.errors.spanned(self._tunes, 1.5 * (number * _GOLDEN % 1 - 0.5))
+        return self.goal.costs(self._evaluators[key], schedules, machines)
 
     def judge(self, schedule: Schedule) -> float:
         self.evaluations += 1
-        score, turns = self.goal.score(self._judge, schedule, self.machines), schedule.num_turns
+        machines = self.errors.spanned(_FINER * self._tunes - 1)
+        score, turns = self.goal.score(self._judge, schedule, machines), schedule.num_turns
         if turns not in self.pulses or score.cost < self.pulses[turns].score.cost:
             self.pulses[turns] = Pulse(schedule, score)
         return score.cost

@@ -41,7 +41,8 @@ class Adjoint:
         self._kernel, self._block = adjoint_kernel(self._model.program)
         errors = np.array([[each.tune, each.omega2, each.kick] for each in machines])
         self._states = [
-            self._packed(cloud, np.roll(errors, n, 0)) for n, cloud in enumerate(samples)
+            self._packed(cloud, np.roll(errors, n * cloud.size + n, 0))
+            for n, cloud in enumerate(samples)
         ]
 
     def reaches(self, num_turns: int) -> bool:

@@ -40,9 +40,14 @@ class Errors:
             if abs(checks.finite(f"the {name} error", getattr(self, name))) >= 0.5:
                 raise InputError(f"the {name} error must be below 0.5; it is not a percentage")
 
-    def spanned(self, tune_points: int) -> list["Errors"]:
-        """Machines that span ± these errors: a line of tunes, at each corner of the other two."""
-        tunes = np.linspace(-self.tune, self.tune, tune_points) if self.tune else [0.0]
+    def spanned(self, tune_points: int, shift: float = 0.0) -> list["Errors"]:
+        """Machines that span ± these errors: a line of tunes, at each corner of the other two.
+
+        Args:
+            shift: Moves the inner tunes, by this share of their spacing.
+        """
+        tunes, spacing = np.linspace(-self.tune, self.tune, tune_points, retstep=True)
+        tunes[1:-1] += shift * spacing
         corners = product(*({-size, size} for size in (self.omega2, self.kick)))
         spread = [Errors(tune, *corner) for corner in sorted(corners) for tune in tunes]
         return list(dict.fromkeys([Errors(), *spread]))

@@ -68,6 +68,13 @@ def test_robust_design_beats_the_nominal_one_at_its_worst(on_map):
     assert robust.worst_ratio < costs(Evaluator(on_map(), 256), rivals, errors.spanned(13)).min()
 
 
+def test_a_robust_search_has_no_blind_spots_between_its_tunes(on_map):
+    errors = nc.Errors(tune=3e-4)
+    robust = design(num_turns=25_000, effort=0.25, errors=errors)
+    between = costs(Evaluator(on_map(), 576), [robust.schedule], errors.spanned(41))[0]
+    assert between < 1.2 * robust.best.search.score.cost
+
+
 def test_a_lost_particle_is_a_failure(on_map):
     harmless, violent = nc.Schedule(0, 0, 1000), nc.Schedule(0, [0, 3.0, 0], 1000)
     idle, losing = costs(Evaluator(on_map(), 64), [harmless, violent], [nc.Errors()])
