@@ -103,8 +103,8 @@ class Search:
 
     def _climb(self, random: np.random.Generator, effort: float) -> Iterator[int]:
         """Yields the number of lengths that are done, whenever a pulse has been judged."""
-        (short, long), (first, second, third) = self._lengths(), random.spawn(3)
-        evolutions = (Evolution(self.ranking, each, effort) for each in (first, third))
+        (short, long), (first, second, *more) = self._lengths(), random.spawn(4)
+        evolutions = (Evolution(self.ranking, each, effort) for each in (first, *more))
         for rung in self._evolve(long, *evolutions):
             yield rung
             if self._is_enough:
@@ -118,7 +118,9 @@ class Search:
             for rung, turns in enumerate(short, len(long)):
                 yield from (rung for _ in descent.climb(turns))
 
-    def _evolve(self, lengths: list[int], rising: Evolution, spare: Evolution) -> Iterator[int]:
+    def _evolve(
+        self, lengths: list[int], rising: Evolution, quick: Evolution, slow: Evolution
+    ) -> Iterator[int]:
         yield from self._ascend(lengths, rising)
         goal, done = self.ranking.goal, len(lengths) - 1
         shorter = int(goal.first_length * self.simulation.ring.natural_time / 2)
@@ -127,9 +129,11 @@ class Search:
                 rising.take_runner_up()
                 yield from (done for _ in self._ascend(lengths, rising))
             if self._fewest < shorter < lengths[0]:  # Chaos has less time to act.
-                yield from (done for _ in spare.climb(shorter))
+                yield from (done for _ in quick.climb(shorter))
+            if self.limits.num_turns == rising.turns > lengths[0]:  # It may need another form.
+                yield from (done for _ in slow.climb(rising.turns))
         # Where the length is given or binds, the very best is wanted.
-        for each in (rising, spare):
+        for each in (rising, quick, slow):
             is_wanted = each.turns == lengths[-1] or (each.turns and self.limits.num_turns)
             for _ in range(_POLISHES if is_wanted else 0):
                 before = each.cost
