@@ -34,7 +34,7 @@ def row(title: str, result: nc.Result) -> None:
 
 
 def main() -> None:
-    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=TURNS)
+    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=TURNS, max_kick="0.1urad")
     designed, simulation = nc.run_study(study, design=True), Workbench(study).simulation()
     goal, peak, edge = simulation.goal, designed.drive.peak_kick, simulation.emittance or 0.0
     training = simulation.particles(1024, seed=1)
