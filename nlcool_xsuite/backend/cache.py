@@ -29,7 +29,7 @@ def shared_library(source: str, flags: Sequence[str], include_dirs: Sequence[Pat
     arguments = [*processor_flags(), *flags]
     facts = [*compiler, *arguments, _processor(), version("xobjects"), version("xtrack"), source]
     key = _digest("\0".join(facts).encode() + _included_text(source, include_dirs))
-    folder = _cache_folder()
+    folder = cache_folder()
     if library := _intact(folder, key):
         return library
     if not _is_writable(folder):
@@ -39,7 +39,7 @@ def shared_library(source: str, flags: Sequence[str], include_dirs: Sequence[Pat
         return _intact(folder, key) or _compile(source, compiler, arguments + includes, folder, key)
 
 
-def _cache_folder() -> Path:
+def cache_folder() -> Path:
     override = os.environ.get("NLCOOL_CACHE_DIR")
     return Path(override).expanduser().absolute() if override else user_cache_path("nlcool_xsuite")
 

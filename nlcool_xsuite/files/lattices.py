@@ -10,7 +10,6 @@ from typing import Any
 import xobjects as xo
 import xtrack as xt
 
-from ..backend import lines
 from ..base import checks
 from ..base.exceptions import FileError, InputError, NlcoolError, one_line, suggest
 from ..base.progress import stage
@@ -138,12 +137,6 @@ def build_line(
     if particle or p0c or line.particle_ref is None:
         line.particle_ref = _reference(line, particle, p0c)
     return line
-
-
-def follows(line: xt.Line, knob: str) -> bool:
-    """Whether turning this knob of the line gives the ring that a new load with it would."""
-    is_fixed = knob in line.metadata.get(loading.FIXED_KNOBS, ())
-    return not is_fixed and knob in line.vars and lines.knob_reaches(line, knob)
 
 
 def _from_json(lattice: Lattice, name: str | None) -> xt.Line:

@@ -54,7 +54,7 @@ def run_study(
             plain: Any = in_ring(study, result.ring.revolution_frequency)
             _add_tolerances(result, simulation, plain.ripple_period, notify)
         if out:
-            add_files = partial(_add_files, bench=bench, simulation=simulation, result=result)
+            add_files = partial(_add_files, bench=bench, result=result)
             results.save_result(result, out, overwrite=study.overwrite, add_files=add_files)
     if checkpoint and result.model == "line" and not (design and found.interrupted):
         checkpoint.remove()
@@ -98,10 +98,10 @@ def _add_tolerances(
         result.details.get("design", {}).update({} if str(error) else {"interrupted": True})
 
 
-def _add_files(stage: Path, bench: Workbench, simulation: Simulation, result: Result) -> None:
+def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
     from .. import plots  # Matplotlib is slow to import.
 
-    _save_rerun(stage, bench, simulation, result)
+    _save_rerun(stage, bench, result)
     if curves := result.details.get("tolerance"):
         bands, headings = (
             result.details["tolerance_bands"],
@@ -115,13 +115,14 @@ def _add_files(stage: Path, bench: Workbench, simulation: Simulation, result: Re
         plots.animate(result, stage / "animation.gif")
 
 
-def _save_rerun(stage: Path, bench: Workbench, simulation: Simulation, result: Result) -> None:
+def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     """A study.toml that repeats the run from the folder's own files."""
-    study, lattice = bench.study, bench.lattice
+    study, chosen = bench.study, result.details.get("settings", {})
+    lattice, settings = bench.lines.lattice, {key[4:]: x for key, x in chosen.items()}
     values = study.updated({"schedule": "schedule.json"}).given()
-    values["set"] = study.set | {k[4:]: x for k, x in result.details.get("settings", {}).items()}
+    values["set"] = study.set | settings
     values |= {"model": result.model, "sideband": result.sideband}
-    values["lattice"] = lattice.save_in(stage, simulation.source.line)
+    values["lattice"] = lattice.save_in(stage, bench.lines.thick(settings))
     dropped = {"out", "overwrite", "threads", "free", "band"}
     if lattice.format == "madx" and not lattice.text:  # The ring that came of a job.
         dropped |= {"set", "line", "particle", "p0c"}

@@ -15,21 +15,18 @@ from ..designer.problem import Problem, Settings
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
-from ..files.lattices import Lattice, build_line, follows, read_lattice
-from ..files.madx.running import MadxPermissions
 from ..files.measurements import load_tune_curve
 from ..files.particles import is_result, load_particles
 from ..files.results import stored_emittance
 from ..files.schedules import load_schedule
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
-from ..ring.slices import gains_from_slicing, has_thick_magnets
-from ..ring.thin import SLICING_FAULTS, slice_ring, thin_copy
 from ..search.limits import Limits
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from ..tracking.neglected import Source
 from .keys import SHAPE_KEYS, Study
+from .lines import Lines
 from .resolving import collimation_of, protocol_parameters, resolved, with_detuning
 
 _SETUP_KEYS = {
@@ -53,11 +50,7 @@ class Workbench:
             {} if kept is None else kept,
         )
         self.study, self._notes, self._curvatures = with_detuning(study)
-        self._loaded: xt.Line | None = None
-
-    @cached_property
-    def lattice(self) -> Lattice:
-        return read_lattice(self.study.lattice)
+        self.lines = Lines(self.study)
 
     def simulation(self, settings: Settings | None = None) -> Simulation:
         if settings:
@@ -69,7 +62,7 @@ class Workbench:
     def problem(self) -> Problem:
         free = {key[4:]: (low, high) for key, (low, high) in self.study.free.items()}
         line = (
-            self._line({k: high for k, (_, high) in free.items()})
+            self.lines.thick({k: high for k, (_, high) in free.items()})
             if free
             else self.simulation().line
         )
@@ -85,17 +78,8 @@ class Workbench:
         return _View(simulation.line, None, self.study).emittances
 
     def _set_up(self, settings: Settings) -> Simulation:
-        study, thick = self.study, self._line(settings)
-        line, at, notes = thick, study.at, list(self._notes)
-        if study.thin and gains_from_slicing(thick):
-            slicing = slice_ring(thick, at, self._beam_action(thick))
-            line, at = thin_copy(thick, slicing.slices), slicing.marker
-            notes.append(str(slicing))
-            line.metadata.setdefault(SLICING_FAULTS, slicing.faults)
-        elif has_thick_magnets(thick):
-            notes.append(
-                "The magnets are thick; --thin would track them hundreds of times as fast."
-            )
+        study, thick = self.study, self.lines.thick(settings)
+        line, at, notes = self.lines.tracked(settings, self._beam_action(thick))
         view = _View(line, at, study)
         simulation = Simulation(
             line,
@@ -113,23 +97,8 @@ class Workbench:
         )
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None
-        simulation.source = Source(thick, study.intensity, self._curvatures, notes)
+        simulation.source = Source(thick, study.intensity, self._curvatures, self._notes + notes)
         return in_band(simulation, (study.band[0], study.band[1]) if study.band else None)
-
-    def _line(self, settings: dict[str, float]) -> xt.Line:
-        """A knob that the elements follow is just turned. Any other takes a new load."""
-        study, line = self.study, self._loaded
-        turned = {k if self.lattice.format == "json" else k.lower(): x for k, x in settings.items()}
-        if line is not None and self.lattice.name and all(follows(line, knob) for knob in turned):
-            for knob, value in turned.items():
-                line.vars[knob] = value
-            return line
-        permissions = MadxPermissions(study.run_madx, study.madx_seconds)
-        knobs = study.set | settings
-        self._loaded = build_line(
-            self.lattice, study.line, knobs, study.particle, study.p0c, permissions
-        )
-        return self._loaded
 
     def _beam_action(self, line: xt.Line) -> float | None:
         """Where slicing should keep Ω₂, if that is known without the optics."""

@@ -9,6 +9,7 @@ from typing import Any
 import xobjects as xo
 import xtrack as xt
 
+from ...backend.knobs import RATINGS
 from ...backend.lines import is_formula, value_of
 from .elements import DRIVES, parts_of
 from .formulas import Formulas
@@ -52,6 +53,8 @@ def convert(ring: dict[str, Any]) -> Conversion:
             found.left_out = dict.fromkeys(node.left_out, node.name) | found.left_out
             found.quirks = dict.fromkeys(node.quirks, node.name) | found.quirks
             found.unseen += [(name + suffix, *rest) for suffix, *rest in node.unseen]  # type: ignore[misc]
+            if rating := node.rating:
+                found.line.metadata.setdefault(RATINGS, {})[name] = rating
             found.drives += [node.name] * bool(node.kind in DRIVES and node.number("volt"))
         names += made[name][1]
         found.boundaries.append(len(names))

@@ -8,6 +8,7 @@ from typing import Any
 import xtrack as xt
 
 from ...backend import lines
+from ...backend.knobs import CONSTANTS, FIXED_KNOBS
 from ...base.exceptions import FileError
 from ...base.progress import stage
 from ...elements.species import reference_particle
@@ -21,9 +22,6 @@ from .running import MadxPermissions
 from .script import Overrides
 from .source import Source
 from .variables import Variables
-
-FIXED_KNOBS = "knobs_that_need_a_new_load"
-"""The key in a line's metadata of the variables that its elements do not wholly follow."""
 
 _PLACED_ASKEW = re.compile(rf"\bat ?:?=.*\b({'|'.join(ALIGNMENT)}) ?:?=")
 
@@ -46,7 +44,8 @@ def load(
         if doubt := plain.first_doubt(source):
             raise missing("madx", doubt)
         line, numbers = _parsed(source, name, knobs, particle), set[str]()
-        variables.check_divisions({k: line.vars.val[k] for k in line.vars.keys()}, knobs)  # noqa: SIM118
+        values = {key: line.vars.val[key] for key in line.vars.keys()}  # noqa: SIM118
+        variables.check_divisions(values, knobs)
     else:
         answer = _run(source, name, knobs, particle, p0c, permissions)
         values = {key: value for key, (value, _) in answer["ring"]["variables"].items()}
@@ -55,6 +54,7 @@ def load(
         line, numbers = conversion.line, conversion.numbers
     fixed = variables.fixed_in(numbers)
     line.metadata[FIXED_KNOBS] = sorted(fixed)
+    line.metadata[CONSTANTS] = sorted(variables.constants(numbers, values) - knobs.keys())
     warn_of_idle(line, knobs.keys() - fixed)
     return line
 

@@ -52,6 +52,13 @@ class Node:
         """Its `ALIGNMENT`, at its entry and in MAD-X's frame."""
         self.aperture_error = complex(*errors[10:12])
 
+    @property
+    def rating(self) -> float:
+        """A lens's `kmax` times its length, or 0. That of a bend or a kicker is of its dipole."""
+        if self.kind not in ("quadrupole", "sextupole", "octupole", "multipole"):
+            return 0.0
+        return float(abs(self.number("kmax") * (self.length or self.number("lrad"))))
+
     def has(self, key: str) -> bool:
         return key in self._values
 

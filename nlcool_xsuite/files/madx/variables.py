@@ -25,12 +25,14 @@ class Variables:
         self.formulas: dict[str, list[str]] = defaultdict(list)
         """By the variable that they are assigned to. Those of attributes are under ""."""
         self.read_at_once: set[str] = set()
+        self._declared: set[str] = set()
         for _, statement in source.statements():
             code = re.sub(r'"[^"]*"', "", statement.code)
             if statement.end == "{":
                 found = [("", "=", code[len(statement.verb) :])]
             elif match := _ASSIGNMENT.fullmatch(code):
                 found = [(match[1], match[2], match[3])]
+                self._declared.update([match[1]] * ("const " in code[: match.start(1)]))
             else:
                 found = [
                     ("", sign, v) for k, sign, v in _ATTRIBUTE.findall(code) if k not in _WORDS
@@ -58,6 +60,11 @@ class Variables:
         if self._is_state_read:
             return self.names
         return self._sources({*self.read_at_once, *_VARIABLE.findall(" , ".join(numbers))})
+
+    def constants(self, numbers: Iterable[str], values: Mapping[str, float]) -> set[str]:
+        """Those that are declared so, MAD-X's own, and those in lengths, ratings and the like."""
+        own = {name for name in self.names - self.formulas.keys() if values.get(name)}
+        return own | self._declared | self._sources(set(_VARIABLE.findall(" , ".join(numbers))))
 
     def check_divisions(self, values: Mapping[str, float], knobs: Mapping[str, float]) -> None:
         """MAD-X takes an undefined variable for zero, and a division by zero for zero too."""

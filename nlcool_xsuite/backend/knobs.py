@@ -1,0 +1,141 @@
+"""How a line's knobs reach the fields of its elements, read from the graph of its expressions."""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import xtrack as xt
+
+from . import lines
+
+FIXED_KNOBS = "knobs_that_need_a_new_load"
+"""The key in a line's metadata of the variables that its elements do not wholly follow."""
+CONSTANTS = "nlcool_constants"
+"""And of those among them that describe the hardware, or nature, and so are no settings."""
+RATINGS = "nlcool_ratings"
+"""And of the magnets' `kmax` times their lengths, in tesla and metres, by name."""
+
+_FIELD = re.compile(r"""element_refs\[(['"])(.*)\1\]\.([\w.]+?)(?:\[(\d+)\])?""")
+_VARIABLE = re.compile(r"""vars\[(['"])(.*)\1\]""")
+
+
+class Field(NamedTuple):
+    element: str
+    name: str
+    order: int | None = None
+    """In an array such as `knl`."""
+
+
+class Panel:
+    """Turns the knobs of a private line. Those that a call does not name are turned back."""
+
+    def __init__(self, line: xt.Line) -> None:
+        self.line, self._before = line, dict[str, Any]()
+
+    def turn(self, settings: Mapping[str, float]) -> xt.Line:
+        for knob in self._before.keys() - settings.keys():
+            self.line.vars[knob] = self._before.pop(knob)
+        for knob, value in settings.items():
+            formula = self.line.vars[knob]._expr
+            self._before.setdefault(knob, value_of(self.line, knob) if formula is None else formula)
+            self.line.vars[knob] = value
+        return self.line
+
+
+def follows(line: xt.Line, knob: str) -> bool:
+    """Whether turning this knob of the line gives the ring that a new load with it would."""
+    is_fixed = knob in line.metadata.get(FIXED_KNOBS, ())
+    return not is_fixed and has(line, knob) and lines.knob_reaches(line, knob)
+
+
+def has(line: xt.Line, knob: str) -> bool:
+    return lines.has_knobs(line) and knob in line.vars
+
+
+def names(line: xt.Line) -> list[str]:
+    values = _values(line) if lines.has_knobs(line) else {}
+    return [name for name, value in values.items() if isinstance(value, int | float)]
+
+
+def value_of(line: xt.Line, knob: str) -> float:
+    return float(_values(line)[knob])
+
+
+def is_derived(line: xt.Line, knob: str) -> bool:
+    """Whether it follows another knob, as a member follows its family's."""
+    formula = line.vars[knob]._expr
+    return formula is not None and bool(formula._get_dependencies())
+
+
+def changes(line: xt.Line, knob: str, step: float) -> dict[Field, float]:
+    """What this step of a knob would add to each field that it changes. No element is touched."""
+    values, tasks = _values(line), line.env.ref_manager.find_tasks([line.vars[knob]])
+    formulas = [(str(task.taskid), task.expr) for task in tasks if hasattr(task, "expr")]
+    before, found = [formula._get_value() for _, formula in formulas], {}
+    saved = {knob: values[knob]}
+    try:
+        values[knob] += step
+        for (target, formula), old in zip(formulas, before, strict=True):
+            new = formula._get_value()
+            if variable := _VARIABLE.fullmatch(target):
+                saved.setdefault(variable[2], values[variable[2]])
+                values[variable[2]] = new
+            elif new != old and (field := _field(target)):
+                found[field] = new - old
+    finally:
+        values.update(saved)
+    return found
+
+
+def formulas(line: xt.Line) -> dict[Field, Any]:
+    """The expression of each field that has one."""
+    found = ((_field(str(target)), task) for target, task in _tasks(line))
+    return {field: task.expr for field, task in found if field and hasattr(task, "expr")}
+
+
+def drive(line: xt.Line, field: Field, formula: Any) -> None:
+    element = line.element_refs[field.element]
+    if field.order is None:
+        setattr(element, field.name, formula)
+    else:
+        getattr(element, field.name)[field.order] = formula
+
+
+def sources(line: xt.Line, expressions: Collection[Any]) -> set[str]:
+    """The variables that these follow, directly or not."""
+    found, pending = set[str](), list(expressions)
+    while pending:
+        for each in pending.pop()._get_dependencies():
+            if (variable := _VARIABLE.fullmatch(str(each))) and variable[2] not in found:
+                found.add(variable[2])
+                pending += [] if each._expr is None else [each._expr]
+    return found
+
+
+def drop_unused(line: xt.Line) -> None:
+    """Empty an environment of the elements that its one line and its expressions do not use."""
+    used = {*line.element_names}
+    for name in line.element_names:
+        while name := getattr(line.element_dict[name], "parent_name", None):
+            used.add(name)
+    for _, task in _tasks(line):
+        used.update(field.element for each in task.dependencies if (field := _field(str(each))))
+    for target, _ in _tasks(line):
+        if (field := _field(str(target))) and field.element not in used:
+            line.env.ref_manager.unregister(target)
+    for name in line.element_dict.keys() - used:
+        del line.element_dict[name]
+    line.env._drift_cache.clear()
+
+
+def _tasks(line: xt.Line) -> Iterator[tuple[Any, Any]]:
+    yield from list(line.env.ref_manager.tasks.items()) if lines.has_knobs(line) else ()
+
+
+def _values(line: xt.Line) -> dict[str, Any]:
+    return line.env._xdeps_vref._owner
+
+
+def _field(target: str) -> Field | None:
+    match = _FIELD.fullmatch(target)
+    return match and Field(match[2], match[3], int(match[4]) if match[4] else None)
