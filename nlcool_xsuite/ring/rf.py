@@ -14,6 +14,8 @@ from ..base.arrays import Complexes, Floats
 _OFFSETS = 1e-4 * 2.0 ** np.arange(25)
 """[m], each twice the last."""
 _PROBES_PER_WAVE = 8
+_LARGEST_GAIN = 0.05
+"""No RF adds so much to pζ in a turn. A linear one that does is bent by the kinematics alone."""
 
 
 class Voltage(NamedTuple):
@@ -71,8 +73,8 @@ def _sine_wavenumber(line: xt.Line, orbit: xt.Particles) -> list[float]:
     odd = np.subtract(*_gains(line, orbit, np.append(_OFFSETS, -_OFFSETS)).reshape(2, -1))
     with np.errstate(invalid="ignore", divide="ignore"):
         cosines = odd[1:] / odd[:-1] / 2  # sin 2a = 2 sin a cos a
-    for offset, cosine in zip(_OFFSETS, cosines, strict=False):
-        if cosine < 0.95:
+    for offset, cosine, gain in zip(_OFFSETS, cosines, odd[1:], strict=False):
+        if cosine < 0.95 and abs(gain) < _LARGEST_GAIN:
             return [float(np.arccos(max(cosine, -1)) / offset)]
     return []
 

@@ -159,6 +159,12 @@ def test_a_kick_in_any_unit(kick, action):
     assert result.schedule.num_turns == 2 * round(1e-3 * 0.99776 * speed_of_light / 628.3185)
 
 
+def test_a_strong_linear_bucket_is_not_taken_for_a_sine():
+    knobs = {"circumference": 6911.5, "qx": 20.13, "qy": 20.18, "betx": 100, "det_xx": 900}
+    line = nc.simple_ring(p0c=26e9, qs=0.0152, slip_factor=1.8e-3, **knobs)
+    assert nc.characterize(line, 1e-6).omega2 == pytest.approx(2 * np.pi * 900, rel=1e-3)
+
+
 def test_the_shapes_cubics_are_scipys():
     random = np.random.default_rng(0)
     spans, points = random.uniform(0.1, 3, 10), random.normal(size=(2, 11))
