@@ -12,6 +12,8 @@ FIXED_KNOBS = "knobs_that_need_a_new_load"
 """The key in a line's metadata of the variables that its elements do not wholly follow."""
 CONSTANTS = "nlcool_constants"
 """And of those among them that describe the hardware, or nature, and so are no settings."""
+UNSLICED = "nlcool_knobs_lost_in_slicing"
+"""And of those that reached something of a thick magnet that its slices do not follow."""
 RATINGS = "nlcool_ratings"
 """And of the magnets' `kmax` times their lengths, in tesla and metres, by name."""
 
@@ -44,7 +46,7 @@ class Panel:
 
 def follows(line: xt.Line, knob: str) -> bool:
     """Whether turning this knob of the line gives the ring that a new load with it would."""
-    is_fixed = knob in line.metadata.get(FIXED_KNOBS, ())
+    is_fixed = any(knob in line.metadata.get(key, ()) for key in (FIXED_KNOBS, UNSLICED))
     return not is_fixed and has(line, knob) and lines.knob_reaches(line, knob)
 
 

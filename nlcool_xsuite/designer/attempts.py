@@ -9,11 +9,11 @@ import numpy as np
 from ..drive.schedule import Schedule
 from ..search.ladder import Search
 from ..search.limits import HARDWARE, Limits
+from ..settings.aim import Settings
 from ..simulation.report import html_table, worst
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
-from .problem import Settings
 
 
 class Attempt(NamedTuple):

@@ -1,186 +1,226 @@
-"""Choosing what the machine leaves free: the sideband within a kicker's band, and knobs."""
+"""Choosing the free knobs: plans from rules of thumb, ranked by quick designs, put to the ring."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base import checks
-from ..base.exceptions import CoolingError, InputError, NlcoolError
-from ..base.progress import Progress
-from ..base.units import show
-from ..search.ladder import Search
-from ..search.limits import Range
+from ..base.exceptions import CoolingError
+from ..base.progress import stage
+from ..settings import harms
+from ..settings.aim import Settings
+from ..settings.machine import Machine, values_of
+from ..settings.numbers import Reading
+from ..settings.selection import Plan, Selector
+from ..settings.twin import quick_search, twin_score
 from ..simulation.goal import FAILURE, Score
 from ..simulation.probe import probe
 from ..simulation.simulation import Simulation
-from ..tracking.response import has_spread
-from .problem import Problem, Settings
+from .problem import Problem
 
-_EFFORT = 0.25
+USELESS = 0.95
+"""A figure that is not worth the beam time."""
+
+_SHIFTS = 2e-4 * 2.0 ** np.arange(6)
+_MOST_RANKED = 5
+_CORRECTIONS = 4
+_MOST_CHECKED = 3
+_WORTHWHILE, _DISAGREEMENT = 0.002, 0.03
+_RETREAT = 0.7
+"""Once the real ring has objected, the next plan has at most this share of the tune shift."""
 _PROBED_PARTICLES, _PROBE_SEED = 1024, 2**51
-_GRID = 5
-_REFINEMENTS = 2
-_WARINESS = 0.008
-"""What it costs a setting to be next to one that fails."""
-_MOST_DROPPED = 1
 
 
-def check_range(name: str, ends: Range) -> Range:
-    low, high = (checks.finite(name, end) for end in ends)
-    if low >= high:
-        raise InputError(f"{name} must run from low to high, not from {low:g} to {high:g}")
-    return low, high
+@dataclass
+class Option:
+    """Settings at which the real ring has been measured."""
 
-
-def in_band(simulation: Simulation, band: Range | None) -> Simulation:
-    best = best_sideband(simulation, check_range("band", band)) if band else simulation.sideband
-    return simulation if best == simulation.sideband else simulation.varied(sideband=best)
-
-
-def best_sideband(simulation: Simulation, band: Range | None) -> int:
-    """The line within the band [Hz] on which the drive sees the least chromaticity.
-
-    Where that makes no difference it is the lowest.
-    """
-    ring, spread = simulation.ring, simulation.inputs.beam.pzeta.std()
-    low, high = np.divide(band or (0, 1e6 * ring.revolution_frequency), ring.revolution_frequency)
-    sweep = 3 * abs(ring.tune_shift)  # The whole of it must stay within the band.
-    low, high = low + sweep if low else 0, high - sweep
-    spans = [
-        (math.ceil(a - ring.tune), math.floor(b - ring.tune))
-        for a, b in ((low, high), (-high, -low))
-    ]
-    if not (spans := [(first, last) for first, last in spans if first <= last]):
-        lines = np.sort([ring.tune, 1 - ring.tune]) * ring.revolution_frequency
-        raise CoolingError(
-            f"no betatron line, with its sweep, lies within the band; they are at "
-            f"{show(lines[0], 'Hz')} and {show(lines[1], 'Hz')}, and again every "
-            f"{show(ring.revolution_frequency, 'Hz')}"
-        )
-    lowest = min((end for span in spans for end in span), key=lambda n: abs(n + ring.tune))
-    motion = simulation.optics.longitudinal if has_spread(simulation.inputs.beam) else None
-    if not (motion and motion.slip_factor):
-        return lowest
-    ideal = round(motion.chromaticity / motion.slip_factor - ring.tune)
-    best = min(
-        (min(max(ideal, first), last) for first, last in spans), key=lambda n: abs(n - ideal)
-    )
-    seen = [abs(motion.seen_chromaticity(n + ring.tune)) * spread for n in (lowest, best)]
-    return best if seen[0] - seen[1] > 1e-3 * abs(ring.tune_shift) else lowest
-
-
-@dataclass(frozen=True)
-class Choice:
-    tried: list[tuple[Settings, Score]]
-    """Settings, and how a quick design does at each."""
-    dropped: tuple[dict[str, float], ...] = ()
-    """Settings that were chosen before, and failed in tracking."""
+    settings: Settings
+    plan: Plan
+    reading: Reading
+    expected: Score
+    """Of a quick design for a simple ring with the plan's numbers."""
+    score: Score = field(default_factory=Score)
+    """Of one for the real ring."""
+    simulation: Simulation | None = None
 
     @property
-    def settings(self) -> dict[str, float]:
-        """The best. A probe misses slow losses, so it counts against one to be near a failure."""
-        if len(self.tried) == 1:
-            return self.tried[0][0]
-        points = np.array([list(at.values()) for at, _ in self.tried])
-        costs = np.minimum([score.cost for _, score in self.tried], 1e9)
-        ranks = np.transpose([np.unique(knob, return_inverse=True)[1] for knob in points.T])
-        steps = np.abs(ranks[:, None] - ranks[costs >= FAILURE]).sum(axis=2)
-        nearness = 1 / np.maximum(steps.min(axis=1, initial=len(costs) ** 2), 1)
-        return self.tried[np.argmin(costs + _WARINESS * (1 + 3 * len(self.dropped)) * nearness)][0]
+    def cost(self) -> float:
+        return self.score.cost + self.plan.burden
 
-    def without_best(self) -> "Choice | None":
-        """Once its settings have failed in tracking. None if it is time to give up."""
-        best = self.settings
-        tried = [(at, x._replace(cost=x.cost + FAILURE * (at == best))) for at, x in self.tried]
-        if len(self.dropped) == _MOST_DROPPED or not any(x.cost < FAILURE for _, x in tried):
-            return None
-        return Choice(tried, (*self.dropped, best))
 
-    def curves(self) -> dict[str, dict[str, list[float]]]:
-        """For each knob, the `value`s that were tried, and as `cost` the figure, or NaN."""
-        figures = [np.nan if score.harm else score.figure for _, score in self.tried]
+class _Ranked(NamedTuple):
+    plan: Plan
+    score: Score
+
+    @property
+    def cost(self) -> float:
+        return min(self.score.cost, FAILURE + self.plan.estimate) + self.plan.burden
+
+
+class Choice:
+    """The best settings that are known, and on demand the next best."""
+
+    def __init__(self, problem: Problem, machine: Machine) -> None:
+        self._problem, self.machine, self._aim = problem, machine, machine.aim
+        self._response = machine.response(problem.is_auto)
+        self._tune_move = problem.max_tune_move if problem.is_auto else np.inf
+        self._ranked: list[_Ranked] = []
+        self._options: list[Option] = []
+        self._largest = np.inf
+        while self._add() and len(self._options) < _MOST_CHECKED:
+            if (last := self._options[-1]).score.cost < last.expected.cost + _DISAGREEMENT:
+                break
+
+    @property
+    def best(self) -> Option:
+        """Its `simulation` is None if the real ring refused them all."""
+        return min(self._options, key=lambda each: (not each.simulation, each.cost))
+
+    @property
+    def is_useful(self) -> bool:
+        return self.best.score.cost < USELESS
+
+    def move_on(self) -> bool:
+        """Once the best has failed in tracking. False if there is no other."""
+        failed = self.best
+        failed.score = failed.score._replace(cost=failed.score.cost + FAILURE)
+        if self.best.cost >= FAILURE and len(self._options) <= _MOST_CHECKED:
+            self._add()
+        return self.best.cost < FAILURE
+
+    def option(self, settings: Settings) -> Option:
+        return next(each for each in self._options if each.settings == settings)
+
+    def knobs(self, option: Option) -> list[dict[str, Any]]:
+        return list(self.machine.described(self._response, option.settings, option.reading))
+
+    def curves(self, settings: Settings) -> dict[str, dict[str, list[float]]]:
+        """For each knob, the `value`s that were ranked, and as `cost` the figure, or NaN."""
+        figures = [np.nan if score.harm else score.figure for _, score in self._ranked]
         return {
-            k: {"value": [at[k] for at, _ in self.tried], "cost": figures} for k in self.settings
+            knob.name: {"value": [float(p.values[i]) for p, _ in self._ranked], "cost": figures}
+            for i, knob in enumerate(self._response.knobs)
+            if knob.name in settings
         }
 
     def story(self, figure_name: str, settings: Settings) -> str:
-        scores = [score for _, score in self.tried]
-        if not (usable := [score for score in scores if score.cost < FAILURE]):
-            return f"All {len(scores)} settings that were tried fail; this is {named(settings)}."
-        own = next(score for at, score in self.tried if at == settings)
-        failed = f" {len(scores) - len(usable)} of {len(scores)} settings fail."
+        if not settings:
+            return f"The settings stay as they are: {self.shortfall}."
+        others = [each for each in self._options if each.settings != settings and each.score.harm]
+        refused = "".join(f" At {named(x.settings)}, {x.score.harm}." for x in others if x.settings)
+        own = self.option(settings).score
         return (
-            f"Chose {named(settings)}: in quick designs the {figure_name} is {own} there, against "
-            f"{max(usable)} at worst.{failed * (usable != scores)}"
+            f"Chose {named(settings)}: in a quick design the {figure_name} is {own} there.{refused}"
         )
 
+    @property
+    def shortfall(self) -> str:
+        """Why no knob is turned."""
+        if count := self.machine.screened:
+            return f"none of the ring's {count:,} free knobs of lenses helps enough"
+        return "the ring has no free knob that reaches only quadrupoles, sextupoles or octupoles"
 
-def named(settings: dict[str, float]) -> str:
-    return ", ".join(f"{knob} = {value:g}" for knob, value in settings.items())
+    @stage("Choosing the settings")
+    def _add(self) -> bool:
+        """Each call is more cautious than the last. False if that leads to nothing new."""
+        selector = Selector(self._response, self._aim, self._tune_move, 3.0 ** len(self._options))
+        if not (ranked := self._rank(selector)):
+            return False
+        option = self._corrected(selector, min(ranked, key=lambda each: each.cost))
+        self._largest = _RETREAT * abs(self._shift(option.plan))
+        self._options.append(option)
+        try:
+            self._check(option)
+        except CoolingError as refusal:
+            option.score = Score(harm=str(refusal))
+        return True
 
+    def _shift(self, plan: Plan) -> float:
+        return float(harms.tune_shift(plan.numbers, self._aim))
 
-def choose(problem: Problem, progress: Progress) -> Choice:
-    """The knobs at which a quick design does best, and a probe of the line meets no harm."""
-    safest = np.inf
+    def _rank(self, selector: Selector) -> list[_Ranked]:
+        """The plan that the rules prefer, and its neighbours in tune shift while they gain."""
+        ranked: list[_Ranked] = []
 
-    def score(settings: Settings) -> Score:
-        nonlocal safest
-        simulation, _ = problem.halves(problem.machine(settings), 0)
-        limits = problem.limits.for_ring(simulation.ring)
-        simulation.goal.check(simulation)
-        search = Search(simulation, limits, problem.seed, _EFFORT * problem.effort).run()
-        if (cost := search.score.cost) < safest:
-            beam = simulation.particles(_PROBED_PARTICLES, _PROBE_SEED)
-            if probe(simulation.inputs, search.simulation.track(search.best, beam)):
-                return search.score._replace(cost=FAILURE + cost, harm="a probe meets harm")
-            safest = cost
-        return search.score
+        def gains(plan: Plan) -> bool:
+            is_old = self._is_tried(plan) or any(self._is_like(x.plan, plan) for x in ranked)
+            if is_old or len(ranked) == _MOST_RANKED:
+                return False
+            least = min((each.cost for each in ranked), default=np.inf)
+            known = next((x.score for x in self._ranked if self._is_like(x.plan, plan)), None)
+            problem = self._problem
+            score = known or twin_score(plan.numbers, self._aim, problem.seed, problem.effort)
+            ranked.append(_Ranked(plan, score))
+            self._ranked += ranked[-1:] * (not known)
+            return ranked[-1].cost < least - _WORTHWHILE
 
-    return _descend(problem.free, score, progress) if problem.free else Choice([({}, Score())])
+        present = self._shift(unchanged := selector.unchanged())
+        shifts = [sign * size for sign, size in product((1, -1), _SHIFTS) if size <= self._largest]
+        plans = [selector.shaped(shift) for shift in shifts + [present] * (abs(present) > 1e-5)]
+        plans = [
+            selector.placed(each) for each in sorted(plans, key=lambda p: p.cost)[:_MOST_RANKED]
+        ]
+        if plans := [plan for plan in plans if not self._is_tried(plan)]:
+            gains(first := min(plans, key=lambda plan: plan.cost))
+            for factor in (2**-0.75, 2**0.75) if self._shift(first) else ():
+                shift = factor * self._shift(first)
+                while abs(shift) <= self._largest and gains(
+                    selector.placed(selector.shaped(shift))
+                ):
+                    shift *= factor
+                if shift != factor * self._shift(first):
+                    break
+        if unchanged.estimate < 1 or not ranked:
+            gains(unchanged)
+        return ranked
 
+    def _is_like(self, one: Plan, other: Plan) -> bool:
+        sizes = np.abs([one.values, other.values] - self._response.starts).max(axis=0, initial=0)
+        return bool(np.all(np.abs(one.values - other.values) <= 0.03 * sizes))
 
-def _descend(
-    free: Mapping[str, Range], score: Callable[[Settings], Score], progress: Progress
-) -> Choice:
-    """One knob after another: a grid over its range, then halving about the best point."""
-    grids = {knob: _grid(*check_range(knob, ends)) for knob, ends in free.items()}
-    best = {knob: float(grid[_GRID // 2]) for knob, grid in grids.items()}
-    costs: dict[tuple[float, ...], Score] = {}
-    refusals: list[NlcoolError] = []
-    order = [*free] * (1 if len(free) == 1 else 2)
-    total = len(order) * (_GRID + 2 * _REFINEMENTS)
+    def _is_tried(self, plan: Plan) -> bool:
+        return any(self._is_like(plan, each.plan) for each in self._options)
 
-    def cost_at(knob: str, value: float) -> float:
-        digits = 3 - math.floor(math.log10(min(abs(value) or np.inf, np.ptp(free[knob]))))
-        settings = best | {knob: round(float(value), digits)}
-        settings[knob] = float(np.clip(settings[knob], *free[knob]))
-        if (key := tuple(settings.values())) not in costs:
-            progress("Choosing the settings", len(costs), total, f"{knob} = {settings[knob]:g}")
+    def _corrected(self, selector: Selector, ranked: _Ranked) -> Option:
+        """Newton's method on the real line, until it has the numbers that the plan promised."""
+        machine, response, found = self.machine, self._response, list[Option]()
+        (wanted, score), plan = ranked, ranked.plan
+        for _ in range(_CORRECTIONS):
+            values = values_of(response, settings := machine.settings(response, plan))
+            is_start = np.array_equal(values, response.starts)
             try:
-                costs[key] = score(settings)
-            except CoolingError as refusal:
-                costs[key] = Score()
-                refusals.append(refusal)
-        return costs[key].cost
+                reading, numbers = (
+                    (machine.reading, machine.numbers) if is_start else machine.read(settings)
+                )
+            except CoolingError:  # Unstable, so half the way is tried.
+                plan = plan._replace(values=(values + response.starts) / 2)
+                continue
+            local = selector.on(response.about(values, reading.lenses, numbers))
+            here, plan = local.judged(values, wanted.used), local.corrected(values, wanted)
+            if not local.keeps_the_tunes(here) or machine.overloads(response, reading):
+                continue
+            found.append(Option(settings, here, reading, score))
+            is_near = math.isclose(self._shift(here), self._shift(plan), rel_tol=0.1)
+            if is_near and here.cost < plan.cost + _WORTHWHILE / 2:
+                break
+        unchanged = selector.unchanged()
+        spare = Option(machine.settings(response, unchanged), unchanged, machine.reading, score)
+        return min(found, key=lambda each: each.plan.cost, default=spare)
 
-    for knob in order:
-        points = list(grids[knob])
-        for left in reversed(range(_REFINEMENTS + 1)):
-            at = int(np.argmin([cost_at(knob, value) for value in points]))
-            beside = [points[i] for i in (at - 1, at + 1) if 0 <= i < len(points)]
-            if left:
-                points = sorted([*points, *(_grid(points[at], b, 3)[1] for b in beside)])
-        best = dict(zip(free, min(costs, key=costs.__getitem__), strict=True))
-    progress("Choosing the settings", total, total, "")
-    if len(refusals) == len(costs):
-        raise CoolingError(
-            f"no setting in the free ranges will do, the first because {refusals[0]}"
-        )
-    return Choice([(dict(zip(free, key, strict=True)), each) for key, each in costs.items()])
+    def _check(self, option: Option) -> None:
+        """The tori and the dynamic aperture show only in the ring that will be tracked."""
+        problem = self._problem
+        option.simulation = problem.machine(option.settings)
+        seen, _ = problem.halves(option.simulation, 0)
+        search = quick_search(seen, problem.limits, problem.seed, problem.effort)
+        beam, option.score = seen.particles(_PROBED_PARTICLES, _PROBE_SEED), search.score
+        if found := probe(seen.inputs, search.simulation.track(search.best, beam)):
+            harm = f"a probe finds that {found.obstacle}"
+            option.score = search.score._replace(cost=FAILURE + search.score.cost, harm=harm)
 
 
-def _grid(low: float, high: float, size: int = _GRID) -> np.ndarray:
-    """In equal ratios if the range does not hold zero, since strengths act by their order."""
-    return (np.geomspace if low * high > 0 else np.linspace)(low, high, size)
+def named(settings: Settings) -> str:
+    return ", ".join(f"{knob} = {value:.10g}" for knob, value in settings.items())

@@ -1,10 +1,12 @@
 """`design`: a user's line and beam as a `Problem`."""
 
 from collections.abc import Mapping
+from functools import cache
+from typing import Any
 
 import xtrack as xt
 
-from ..backend import lines
+from ..backend import knobs, lines
 from ..backend.copies import copy_line
 from ..base.exceptions import InputError, suggest
 from ..base.progress import progress_bar
@@ -14,11 +16,12 @@ from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
 from ..ring.places import Place
 from ..search.limits import Limits, Range
+from ..settings.aim import Settings, Setup
+from ..settings.sidebands import in_band
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from .attempts import Design
-from .choosing import in_band
-from .problem import Problem, Settings
+from .problem import MAX_TUNE_MOVE, Problem
 from .solving import solve
 
 
@@ -44,13 +47,14 @@ def design(
     with_progress: bool = False,
     goal: str | Collimation = "cool",
     band: Range | None = None,
-    free: Mapping[str, Range] | None = None,
+    free: Mapping[str, Any] | str | None = None,
     tune_curve: TuneCurve | None = None,
     model: str = "line",
     intensity: float | None = None,
     max_lost: float | None = None,
     max_turns: int | None = None,
     rise_time: float | None = None,
+    max_tune_move: float = MAX_TUNE_MOVE,
 ) -> Design:
     """Find the schedule that cools a beam furthest, or cleans it best. The line stays as it was.
 
@@ -73,8 +77,10 @@ def design(
         effort: A factor on the length of the search.
         goal: "cool", "clean", or a `Collimation` for cleaning with other than its defaults.
         band: The kicker's lowest and highest frequency [Hz], within which the sideband is chosen.
-        free: Knobs of the line that may be chosen, each with its range. The choice is
+        free: Knobs of the line that may be chosen, each with its range, or "auto" for whichever
+            of its knobs help. For both, add the item `"auto": True`. The choice is
             `result.details["settings"]`, by the keys "set.KNOB".
+        max_tune_move: The furthest that "auto" may move either tune.
         intensity: Particles in a bunch, to say how large space charge would be.
         max_lost: The share of the beam that may be lost. By default the drive may lose none.
         tune_curve, model: As for `Simulation`.
@@ -89,10 +95,20 @@ def design(
         goal if isinstance(goal, Collimation) else Collimation() if goal == "clean" else None
     )
 
+    ranges, is_auto = _free_knobs(line, free or {})
+    given = Beam(action=action) if action is not None else beam
+
+    @cache
+    def panel() -> knobs.Panel:
+        return knobs.Panel(copy_line(line, with_knobs=True))
+
+    def turned(settings: Settings) -> xt.Line:
+        return panel().turn(settings) if settings else line
+
     def machine(settings: Settings) -> Simulation:
         simulation = Simulation(
-            _with_knobs(line, settings) if settings else line,
-            Beam(action=action) if action is not None else beam,
+            turned(settings),
+            given,
             model=model,
             at=at,
             plane=plane,
@@ -107,16 +123,23 @@ def design(
 
     hardware = max_kick, max_sweep, max_slew, rise_time, band
     limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)
-    problem = Problem(machine, limits, free or {}, seed, effort, verify, num_particles)
+    setup = Setup(turned, lambda _: (given, collimation), at, plane, sideband, threads)
+    options = seed, effort, verify, num_particles, None
+    problem = Problem(machine, limits, ranges, *options, setup, is_auto, max_tune_move)
     with progress_bar(with_progress) as progress:
         return solve(problem, progress)
 
 
-def _with_knobs(line: xt.Line, settings: dict[str, float]) -> xt.Line:
+def _free_knobs(line: xt.Line, free: Mapping[str, Any] | str) -> tuple[dict[str, Range], bool]:
+    """The ranges, and whether the line's own knobs are free too."""
     check_line(line)
-    twin = copy_line(line, with_knobs=True)
-    for knob, value in settings.items():
-        if knob not in twin.vars or not lines.knob_reaches(twin, knob):
+    if isinstance(free, str) and free != "auto":
+        raise InputError(f"free must be 'auto', or knobs with their ranges, and not {free!r}")
+    ranges = {"auto": True} if isinstance(free, str) else dict(free)
+    is_auto = isinstance(ranges.get("auto"), bool) and ranges.pop("auto")
+    for knob in ranges:
+        if not (knobs.has(line, knob) and lines.knob_reaches(line, knob)):
             raise InputError(f"no element of the line follows a knob {knob!r}; check its name")
-        twin[knob] = value
-    return twin
+        if knob in line.metadata.get(knobs.UNSLICED, ()):
+            raise InputError(f"the slices do not wholly follow {knob!r}; design on the thick line")
+    return ranges, is_auto  # type: ignore[return-value]

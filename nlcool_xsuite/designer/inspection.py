@@ -1,6 +1,8 @@
 """Whether and how a ring can serve a beam, without the long run. Findings come one by one."""
 
 import time
+from itertools import chain, repeat
+from shlex import quote
 
 import numpy as np
 
@@ -9,9 +11,14 @@ from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..ring.cloud import Cloud
 from ..search.ladder import Search
-from ..simulation.report import Rows, trade_rows
+from ..settings.diagnosis import needs
+from ..settings.machine import Machine
+from ..settings.twin import twin_score
+from ..simulation.cleaning import goal_for
+from ..simulation.report import Rows, knob_rows, trade_rows
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Evaluator
+from .choosing import USELESS, Choice
 from .limiting import limiting_factors
 from .problem import Problem
 from .remarks import departure, resonances
@@ -19,6 +26,40 @@ from .trade import PARTICLES, TOLERATED_RISE, trade, tune_tolerance
 
 _APERTURE_TURNS = 1024
 _EFFORT = 0.4
+
+
+def need_findings(problem: Problem, machine: Machine) -> Rows:
+    phrases, ideal = needs(machine.numbers, machine.aim)
+    yield from (
+        (label, text) for label, text in zip(chain(["Needs"], repeat("")), phrases, strict=False)
+    )
+    if phrases:
+        with stage("Trying a quick design"):
+            score = twin_score(ideal, machine.aim, problem.seed, problem.effort)
+        if score.cost < USELESS:
+            yield "  to expect then", f"{_figure(machine)} near {score.figure:.2f}"
+        else:
+            yield (
+                "  even then",
+                score.harm or "no gain; loosen the limits on the length and the kick",
+            )
+
+
+def knob_findings(choice: Choice) -> Rows:
+    best, name = choice.best, _figure(choice.machine)
+    if not choice.is_useful:
+        cause = best.score.harm if best.settings else choice.shortfall
+        yield "Knobs", "nothing within reach will do" + f": {cause}" * bool(cause)
+    elif not best.settings:
+        yield "Knobs", f"none to turn: {choice.shortfall}"
+    else:
+        yield "Knobs", f"these give {name} of {best.score} in a quick design"
+        yield from knob_rows(choice.knobs(best))
+        yield "Flags", " ".join(f"--set {quote(k)}={x:.10g}" for k, x in best.settings.items())
+
+
+def _figure(machine: Machine) -> str:
+    return f"a {goal_for(machine.aim.collimation).figure_name}"
 
 
 def ring_findings(simulation: Simulation) -> Rows:

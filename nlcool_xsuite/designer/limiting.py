@@ -13,11 +13,11 @@ from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..search.ladder import Search
 from ..search.limits import HARDWARE, Limits
+from ..settings.sidebands import best_sideband
 from ..simulation.goal import FAILURE
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from ..tracking.response import has_free_motion, has_spread
-from .choosing import best_sideband
 from .problem import Problem
 
 _QUICK = 0.2

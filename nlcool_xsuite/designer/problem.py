@@ -9,9 +9,11 @@ from ..base import checks
 from ..base.exceptions import InputError
 from ..beams.given import GivenBeam
 from ..search.limits import Limits, Range
+from ..settings.aim import Settings, Setup
+from ..settings.machine import Machine
 from ..simulation.simulation import Simulation
 
-Settings = dict[str, float]
+MAX_TUNE_MOVE = 0.03
 
 _FEWEST_GIVEN = 32
 
@@ -27,10 +29,24 @@ class Problem:
     verify: bool = True
     num_particles: int | None = None
     stride: int | None = None
+    setup: Setup | None = None
+    """The line behind `machine`. Only with it can knobs be free."""
+    is_auto: bool = False
+    """Whether the ring's own knobs are free too."""
+    max_tune_move: float = MAX_TUNE_MOVE
 
     def __post_init__(self) -> None:
         checks.seed(self.seed)
         checks.positive("effort", self.effort)
+        checks.non_negative("max_tune_move", self.max_tune_move)
+
+    @property
+    def has_choice(self) -> bool:
+        return self.is_auto or bool(self.free)
+
+    def measured(self) -> Machine:
+        assert self.setup
+        return Machine(self.setup, self.limits, self.free)
 
     def seed_of(self, attempt: int) -> int:
         return (self.seed + attempt * 2**32) % 2**52

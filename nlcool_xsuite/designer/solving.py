@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..base.progress import Progress, silent
+from ..base.exceptions import CoolingError
+from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import Beam
 from ..search.ladder import Search
 from ..search.limits import Limits
+from ..settings.aim import Settings
+from ..settings.diagnosis import needs
 from ..simulation.probe import probe
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
@@ -18,9 +21,10 @@ from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Standard, looks
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
-from .choosing import choose
+from .choosing import USELESS, Choice
 from .limiting import limiting_factors
 from .problem import Problem
+from .record import machine_record
 from .remarks import Notify, remarks, tell, unheard
 from .shortening import shortened
 from .trade import trade
@@ -42,30 +46,29 @@ def solve(
     explain: bool = True,
 ) -> Design:
     """The best attempt, also after Ctrl-C. `explain` asks for what holds it above its floor."""
-    choice, limits, simulation = choose(problem, progress), problem.limits, None
+    with reporting(progress):
+        choice = Choice(problem, problem.measured()) if problem.has_choice else None
+    settings, simulation, limits = _start(problem, choice)
     attempts, messages, interrupted = list[Attempt](), list[str](), False
     details: dict[str, Any] = {}
     try:
         for number in range(_MOST_ATTEMPTS):
-            if not simulation:
-                simulation = problem.machine(choice.settings)
-                limits = problem.limits.for_ring(simulation.ring)
-                simulation.goal.check(simulation)
             store = checkpoint and checkpoint.part("attempt", number)
             for search, cut, result in _attempt(
                 problem, simulation, limits, number, progress, store, notify
             ):
                 seed = problem.seed_of(number)
-                attempts[number:] = [
-                    Attempt(choice.settings, simulation, search, seed, result, cut)
-                ]
+                attempts[number:] = [Attempt(settings, simulation, search, seed, result, cut)]
             if not _needs_mending(result) or number + 1 == _MOST_ATTEMPTS:
                 break
             notify = unheard
             if lesson := _learn(search, result):
                 limits, change = lesson
-            elif other := choice.without_best():
-                choice, simulation, change = other, None, "has other settings"
+            elif choice and choice.move_on():
+                (settings, simulation, limits), change = (
+                    _start(problem, choice),
+                    "has other settings",
+                )
             else:
                 break
             cause = result.judgement.reason.split(";")[0].split(". About")[0]
@@ -84,10 +87,29 @@ def solve(
         )
     best = best_of(attempts)
     details |= remarks(best.simulation, None, best.result.schedule.num_turns)
-    if problem.free:
+    if choice or (explain and not interrupted):
+        details["machine"] = machine_record(best.simulation, choice, best.settings)
+    if choice:
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
-        details["tried"] = choice.curves()
+        details["tried"] = choice.curves(best.settings)
     return design_of(attempts, problem.limits, messages, interrupted, **details)
+
+
+def _start(problem: Problem, choice: Choice | None) -> tuple[Settings, Simulation, Limits]:
+    if not choice:
+        settings, simulation = Settings(), problem.machine({})
+    elif choice.best.simulation and (problem.free or not choice.best.score.figure >= USELESS):
+        settings, simulation = choice.best.settings, choice.best.simulation
+    else:
+        wanted = "; ".join(needs(choice.machine.numbers, choice.machine.aim).phrases)
+        cause = choice.best.score.harm or f"a quick design gets no further than {choice.best.score}"
+        raise CoolingError(
+            f"no setting within reach will do: at the best, {cause}"
+            + f". The ring needs {wanted}" * bool(wanted)
+        )
+    limits = problem.limits.for_ring(simulation.ring)
+    simulation.goal.check(simulation)
+    return settings, simulation, limits
 
 
 def _attempt(

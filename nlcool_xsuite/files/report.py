@@ -13,10 +13,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plots
-from ..simulation.report import html_table
+from ..simulation.report import asked_of, html_table
 from ..simulation.result import Result
 
 _PAGE = Path(__file__).with_name("report.html")
+_NUMBERS = {
+    **{f"q{plane}": (f"Q{plane}", ".4f") for plane in "xy"},
+    **{f"dq{plane}": (f"Q′{plane}", ".2f") for plane in "xy"},
+    **{f"ddq{plane}": (f"Q″{plane}", ",.0f") for plane in "xy"},
+    **{f"det_{planes}": (f"det_{planes} [1/m]", ",.5g") for planes in ("xx", "xy", "yy")},
+    "qs": ("Qs", ".3g"),
+}
 _UNSAID = ("out", "overwrite", "threads", "title", "strict")
 
 
@@ -42,19 +49,25 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     remarks += [details["model_gap"]] if "model_gap" in details else []
     if remarks := list(dict.fromkeys(remarks + details.get("notes", []))):
         yield "Remarks", f"<ul>{''.join(f'<li>{escape(each)}</li>' for each in remarks)}</ul>"
+    if machine := details.get("machine"):
+        caption = "The resonances m·Qx + n·Qy = p are marked (m, n), and skew ones are dashed."
+        shown = [_panel(partial(plots.tune_diagram, result), caption)]
+        if details.get("tried"):
+            shown.append(
+                _embedded(plots.settings_figure(result), "Quick designs at other settings.")
+            )
+        yield "The machine", _before_and_after(machine) + _grid(shown)
     drive = [_panel(partial(plots.waveform, result), "The dipole's amplitude and frequency.")]
     if details.get("trade", ())[1:]:
         drive.append(_embedded(plots.trade_figure(result), "The best pulse of each length."))
-    if details.get("tried"):
-        drive.append(_embedded(plots.settings_figure(result), "Quick designs at other settings."))
     yield "Waveform", _grid(drive)
-    shown = {
+    captions = {
         plots.centroid: "A pick-up at the dipole: the beam oscillates at the drive's frequency.",
         plots.profile: "A profile monitor there, over many turns.",
     }
-    yield "What the instruments should show", _panels(result, shown)
-    if shown := {getattr(plots, name): text for name, text in result.goal.panels.items()}:
-        yield result.goal.job, _panels(result, shown)
+    yield "What the instruments should show", _panels(result, captions)
+    if captions := {getattr(plots, name): text for name, text in result.goal.panels.items()}:
+        yield result.goal.job, _panels(result, captions)
     moments = {0: "Before, coloured by angle.", end: "After."}
     snapshots = [_panel(partial(plots.snapshot, result, at), text) for at, text in moments.items()]
     yield "Phase space", _grid(snapshots)
@@ -65,6 +78,35 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     yield "Tolerances", _grid(curves) if curves else "<p>Give --tolerance to have them here.</p>"
     if inputs := details.get("given"):
         yield "Inputs", html_table((k, _plain(x)) for k, x in inputs.items() if k not in _UNSAID)
+
+
+def _before_and_after(machine: dict[str, Any]) -> str:
+    """Where no knob was turned, there is only the ring as it is."""
+    knobs, after = machine.get("knobs"), machine["after"]
+    before = machine.get("before") or {}
+
+    def cell(value: float | None, form: str) -> str:
+        return "" if value is None else format(value, form)
+
+    rows = [["", "before", "after", "magnets"]]
+    rows += [
+        [k["name"], cell(k["before"], ".10g"), cell(k["after"], ".10g"), asked_of(k)]
+        for k in knobs or ()
+    ]
+    rows += [
+        [label, cell(before.get(key), form), cell(after[key], form), ""]
+        for key, (label, form) in _NUMBERS.items()
+        if key in after
+    ]
+    rows = rows if knobs else [[label, value] for label, _, value, _ in rows[1:]]
+    lines = (
+        "".join(
+            f"<th>{escape(x)}</th>" if x and not (i and row[0]) else f"<td>{escape(x)}</td>"
+            for i, x in enumerate(row)
+        )
+        for row in rows
+    )
+    return f'<table class="machine">{"".join(f"<tr>{each}</tr>" for each in lines)}</table>'
 
 
 def _plain(value: Any) -> str:

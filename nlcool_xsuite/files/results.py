@@ -28,7 +28,7 @@ FORMAT_VERSION = 3
 FILE_NAMES = (
     *("schedule.json", "waveform.csv", "beam.h5", "losses.csv", "overview.png", "study.toml"),
     *("lattice.madx", "lattice.json", "tolerance.csv", "tolerance.png", "animation.gif"),
-    *("report.html", "settings.png", "tune_curve.csv"),
+    *("report.html", "settings.png", "settings.str", "tune_curve.csv"),
     "summary.json",  # Last, so that a folder that has it is whole.
 )
 
@@ -71,6 +71,8 @@ def save_result(
             )
         if result.details.get("tried"):
             plots.settings_figure(result).savefig(stage / "settings.png")
+        if result.details.get("settings"):
+            (stage / "settings.str").write_text(_strength_file(result.details), encoding="utf-8")
         write_report(result, stage / "report.html", package_versions())
         if add_files:
             add_files(stage)
@@ -120,6 +122,19 @@ def stored_emittance(folder: Path, plane: str) -> float | None:
     """What σ meant in a result's study, in either plane."""
     summary = parse_json(read_text(folder / "summary.json"), folder / "summary.json")
     return (summary.get("emittances") or {}).get(plane)
+
+
+def _strength_file(details: dict[str, Any]) -> str:
+    chosen = {key[4:]: value for key, value in details["settings"].items()}
+    given = {k: x for k, x in details.get("given", {}).get("set", {}).items() if k not in chosen}
+    text = (
+        "! Call this after the lattice's own files. A variable that those copy at once, with =\n"
+        "! and not :=, has to be set before them as well.\n"
+    )
+    for heading, knobs in (("As they were set", given), ("As the design chose them", chosen)):
+        text += f"\n! {heading}\n" * bool(knobs)
+        text += "".join(f"{knob} = {value!r};\n" for knob, value in knobs.items())
+    return text
 
 
 def package_versions() -> dict[str, str]:

@@ -5,6 +5,7 @@ from .figures import cleaning_overview, overview, settings_figure, tolerance_fig
 from .halo import loss_rate, removed_share, tail_population
 from .instruments import centroid, profile, waveform
 from .panels import action_history, cooling_well, phase_portrait, schedule, snapshot, tolerance
+from .tunes import tune_diagram
 
 __all__ = [
     "action_history",
@@ -24,5 +25,6 @@ __all__ = [
     "tolerance",
     "tolerance_figure",
     "trade_figure",
+    "tune_diagram",
     "waveform",
 ]

@@ -81,10 +81,13 @@ def trade_figure(result: Result) -> Figure:
 def settings_figure(result: Result) -> Figure:
     """What quick designs reached at each value of each free knob."""
     tried = result.details["tried"]
-    figure = Figure(figsize=(1 + 4.2 * len(tried), 3.6), dpi=100, layout="constrained")
-    for ax, (knob, curve) in zip(
-        figure.subplots(1, len(tried), squeeze=False)[0], tried.items(), strict=True
-    ):
+    columns = min(len(tried), 2)
+    rows = -(-len(tried) // columns)
+    figure = Figure(figsize=(5.2, 1 + 2.6 * rows), dpi=110, layout="constrained")
+    for number, (knob, curve) in enumerate(tried.items(), 1):
+        ax = figure.add_subplot(rows, columns, number)
+        ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=3)
         order = np.argsort(curve["value"])
         values, costs = np.array([curve["value"], curve["cost"]], float)[:, order]
         works = costs < 2
@@ -93,7 +96,7 @@ def settings_figure(result: Result) -> Figure:
             top = np.full((~works).sum(), 0.95)
             ax.plot(values[~works], top, "rx", transform=ax.get_xaxis_transform(), label="fails")
         ax.axvline(result.details["settings"][f"set.{knob}"], color="C1", label="chosen", zorder=0)
-        if values[0] * values[-1] > 0:  # Such a range was tried in equal ratios.
+        if values[0] * values[-1] > 0 and not 0.2 < values[0] / values[-1] < 5:
             ax.set_xscale("symlog", linthresh=np.abs(values).min() / 2)
             ax.set_xlim(*np.sort(np.outer(values[[0, -1]], [1 / 1.2, 1.2]), axis=None)[[0, -1]])
         ax.set_xlabel(knob, parse_math=False)

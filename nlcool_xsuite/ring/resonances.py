@@ -25,7 +25,7 @@ class WorkingPoint:
     def equality(self) -> str:
         """The coupling resonance, if the two fractional tunes are as good as equal."""
         gap = self.tunes[0] - self.tunes[1]
-        return self._name(1, -1, round(gap)) if abs(gap - round(gap)) < _EQUAL else ""
+        return self.name(1, -1, round(gap)) if abs(gap - round(gap)) < _EQUAL else ""
 
     def crossed(self, low: float, high: float, coupled: bool) -> list[str]:
         """Those up to fifth order that the driven mode meets between these fractional tunes."""
@@ -33,7 +33,7 @@ class WorkingPoint:
         for m, n in _orders(_HIGHEST_SWEPT, coupled):
             ends = [m * (math.floor(self.tunes[0]) + q) + n * self.tunes[1] for q in (low, high)]
             if m and (p := math.ceil(ends[0] - 1e-9)) <= ends[1] + 1e-9 and math.gcd(m, n, p) == 1:
-                found.append(self._name(m, n, p))
+                found.append(self.name(m, n, p))
         return found
 
     def clearance(self, offset: float) -> float:
@@ -60,9 +60,9 @@ class WorkingPoint:
         misses = {key: abs(total - round(total)) for key, total in sums.items()}
         # There are more of high order, and they are narrower.
         m, n = min(misses, key=lambda key: (misses[key] + 3e-4) * sum(map(abs, key)) ** 3)
-        return self._name(m, n, round(sums[m, n])), misses[m, n] / math.hypot(m, n)
+        return self.name(m, n, round(sums[m, n])), misses[m, n] / math.hypot(m, n)
 
-    def _name(self, m: int, n: int, p: int) -> str:
+    def name(self, m: int, n: int, p: int) -> str:
         own, other = ("Qx", "Qy") if self.plane == "x" else ("Qy", "Qx")
         coupled = f" {'+' if n > 0 else '−'} {abs(n)}{other}" if n else ""
         return (f"{m}{own}{coupled} = {p}" if m else f"{n}{other} = {p}").replace("1Q", "Q")

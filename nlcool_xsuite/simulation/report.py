@@ -18,7 +18,7 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
     yield "Verdict", f"{summary['verdict']}: {summary['verdict_reason']}"
     yield from ring_rows(ring, summary.get("emittance"))
     for key, value in summary["settings"].items():
-        yield "Chosen", f"{key} = {value:.6g}"
+        yield "Chosen", f"{key} = {value:.10g}"
     yield from drive_rows(summary["schedule"], waveform)
     step = summary.get("step_turns")
     how = summary.get("tracker") or (f"steps of {step:.3g} turns" if step else "")
@@ -52,7 +52,7 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
     if (lost := worst(summary, "lost")) is not None:
         yield "  worst case", f"{lost}, and at most {worst(summary, 'lost_bound'):.2g} of the beam"
     for number, each in enumerate(summary["attempts"] if summary["attempts"][1:] else (), 1):
-        knobs = "".join(f", {key} = {value:.6g}" for key, value in each["settings"].items())
+        knobs = "".join(f", {key} = {value:.10g}" for key, value in each["settings"].items())
         figure = (
             f"{figure_name} {float(each['figure'] or np.nan):.4f} in {each['turns']:,} turns{knobs}"
         )
@@ -81,6 +81,26 @@ def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:
             f"{float(each['figure'] or np.nan):.4f}, peak kick {show(each['peak_kick_rad'], 'rad')}"
         )
         yield f"  {each['turns']:,} turns", f"{text}, {rest}" + " (chosen)" * each["chosen"]
+
+
+def knob_rows(knobs: Sequence[dict[str, Any]]) -> Rows:
+    for knob in knobs:
+        was = "" if knob["before"] is None else f"{knob['before']:.6g} to "
+        yield (
+            f"  {knob['name']}",
+            "; ".join(filter(None, [f"{was}{knob['after']:.10g}", asked_of(knob)])),
+        )
+
+
+def asked_of(knob: dict[str, Any]) -> str:
+    """What a knob of a summary's `machine` asks of its magnets."""
+    texts = []
+    for each in knob["magnets"]:
+        order, count, share = each["order"], each["count"], each["share_of_kmax"]
+        strength = f"k{order}L = {each['knl']:.3g} m⁻{'¹²³'[order - 1]}"
+        magnets = f"{count} {each['kind']}s, up to" if count > 1 else f"one {each['kind']} at"
+        texts.append(f"{magnets} {strength}" + (f" ({share:.1%} of kmax)" if share else ""))
+    return ", ".join(texts)
 
 
 def ring_rows(ring: Ring, emittance: float | None) -> Rows:

@@ -1,28 +1,60 @@
 """What `nlcool inspect` finds, as rows. Those labelled "note" or "warning" are sentences."""
 
-from ..base.exceptions import NlcoolError
-from ..base.progress import silent
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.exceptions import CoolingError, NlcoolError
 from ..designer import inspection
-from ..designer.choosing import choose
+from ..designer.choosing import Choice
+from ..designer.problem import Problem
 from ..designer.remarks import remarks
+from ..drive.protocols import is_hopeless, too_little_detuning
 from ..ring.waveform import Waveform
+from ..settings import harms
+from ..settings.diagnosis import diagnosis_rows
 from ..simulation.report import Rows, drive_rows, ring_rows
+from ..simulation.simulation import Simulation
 from .keys import Study
 from .preparation import Workbench, schedule_for
 
+_HOPELESS = 1.2
+"""With an estimate above this, a search would only confirm the diagnosis."""
+
 
 def inspect_study(study: Study) -> Rows:
+    """The diagnosis, then the ring as it is or at the user's free knobs, then the knobs to turn."""
     bench = Workbench(study)
-    problem = bench.problem()
-    simulation = problem.machine(settings := choose(problem, silent).settings)
+    asked = bench.problem()
+    machine, problem = asked.measured(), replace(asked, is_auto=asked.is_auto or not asked.free)
+    yield from diagnosis_rows(machine.numbers, aim := machine.aim)
+    yield from inspection.need_findings(problem, machine)
+    choice = Choice(problem, machine) if asked.has_choice else None
+    refusal, omega2 = None, 2 * np.pi * machine.numbers.detuning
+    try:
+        if choice and choice.best.simulation:
+            yield from _findings(bench, asked, choice.best.simulation)
+        elif not study.omega2 and is_hopeless(omega2, aim.action, aim.turns or 0):
+            refusal = too_little_detuning(omega2, aim.action)
+        elif not choice and harms.estimate(machine.numbers, aim) < _HOPELESS:
+            yield from _findings(bench, asked, bench.simulation())
+    except CoolingError as error:
+        refusal = error
+        yield "As it is", f"no design, since {error}"
+    choice = choice or Choice(problem, machine)
+    yield from inspection.knob_findings(choice)
+    if refusal and not choice.is_useful:
+        raise refusal
+
+
+def _findings(bench: Workbench, problem: Problem, simulation: Simulation) -> Rows:
     yield from ring_rows(ring := simulation.ring, simulation.emittance)
-    yield from (("Chosen", f"set.{knob} = {value:.6g}") for knob, value in settings.items())
     yield from inspection.ring_findings(simulation)
     schedule = schedule_for(bench.study, simulation)
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
     for kinds, texts in remarks(simulation, schedule, schedule.num_turns).items():
         yield from ((kinds[:-1], text) for text in texts)
-    yield from inspection.schedule_findings(simulation, schedule, study.particles)
+    yield from inspection.schedule_findings(simulation, schedule, bench.study.particles)
     try:
         yield from inspection.design_findings(problem, simulation)
     except NlcoolError as error:

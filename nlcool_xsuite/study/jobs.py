@@ -123,7 +123,7 @@ def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     values["set"] = study.set | settings
     values |= {"model": result.model, "sideband": result.sideband}
     values["lattice"] = lattice.save_in(stage, bench.lines.thick(settings))
-    dropped = {"out", "overwrite", "threads", "free", "band"}
+    dropped = {"out", "overwrite", "threads", "free", "max_tune_move", "band"}
     if lattice.format == "madx" and not lattice.text:  # The ring that came of a job.
         dropped |= {"set", "line", "particle", "p0c"}
     if curve := result.ring.tune_curve:

@@ -139,7 +139,12 @@ class Study(BaseModel):
     rise_time: v.Turns | None = _option(
         "design", "TURNS", "The least from zero to the peak kick, or back, such as 2ms."
     )
-    free: v.Free = _option("design", "set.KNOB=LOW:HIGH", "A knob that may be chosen.", {})
+    free: v.Free = _option(
+        "design", "auto|set.KNOB=LOW:HIGH", "Whichever knobs help, or one within a range.", {}
+    )
+    max_tune_move: v.Number = _option(
+        "design", "TUNE", "The furthest that auto moves either tune. 0.03.", 0.03, ge=0, le=0.5
+    )
     tune_error: v.TuneError = _option("design", "TUNE", "Stand ± this error of the tune.", 0.0)
     omega2_error: v.Share = _option("design", "SHARE", "Likewise of Ω₂, relative.", 0.0, ge=0)
     kick_error: v.Share = _option("design", "SHARE", "Likewise of the kick.", 0.0, ge=0)
@@ -198,6 +203,11 @@ class Study(BaseModel):
     def longest(self) -> int | str | None:
         """`turns` or `max_turns`. With either, a scan designs each of its cases."""
         return self.turns or self.max_turns
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Of the knobs that `free` names."""
+        return {k[4:]: (x[0], x[1]) for k, x in self.free.items() if isinstance(x, list)}
 
     @staticmethod
     def of(values: Mapping[str, Any]) -> "Study":

@@ -9,12 +9,12 @@ import xtrack as xt
 from ..backend import knobs
 from ..backend.copies import copy_line
 from ..backend.keeping import kept
-from ..designer.problem import Settings
 from ..files.lattices import Lattice, build_line, read_lattice
 from ..files.madx.running import MadxPermissions
 from ..ring.places import Place
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from ..ring.thin import SLICING_FAULTS, slice_ring, thin_copy
+from ..settings.aim import Settings
 from .keys import Study
 
 T = TypeVar("T")

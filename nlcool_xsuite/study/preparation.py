@@ -10,8 +10,8 @@ import xtrack as xt
 from ..base import units
 from ..base.exceptions import InputError
 from ..beams.kinds import KINDS, TAILED, Beam
-from ..designer.choosing import in_band
-from ..designer.problem import Problem, Settings
+from ..beams.outcome import Collimation
+from ..designer.problem import Problem
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
@@ -22,6 +22,9 @@ from ..files.schedules import load_schedule
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
 from ..search.limits import Limits
+from ..settings.aim import Settings, Setup
+from ..settings.machine import first_line
+from ..settings.sidebands import in_band
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from ..tracking.neglected import Source
@@ -60,22 +63,27 @@ class Workbench:
         return self._kept[self._key]
 
     def problem(self) -> Problem:
-        free = {key[4:]: (low, high) for key, (low, high) in self.study.free.items()}
-        line = (
-            self.lines.thick({k: high for k, (_, high) in free.items()})
-            if free
-            else self.simulation().line
-        )
+        study, spelt = self.study, self.lines.spelt
+        free = {spelt(knob): ends for knob, ends in study.ranges.items()}
+        place = study.at, study.plane, study.sideband, study.threads
+        setup = Setup(self.lines.thick, self._beam, *place, [*map(spelt, study.set)])
+        kept = self._kept.get(self._key)
+        line = kept.line if kept else first_line(setup, free)[0]
         plain: Any = in_ring(self.study, reference_speed(line) / (line.get_length() or 1.0))
         hardware = plain.max_kick, plain.max_sweep, plain.max_slew, plain.rise_time
         band, errors = plain.band and tuple(plain.band), errors_of(plain)
         limits = Limits(plain.turns, plain.max_turns, *hardware, band, errors, plain.max_lost)
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
-        return Problem(self.simulation, limits, free, *options)
+        choice = setup, bool(study.free.get("auto")), study.max_tune_move
+        return Problem(self.simulation, limits, free, *options, *choice)
 
     def emittances(self, simulation: Simulation) -> dict[str, float | None]:
         """What σ means in each plane."""
         return _View(simulation.line, None, self.study).emittances
+
+    def _beam(self, thick: xt.Line) -> tuple[Beam | xt.Particles, Collimation | None]:
+        view = _View(thick, self.study.at, self.study)
+        return view.beam(), collimation_of(self.study, view.emittance)
 
     def _set_up(self, settings: Settings) -> Simulation:
         study, thick = self.study, self.lines.thick(settings)

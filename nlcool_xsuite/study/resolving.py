@@ -179,7 +179,7 @@ def _check_beam_file(study: Study) -> None:
 
 def _check_simple(study: Study) -> None:
     """Its defaults suit the plane that is not driven, and no more."""
-    knobs = {knob.lower() for knob in study.set} | {key[4:].lower() for key in study.free}
+    knobs = {knob.lower() for knob in study.set} | {knob.lower() for knob in study.ranges}
     needed = {f"bet{study.plane}": "the driven plane"}
     if not study.detuning:
         needed[f"det_{study.plane * 2}"] = "the driven plane"

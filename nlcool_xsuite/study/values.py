@@ -97,11 +97,20 @@ def _range(*allowed: str) -> Callable[[Any], Any]:
     return read
 
 
-def _free(table: dict[str, Any]) -> dict[str, Any]:
-    for key in table:
-        if not key.startswith("set."):
+def _free(given: Any) -> Any:
+    """Ranges by "set.KNOB", and "auto" as True."""
+    given = [given] if isinstance(given, str) else given
+    if isinstance(given, list | tuple):
+        others = [each for each in given if str(each).strip().lower() != "auto"]
+        given = ({"auto": True} if len(others) < len(given) else {}) | _table(others)
+    if not isinstance(given, Mapping):
+        return given
+    for key, value in given.items():
+        if key == "auto" and not isinstance(value, bool):
+            raise ValueError("auto takes no range; it is true or false")
+        if key != "auto" and not str(key).startswith("set."):
             raise ValueError(f"only a knob can be free; write set.{key}=LOW:HIGH")
-    return table
+    return {k: x if k == "auto" else _range()(x) for k, x in given.items() if k != "auto" or x}
 
 
 def _axis(given: Any) -> Any:
@@ -155,11 +164,7 @@ Files = Annotated[
 ]
 Knobs = Annotated[dict[str, Number], BeforeValidator(_knobs)]
 Band = Annotated[list[Annotated[float, Field(ge=0)]], BeforeValidator(_range("Hz"))]
-Free = Annotated[
-    dict[str, Annotated[list[float], BeforeValidator(_range())]],
-    BeforeValidator(_table),
-    AfterValidator(_free),
-]
+Free = Annotated[dict[str, bool | list[float]], BeforeValidator(_free)]
 Axes = Annotated[
     dict[str, Annotated[list[Any], Field(min_length=1), BeforeValidator(_axis)]],
     BeforeValidator(_table),

@@ -1,0 +1,109 @@
+"""A beam, a goal and a kicker's limits, as the few sizes that a choice of settings needs."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xtrack as xt
+
+from .. import theory
+from ..base.arrays import Floats
+from ..beams.given import GivenBeam
+from ..beams.kinds import Beam
+from ..beams.outcome import Collimation
+from ..ring.cloud import linear_action
+from ..ring.measuring import reference_speed
+from ..ring.optics import Optics
+from ..ring.places import Place, locate
+from ..search.limits import Limits
+
+Settings = dict[str, float]
+
+_LEVELS = (np.arange(2048) + 0.5) / 2048
+_LEAST_FLOOR, _HALO_FLOOR = 0.1, 0.5
+
+
+class Setup(NamedTuple):
+    """A ring before it is sliced or its tori are found."""
+
+    line: Callable[[Settings], xt.Line]
+    """At these values of its knobs. It is only to be read, and only until the next call."""
+    beam: Callable[[xt.Line], tuple[Beam | xt.Particles, Collimation | None]]
+    at: Place = None
+    plane: str = "x"
+    sideband: int = 0
+    threads: int | None = None
+    kept: Collection[str] = ()
+    """The knobs that the user has set."""
+
+
+@dataclass(frozen=True)
+class Aim:
+    setup: Setup
+    limits: Limits
+    optics: Optics
+    beam: Beam | GivenBeam
+    collimation: Collimation | None
+    action: float
+    """At which the tune shift counts [m]."""
+    edge: float
+    """The action [m] out to which the beam's tunes must be clear."""
+    other_action: float
+    other_spread: float
+    """The mean and the rms of the other plane's action [m]."""
+    momentum_spread: float
+    floor: float
+    """Beside which a small harm counts in quadrature. For cooling it is Liouville's."""
+    beta: float
+
+    @staticmethod
+    def of(setup: Setup, limits: Limits, line: xt.Line, optics: Optics) -> "Aim":
+        given, collimation = setup.beam(line)
+        collimation = collimation and collimation.with_emittance(getattr(given, "emittance", 0))
+        beam: Beam | GivenBeam
+        if isinstance(given, Beam):
+            beam, actions, size = given, given.quantiles(_LEVELS), given.emittance_other
+            other = size + given.action_other, (size * (size + 2 * given.action_other)) ** 0.5
+            momentum = given.momentum_spread
+        else:
+            cloud = (beam := GivenBeam(optics, given)).cloud
+            actions, others = _quantiles(cloud.actions, cloud.weight), linear_action(cloud.other)
+            others = _quantiles(others, cloud.weight)
+            other, momentum = (
+                (others.mean(), others.std()),
+                _quantiles(cloud.pzeta, cloud.weight).std(),
+            )
+        if collimation:
+            sizes = [
+                collimation.action(each) for each in (collimation.halo, collimation.collimator)
+            ]
+            floor = _HALO_FLOOR
+        else:
+            sizes = [beam.action, max(np.quantile(actions, 0.99), 1.5 * beam.action)]
+            floor = max(theory.liouville_floor(actions, 16), _LEAST_FLOOR)
+        if isinstance(setup.at, int | float):
+            beta = float(np.interp(setup.at, optics.twiss.s, optics.twiss[f"bet{optics.plane}"]))
+        else:
+            beta = optics.beta(locate(line, setup.at))
+        action, edge = sizes
+        return Aim(
+            setup, limits, optics, beam, collimation, action, edge, *other, momentum, floor, beta
+        )
+
+    @property
+    def plane(self) -> str:
+        return self.optics.plane
+
+    @property
+    def revolution_frequency(self) -> float:
+        return reference_speed(self.optics.line) / self.optics.circumference
+
+    @property
+    def turns(self) -> int | None:
+        return self.limits.num_turns or self.limits.max_turns
+
+
+def _quantiles(values: Floats, weights: Floats) -> Floats:
+    order = np.argsort(values)
+    return np.interp(_LEVELS * weights.sum(), np.cumsum(weights[order]), values[order])

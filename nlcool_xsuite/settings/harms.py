@@ -1,0 +1,112 @@
+"""Rules of thumb for what a ring's numbers cost a design. They only shortlist: searches rank.
+
+Each harm is a ratio that adds to the floor in quadrature. Their factors are fitted to designs on
+the resonant model, and hold to some tens of per cent.
+"""
+
+from itertools import product
+from math import gcd
+from typing import Any
+
+import numpy as np
+
+from ..base.arrays import Floats
+from .aim import Aim
+from .numbers import Numbers
+
+CHROMATICITY, SECOND_ORDER, OTHER_PLANE = "chromaticity", "second order", "other plane"
+
+_STATIC, _SWINGING = 1.7, 4.0
+"""The harm of a spread that equals the tune shift: if each particle keeps its tune, and if not."""
+_JITTER = 2e-5
+"""No real ring holds its tune better."""
+_STRONG = 0.08
+"""A tune shift at which the lattice's nonlinearity would undo the design."""
+_KICK = 3.0
+"""A pulse's peak kick, over the tune shift times the beam's angle."""
+_LINES = {1: (1.0, 0.03), 2: (1.0, 0.02), 3: (0.3, 0.012), 4: (0.1, 0.008), 5: (0.04, 0.008)}
+"""By a resonance's order: its cost, and its width in m·Q + n·Q′."""
+_COUPLING = 0.15, 0.003
+_SKEW = 0.15
+"""Upright magnets do not drive a resonance that is odd in y."""
+
+
+def tune_shift(numbers: Numbers, aim: Aim) -> Any:
+    return numbers.detuning * aim.action
+
+
+def seen_chromaticity(numbers: Numbers, aim: Aim) -> Any:
+    """On the drive's sideband, or on the best within the kicker's band."""
+    tune, slip = numbers.tune % 1, numbers.slip_factor
+    if not aim.limits.band:
+        return numbers.chromaticity - (aim.setup.sideband + tune) * slip
+    low, high = np.divide(aim.limits.band, aim.revolution_frequency)
+    ideal = np.round(numbers.chromaticity / np.where(slip, slip, 1.0) - tune)
+    upper, lower = (
+        numbers.chromaticity - (np.clip(ideal, np.ceil(a - tune), np.floor(b - tune)) + tune) * slip
+        for a, b in ((low, high), (-high, -low))
+    )
+    return np.where(np.abs(upper) < np.abs(lower), upper, lower)
+
+
+def spreads(numbers: Numbers, aim: Aim) -> dict[str, Any]:
+    """The rms of each part of the tune that competes with the tune shift, with a sign."""
+    return {
+        CHROMATICITY: seen_chromaticity(numbers, aim) * aim.momentum_spread,
+        SECOND_ORDER: numbers.second_chromaticity * aim.momentum_spread**2 / 2,
+        OTHER_PLANE: numbers.cross_detuning * aim.other_spread,
+    }
+
+
+def sensitivities(numbers: Numbers, shift: Any) -> dict[str, Any]:
+    """The harm of a unit of each spread. Fast synchrotron motion averages the chromatic one."""
+    size, tune = np.abs(shift) + 1e-12, np.abs(numbers.synchrotron_tune)
+    averaging = 13 * tune**5 / (tune**4 + (2.5 * size) ** 4)
+    chromatic = np.where(tune > 0, _SWINGING / (size + averaging), _STATIC / size)
+    return {CHROMATICITY: chromatic, SECOND_ORDER: _STATIC / size, OTHER_PLANE: _STATIC / size}
+
+
+def modelled(numbers: Numbers, aim: Aim, shift: Any) -> dict[str, Any]:
+    """The harms that a search on the resonant model would find, at this tune shift."""
+    size, factors = np.abs(shift) + 1e-12, sensitivities(numbers, shift)
+    found = {name: spread * factors[name] for name, spread in spreads(numbers, aim).items()}
+    if aim.turns:
+        found["length"] = 2 / (2 * np.pi * size * aim.turns)
+    if aim.limits.max_kick:
+        wanted = _KICK * size * (2 * aim.action / aim.beta) ** 0.5
+        found["kick"] = 0.15 * np.log(np.maximum(wanted / aim.limits.max_kick, 1))
+    return found
+
+
+def unmodelled(aim: Aim, shift: Any) -> list[Any]:
+    """Those that it would not. Their squares add to the figure."""
+    size = np.abs(shift) + 1e-12
+    return [_STATIC * np.hypot(_JITTER, aim.limits.errors.tune) / size, size / _STRONG]
+
+
+def estimate(numbers: Numbers, aim: Aim) -> Any:
+    """Of the ratio. Above 1 it only tells how far the ring is from any use."""
+    harms = modelled(numbers, aim, tune_shift(numbers, aim)).values()
+    return np.sqrt(aim.floor**2 + sum(harm**2 for harm in harms))
+
+
+def resonances(numbers: Numbers, aim: Aim) -> dict[tuple[int, int], Floats]:
+    """By m and n, the cost of the nearest m·Q + n·Q′ = p, for the tunes that the beam spans."""
+    found, share = {}, min(1.0, 4 * aim.other_action / aim.action) ** 0.25
+    for m, n in product(range(6), range(-5, 6)):
+        if (order := m + abs(n)) not in _LINES or not (m or n > 0):
+            continue
+        cost, width = _COUPLING if (m, n) == (1, -1) else _LINES[order]
+        if order > 2:
+            cost *= share ** abs(n) * _SKEW ** ((n if aim.plane == "x" else m) % 2)
+        swept = (m * numbers.detuning + n * numbers.cross_detuning) * aim.edge
+        other = (m * numbers.cross_detuning + n * numbers.other_detuning) * aim.other_action
+        chromatic = (
+            m * numbers.chromaticity + n * numbers.other_chromaticity
+        ) * aim.momentum_spread
+        middle = m * numbers.tune + n * numbers.other_tune + swept / 2 + other
+        nearest, blur = np.round(middle), np.sqrt(width**2 + swept**2 / 12 + chromatic**2)
+        is_new = np.gcd(gcd(m, n), nearest.astype(int)) == 1
+        overlap = np.exp(-(((middle - nearest) / blur) ** 2) / 2) * (width / blur) ** 0.5
+        found[m, n] = cost * is_new * overlap
+    return found

@@ -1,0 +1,167 @@
+"""A ring with the knobs that may be turned: their response, and the real line behind it."""
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ..backend import knobs as graph
+from ..base.arrays import Floats
+from ..base.exceptions import CoolingError, InputError
+from ..base.progress import stage
+from ..search.limits import Limits, Range
+from .aim import Aim, Settings, Setup
+from .knobs import KINDS, Knob, Wiring
+from .numbers import Numbers, Reading
+from .response import Curve, Response, measured, shortlist
+from .selection import Plan
+from .sidebands import check_range
+
+_DIGITS = 3
+"""Of a knob's change."""
+
+
+def first_line(setup: Setup, free: Mapping[str, Range]) -> tuple[xt.Line, Settings]:
+    """As the user gave it, unless it cannot be made without its free knobs."""
+    try:
+        return setup.line({}), {}
+    except InputError:
+        if not (middles := {knob: _along(ends, 0.5) for knob, ends in free.items()}):
+            raise
+    return setup.line(middles), middles
+
+
+class Machine:
+    """Measured as it stands, or as near to that as the ranges of the `free` knobs allow."""
+
+    def __init__(self, setup: Setup, limits: Limits, free: Mapping[str, Range]) -> None:
+        self._setup, self._free = setup, {k: check_range(k, ends) for k, ends in free.items()}
+        line, _ = first_line(setup, free)
+        self._own = {knob: graph.value_of(line, knob) for knob in free if graph.has(line, knob)}
+        self._starts, self.reading = self._stable_start()
+        self.aim = Aim.of(setup, limits, setup.line(self._starts), self.reading.optics)
+        self.numbers = self.reading.numbers(self.aim.action)
+        self.screened = 0
+        """How many knobs `response` has looked at, beside the user's."""
+
+    @cached_property
+    def as_given(self) -> Numbers | None:
+        """With the free knobs at the values that the lattice gives them, if it has such a ring."""
+        if self._starts.items() <= self._own.items():
+            return self.numbers
+        try:
+            return self.read({})[1]
+        except (CoolingError, InputError):
+            return None
+
+    def read(self, settings: Settings) -> tuple[Reading, Numbers]:
+        reading = Reading(self._setup.line(settings), self._setup.plane)
+        return reading, reading.numbers(self.aim.action)
+
+    @stage("Finding what the knobs do")
+    def response(self, is_auto: bool) -> Response:
+        line, lenses = self._setup.line(self._starts), self.reading.lenses
+        wiring, knobs, curves = Wiring(line), [], dict[str, Curve]()
+        for name, ends in self._free.items():
+            patterns = graph.follows(line, name) and wiring.patterns(name)
+            knobs.append(Knob(name, self._starts[name], *ends, patterns or {}, is_given=True))
+        if is_auto:
+            self.screened = len(others := list(wiring.free({*self._setup.kept, *self._free})))
+            knobs += shortlist(others, lenses, self.aim) if others else []
+        for index, knob in enumerate(knobs):
+            if not knob.patterns:
+                knobs[index], curves[knob.name] = self._measured(knob)
+        return Response(knobs, curves, self.aim, lenses, self.numbers)
+
+    def settings(self, response: Response, plan: Plan) -> Settings:
+        """The plan's, in no more digits than matter."""
+        found = {}
+        for index in plan.used:
+            knob, value = response.knobs[index], float(plan.values[index])
+            low, high = response.lows[index], response.highs[index]
+            if scale := min(abs(value - knob.start), abs(value) or np.inf, high - low):
+                step = 10.0 ** (digits := math.floor(math.log10(scale)) - _DIGITS)
+                value = round(value, -digits)
+                value = round(value + step * (int(value < low) - int(value > high)), -digits)
+            found[knob.name] = value
+        return found
+
+    def described(
+        self, response: Response, settings: Settings, reading: Reading
+    ) -> Iterator[dict[str, Any]]:
+        """Each knob, with the strength that it asks of its magnets in the ring that was read."""
+        for knob in (each for each in response.knobs if each.name in settings):
+            magnets = []
+            for order, (sites, _, ratings) in sorted(knob.patterns.items()):
+                strengths = reading.lenses.strengths[order, sites]
+                magnets.append(
+                    {
+                        "kind": KINDS[order],
+                        "count": len(set(sites.tolist())),
+                        "order": order,
+                        "knl": float(strengths[np.abs(strengths).argmax()]),
+                        "share_of_kmax": float(np.max(np.abs(strengths) / ratings)) or None,
+                    }
+                )
+            before = self._own.get(knob.name) if knob.is_given else knob.start
+            yield {
+                "name": knob.name,
+                "before": before,
+                "after": settings[knob.name],
+                "magnets": magnets,
+            }
+
+    def overloads(self, response: Response, reading: Reading) -> bool:
+        """Whether knobs that share a magnet have together taken it past its rating."""
+        before, after = np.abs(self.reading.lenses.strengths), np.abs(reading.lenses.strengths)
+        return any(
+            np.any(after[order, sites] > (1 + 1e-9) * np.maximum(ratings, before[order, sites]))
+            for knob in response.knobs
+            for order, (sites, _, ratings) in knob.patterns.items()
+        )
+
+    def _stable_start(self) -> tuple[Settings, Reading]:
+        own = {
+            k: float(np.clip(self._own.get(k, _along(x, 0.5)), *x)) for k, x in self._free.items()
+        }
+        shares = (0.5, 0.25, 0.75, 0.0, 1.0) if own else ()
+        for starts in (own, *({k: _along(x, s) for k, x in self._free.items()} for s in shares)):
+            try:
+                return starts, Reading(self._setup.line(starts), self._setup.plane)
+            except CoolingError as error:
+                if not own:
+                    raise
+                refusal = error
+        ranges = ", ".join(f"set.{k}={low:g}:{high:g}" for k, (low, high) in self._free.items())
+        raise CoolingError(f"no setting that was tried in {ranges} will do, since {refusal}")
+
+    def _measured(self, knob: Knob) -> tuple[Knob, Curve]:
+        def read(value: float) -> Numbers:
+            return self.read(self._starts | {knob.name: value})[1]
+
+        found, (slope, bend) = measured(knob, self.numbers, read)
+        span = found.high - found.low
+        if np.all(
+            (np.abs(slope) + np.abs(bend) * span) * span <= 1e-7 * np.abs(self.numbers) + 1e-9
+        ):
+            what = "changes none of the tunes, chromaticities and detunings"
+            warnings.warn(
+                f"The free knob {knob.name} {what if span else 'makes the ring unstable'}, "
+                f"so it stays at {knob.start:g}",
+                stacklevel=1,
+            )
+            found = replace(found, low=knob.start, high=knob.start)
+        return found, (slope, bend)
+
+
+def values_of(response: Response, settings: Settings) -> Floats:
+    return np.array([settings.get(knob.name, knob.start) for knob in response.knobs])
+
+
+def _along(ends: Range, share: float) -> float:
+    return float(f"{ends[0] + share * (ends[1] - ends[0]):.12g}")

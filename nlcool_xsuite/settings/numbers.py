@@ -1,0 +1,78 @@
+"""The few numbers of a ring that decide how well a drive can work, and measuring them."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import xtrack as xt
+
+from ..base.arrays import Floats
+from ..base.progress import stage
+from ..ring.optics import Optics
+from ..ring.slicing_check import StaticCopy
+from ..ring.trims import Character
+from .perturbation import Lenses
+
+
+class Numbers(NamedTuple):
+    """The driven plane's come first. Each is a number, or an array over many settings."""
+
+    tune: Any
+    other_tune: Any
+    chromaticity: Any
+    other_chromaticity: Any
+    second_chromaticity: Any
+    detuning: Any
+    """dQ/dJ [1/m], as a secant to the beam's action."""
+    cross_detuning: Any
+    other_detuning: Any
+    synchrotron_tune: Any
+    slip_factor: Any
+
+    @property
+    def tunes(self) -> Floats:
+        return np.array(self[:2])
+
+    def named(self, plane: str) -> dict[str, float]:
+        """By the names of a simple ring's knobs."""
+        own, other = plane, "xy".replace(plane, "")
+        names = [f"q{own}", f"q{other}", f"dq{own}", f"dq{other}", f"ddq{own}", f"det_{own * 2}"]
+        names += ["det_xy", f"det_{other * 2}", "qs", "slip_factor"]
+        return dict(zip(names, map(float, self), strict=True))
+
+
+class Reading:
+    """A line as it stands, thick or thin. It needs no tori, so any stable ring has one."""
+
+    @stage("Measuring the ring")
+    def __init__(self, line: xt.Line, plane: str) -> None:
+        self._copy = StaticCopy(line)
+        self.optics = Optics(self._copy.line, plane, chromatic=True)
+
+    @cached_property
+    def lenses(self) -> Lenses:
+        return Lenses(self.optics)
+
+    @stage("Measuring the ring")
+    def numbers(self, action: float) -> Numbers:
+        """The detunings are from tracking, and from theory where no regular orbit gives them."""
+        optics = self.optics
+        found, motion = Character.of(optics, 0, action), optics.longitudinal
+        detunings = np.full(3, np.nan) if found.detunings is None else found.detunings
+        if np.isnan(detunings).any():
+            detunings = np.where(np.isnan(detunings), self.lenses.detunings(), detunings)
+        way = 1 if optics.plane == "x" else -1
+        own, other = detunings[:2][::way]
+        tune = motion.synchrotron_tune or self._copy.synchrotron_tune(optics.twiss.particle_on_co)
+        chromaticity, other_chromaticity = found.chromaticities[::way]
+        return Numbers(
+            *optics.tunes,
+            chromaticity,
+            other_chromaticity,
+            motion.second_chromaticity,
+            own,
+            detunings[2],
+            other,
+            abs(tune),
+            motion.slip_factor,
+        )

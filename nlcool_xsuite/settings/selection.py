@@ -1,0 +1,225 @@
+"""Which knobs to turn and how far, to give the beam a wanted tune shift and little else."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from ..base.arrays import Floats
+from . import harms
+from .aim import Aim
+from .numbers import Numbers
+from .response import Response
+
+_PRICE = 0.005
+"""What a knob must gain to be turned at all. A family's member must gain twice that."""
+_CHANGE = 1.0
+"""The harm of a change whose size is 1."""
+_HOLD, _HOLD_TUNES = 0.5, 10.0
+"""Of missing the wanted tune shift by all of it, and a wanted tune by 1."""
+_HEAD_TAIL = 0.1
+"""Of a unit of the other plane's Q′ on the side where a bunch is unstable."""
+_ROOM = 0.95
+"""A plan takes only this share of the tunes' largest move, since the response is not exact."""
+_MOST_KNOBS, _POLISHED = 5, 3
+_SIZES = np.outer([-1, 1], np.geomspace(1e-3, 0.5, 10)).ravel()
+_TUNE_STEPS = 61
+
+
+class Plan(NamedTuple):
+    values: Floats
+    used: tuple[int, ...]
+    numbers: Numbers
+    estimate: float
+    """Of the figure in the model."""
+    burden: float
+    """What counts against it beside that: resonances, jitter, and the changes themselves."""
+
+    @property
+    def cost(self) -> float:
+        return self.estimate + self.burden
+
+
+class Selector:
+    """Knobs that leave the tunes alone are fitted by least squares, and the others are scanned.
+
+    Args:
+        caution: A factor on the cost of resonances and of changes, once the real ring has objected.
+    """
+
+    def __init__(self, response: Response, aim: Aim, tune_move: float, caution: float = 1) -> None:
+        self.response, self._aim, self._tune_move, self._caution = response, aim, tune_move, caution
+        knobs, spans = response.knobs, np.nan_to_num(response.highs - response.lows)
+        self._moves_tunes = [
+            1 in knob.patterns if knob.patterns else np.abs(slopes[:2]).max() * span > 1e-3
+            for knob, slopes, span in zip(knobs, response.linear.T, spans, strict=True)
+        ]
+        self._movable = np.flatnonzero(response.highs > response.lows).tolist()
+        self._given = tuple(index for index, knob in enumerate(knobs) if knob.is_given)
+        self._prices = np.array([_PRICE * (1 + k.is_member) * (not k.is_given) for k in knobs])
+
+    def on(self, response: Response) -> "Selector":
+        return Selector(response, self._aim, self._tune_move, self._caution)
+
+    def judged(self, values: Floats, used: Sequence[int]) -> Plan:
+        numbers = self.response(values)
+        estimate, burden = self._costs(values[:, None])
+        return Plan(
+            values, tuple(used), numbers, estimate[0], burden[0] + self._prices[[*used]].sum()
+        )
+
+    def unchanged(self) -> Plan:
+        return self.judged(self.response.starts, self._given)
+
+    def shaped(self, shift: float) -> Plan:
+        """With the tunes as they are, unless the user's own knobs move them."""
+        used = self._given
+        values, misfit = self._fitted(self.response.starts, used, shift)
+        for _ in range(_MOST_KNOBS):
+            guesses = self._promising(values, used, shift)
+            trials = [(*used, index) for index in guesses]
+            fits = [self._fitted(guesses[each[-1]], each, shift) for each in trials]
+            costs = [
+                fit + self._prices[each[-1]] for (_, fit), each in zip(fits, trials, strict=True)
+            ]
+            if min(costs, default=np.inf) >= misfit:
+                break
+            used, (values, misfit) = trials[best := int(np.argmin(costs))], fits[best]
+        for index in used[len(self._given) : -1]:  # A later knob may have made it needless.
+            fewer, reset = tuple(each for each in used if each != index), values.copy()
+            reset[index] = self.response.starts[index]
+            if (fit := self._fitted(reset, fewer, shift))[1] < misfit + self._prices[index]:
+                used, (values, misfit) = fewer, fit
+        return self.judged(values, used)
+
+    def placed(self, plan: Plan) -> Plan:
+        """The plan with its tunes moved off the resonances, where that is worth a knob."""
+        shift, tuners = self._shift(plan), [i for i in self._movable if self._moves_tunes[i]]
+        for _ in range(2 + len(self._given) if tuners else 0):
+            best = min((self._scanned(plan, index) for index in tuners), key=lambda each: each.cost)
+            if best.cost > plan.cost - _PRICE / 10:
+                break
+            plan = best
+        refitted = self.judged(self._fitted(plan.values, plan.used, shift)[0], plan.used)
+        return min(plan, refitted, key=lambda each: each.cost)
+
+    def corrected(self, values: Floats, wanted: Plan) -> Plan:
+        """From these values to the tunes and the tune shift of another plan, by its knobs."""
+        fit = self._fitted(values, wanted.used, self._shift(wanted), wanted.numbers.tunes)
+        return self.judged(fit[0], wanted.used)
+
+    def keeps_the_tunes(self, plan: Plan) -> bool:
+        return bool(np.abs(self._moved(plan.numbers)).max() <= self._tune_move + 1e-6)
+
+    def _shift(self, plan: Plan) -> float:
+        return float(harms.tune_shift(plan.numbers, self._aim)) or 1e-9
+
+    def _moved(self, numbers: Numbers) -> Floats:
+        return (numbers.tunes.T - self.response.first.tunes).T
+
+    def _side_effects(self, values: Floats, numbers: Numbers) -> Floats:
+        """Rows whose squares are costs. Columns run over settings."""
+        response, first = self.response, self.response.first
+        changes = (values.T - response.starts) * response.sizes * _CHANGE * self._caution**0.5
+        unstable = -np.sign(first.slip_factor) * bool(first.synchrotron_tune)
+        worse = unstable * numbers.other_chromaticity - max(unstable * first.other_chromaticity, 0)
+        beyond = np.abs(self._moved(numbers)) - _ROOM * self._tune_move
+        return np.vstack(
+            [changes.T, _HEAD_TAIL * np.maximum(worse, 0), 300 * np.maximum(beyond, 0)]
+        )
+
+    def _costs(self, values: Floats) -> tuple[Floats, Floats]:
+        numbers, aim = self.response(values), self._aim
+        rows = [*self._side_effects(values, numbers)]
+        rows += harms.unmodelled(aim, harms.tune_shift(numbers, aim))
+        lines = self._caution * sum(harms.resonances(numbers, aim).values())
+        return harms.estimate(numbers, aim), np.sum(np.square(rows), axis=0) + lines
+
+    def _residuals(self, values: Floats, shift: float, tunes: Floats | None = None) -> Floats:
+        """Nearly linear in the values, since the harms are taken at the wanted tune shift."""
+        numbers, aim = self.response(values), self._aim
+        found = harms.modelled(numbers, aim, shift)
+        rows = [found[name] / (2 * aim.floor) ** 0.5 for name in harms.spreads(numbers, aim)]
+        rows.append(_HOLD * (harms.tune_shift(numbers, aim) / shift - 1))
+        rows += [] if tunes is None else [*(_HOLD_TUNES * (numbers.tunes.T - tunes).T)]
+        return np.vstack([*rows, self._side_effects(values, numbers)])
+
+    def _slopes(
+        self, values: Floats, free: list[int], shift: float, tunes: Floats | None = None
+    ) -> Floats:
+        """Of the residuals, by the size of each free knob's change."""
+        nudged = np.tile(values[:, None], len(free) + 1)
+        nudged[free, np.arange(len(free))] += 1e-7 / self.response.sizes[free]
+        rows = self._residuals(nudged, shift, tunes)
+        return (rows[:, :-1] - rows[:, -1:]) / 1e-7
+
+    def _fitted(
+        self, values: Floats, used: Sequence[int], shift: float, tunes: Floats | None = None
+    ) -> tuple[Floats, float]:
+        """The best values and their misfit. With `tunes`, the knobs that move them take part."""
+        free = [
+            i
+            for i in used
+            if i in self._movable and (tunes is not None or not self._moves_tunes[i])
+        ]
+        response, sizes = self.response, self.response.sizes[free]
+
+        def at(scaled: Floats) -> Floats:
+            found = values.copy()
+            found[free] += scaled / sizes
+            return np.clip(found, response.lows, response.highs)
+
+        def residuals(scaled: Floats) -> Floats:
+            return self._residuals(at(scaled)[:, None], shift, tunes)[:, 0]
+
+        scaled = np.zeros(len(free))
+        if free:
+            ends = [(end - values)[free] * sizes for end in (response.lows, response.highs)]
+            scaled = least_squares(
+                residuals,
+                np.clip(scaled, *ends),
+                lambda scaled: self._slopes(at(scaled), free, shift, tunes),
+                ends,
+                method="dogbox",
+                ftol=1e-4,
+                max_nfev=20,
+            ).x
+        return at(scaled), float(np.sum(residuals(scaled) ** 2))
+
+    def _promising(self, values: Floats, used: Sequence[int], shift: float) -> dict[int, Floats]:
+        """The knobs that would gain most, if those in use were fitted again, and their values."""
+        response, fitted = self.response, [i for i in self._movable if not self._moves_tunes[i]]
+        if not (others := [index for index in fitted if index not in used]):
+            return {}
+        basis = np.linalg.qr(self._slopes(values, [i for i in fitted if i in used], shift))[0]
+
+        def left(rows: Floats) -> Floats:
+            return rows - basis @ (basis.T @ rows)
+
+        slopes = left(self._slopes(values, others, shift))
+        newton = -self._residuals(values[:, None], shift)[:, 0] @ slopes / np.sum(slopes**2, axis=0)
+        # Sextupoles give their detuning at second order, which no slope shows.
+        steps = np.column_stack([newton, np.tile(_SIZES, (len(others), 1))])
+        trials = np.tile(values, (*steps.shape, 1))
+        trials[np.arange(len(others)), :, others] += steps / response.sizes[others, None]
+        trials = np.clip(trials, response.lows, response.highs)
+        misfits = np.sum(
+            left(self._residuals(trials.reshape(-1, len(values)).T, shift)) ** 2, axis=0
+        )
+        misfits = misfits.reshape(steps.shape) + self._prices[others, None]
+        bests = trials[np.arange(len(others)), misfits.argmin(axis=1)]
+        return {others[slot]: bests[slot] for slot in np.argsort(misfits.min(axis=1))[:_POLISHED]}
+
+    def _scanned(self, plan: Plan, index: int) -> Plan:
+        response = self.response
+        reach = min(2 * self._tune_move, 1.0) / (np.abs(response.linear[:2, index]).max() + 1e-300)
+        ends = np.clip(
+            plan.values[index] + np.array([-reach, reach]),
+            response.lows[index],
+            response.highs[index],
+        )
+        trials = np.tile(plan.values[:, None], _TUNE_STEPS)
+        trials[index] = np.linspace(ends[0], ends[1], _TUNE_STEPS)
+        best = trials[:, np.argmin(np.add(*self._costs(trials)))]
+        return self.judged(best, tuple(dict.fromkeys((*plan.used, index))))

@@ -1,0 +1,56 @@
+"""The sideband within a kicker's band on which the drive sees the least chromaticity."""
+
+import math
+
+import numpy as np
+
+from ..base import checks
+from ..base.exceptions import CoolingError, InputError
+from ..base.units import show
+from ..search.limits import Range
+from ..simulation.simulation import Simulation
+from ..tracking.response import has_spread
+
+
+def check_range(name: str, ends: Range) -> Range:
+    low, high = (checks.finite(name, end) for end in ends)
+    if low >= high:
+        raise InputError(f"{name} must run from low to high, not from {low:g} to {high:g}")
+    return low, high
+
+
+def in_band(simulation: Simulation, band: Range | None) -> Simulation:
+    best = best_sideband(simulation, check_range("band", band)) if band else simulation.sideband
+    return simulation if best == simulation.sideband else simulation.varied(sideband=best)
+
+
+def best_sideband(simulation: Simulation, band: Range | None) -> int:
+    """The line within the band [Hz] on which the drive sees the least chromaticity.
+
+    Where that makes no difference it is the lowest.
+    """
+    ring, spread = simulation.ring, simulation.inputs.beam.pzeta.std()
+    low, high = np.divide(band or (0, 1e6 * ring.revolution_frequency), ring.revolution_frequency)
+    sweep = 3 * abs(ring.tune_shift)  # The whole of it must stay within the band.
+    low, high = low + sweep if low else 0, high - sweep
+    spans = [
+        (math.ceil(a - ring.tune), math.floor(b - ring.tune))
+        for a, b in ((low, high), (-high, -low))
+    ]
+    if not (spans := [(first, last) for first, last in spans if first <= last]):
+        lines = np.sort([ring.tune, 1 - ring.tune]) * ring.revolution_frequency
+        raise CoolingError(
+            f"no betatron line, with its sweep, lies within the band; they are at "
+            f"{show(lines[0], 'Hz')} and {show(lines[1], 'Hz')}, and again every "
+            f"{show(ring.revolution_frequency, 'Hz')}"
+        )
+    lowest = min((end for span in spans for end in span), key=lambda n: abs(n + ring.tune))
+    motion = simulation.optics.longitudinal if has_spread(simulation.inputs.beam) else None
+    if not (motion and motion.slip_factor):
+        return lowest
+    ideal = round(motion.chromaticity / motion.slip_factor - ring.tune)
+    best = min(
+        (min(max(ideal, first), last) for first, last in spans), key=lambda n: abs(n - ideal)
+    )
+    seen = [abs(motion.seen_chromaticity(n + ring.tune)) * spread for n in (lowest, best)]
+    return best if seen[0] - seen[1] > 1e-3 * abs(ring.tune_shift) else lowest

@@ -1,0 +1,56 @@
+"""Quick designs for a simple ring that has another ring's numbers."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ..base.exceptions import CoolingError
+from ..beams.given import GivenBeam
+from ..elements import simple_ring
+from ..ring.optics import Optics
+from ..search.ladder import Search
+from ..search.limits import Limits
+from ..simulation.goal import Score
+from ..simulation.simulation import Simulation
+from ..tracking.evaluator import Errors
+from .aim import Aim
+from .numbers import Numbers
+from .sidebands import in_band
+
+_EFFORT = 0.15
+
+
+def quick_search(simulation: Simulation, limits: Limits, seed: int, effort: float) -> Search:
+    """For the machine with no errors, and with a length that is only bounded."""
+    longest = limits.num_turns or limits.max_turns
+    limits = replace(limits, num_turns=None, max_turns=longest, errors=Errors())
+    simulation.goal.check(simulation)
+    return Search(
+        simulation, limits.for_ring(simulation.ring), seed, _EFFORT * min(effort, 1)
+    ).run()
+
+
+def twin_score(numbers: Numbers, aim: Aim, seed: int, effort: float) -> Score:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # The real ring will say what holds for it.
+            return quick_search(_twin(numbers, aim), aim.limits, seed, effort).score
+    except CoolingError as refusal:
+        return Score(harm=str(refusal))
+
+
+def _twin(numbers: Numbers, aim: Aim) -> Simulation:
+    knobs = numbers.named("x") | {"betx": aim.beta, "circumference": aim.optics.circumference}
+    knobs["qs"] = abs(knobs["qs"]) * bool(knobs["slip_factor"])
+    knobs["slip_factor"] = float(np.clip(knobs["slip_factor"], -1, 1))
+    line, beam, setup = simple_ring(p0c=1e9, particle="proton", **knobs), aim.beam, aim.setup
+    line.particle_ref = aim.optics.line.particle_ref.copy()
+    simulation = Simulation(
+        line,
+        Optics.of(line).particles(beam.cloud) if isinstance(beam, GivenBeam) else beam,
+        model="resonant",
+        sideband=setup.sideband,
+        threads=setup.threads,
+        collimation=aim.collimation,
+    )
+    return in_band(simulation, aim.limits.band)
