@@ -75,18 +75,6 @@ def rename_all(line: xt.Line, names: list[str]) -> None:
     line._element_names_before_slicing = line._line_before_slicing_cache = None
 
 
-def drop_unused(line: xt.Line) -> None:
-    """Empty an environment of its knobs, and of the elements that its one line does not use."""
-    used = {*line.element_names}
-    for name in line.element_names:
-        while name := getattr(line.element_dict[name], "parent_name", None):
-            used.add(name)
-    for name in line.element_dict.keys() - used:
-        del line.element_dict[name]
-    line.env._drift_cache.clear()
-    line.env._init_var_management()
-
-
 def expression_of(line: xt.Line, name: str, field: str) -> Any:
     """What drives an element's field, or None."""
     return getattr(line.element_refs[name], field)._expr if has_knobs(line) else None

@@ -4,13 +4,15 @@ A pitch, a yaw or a shift along the orbit is kept to first order.
 """
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xobjects as xo
 import xtrack as xt
 
+from ..backend.knobs import Field
 from ..base.arrays import Complexes
 from ..lattice.operations import (
     APERTURES,
@@ -37,6 +39,14 @@ Piece = str | Gap | None
 """An element's name, a drift, or a place where a trim may go."""
 
 
+class Link(NamedTuple):
+    """A field of a new element, which changes by `factor` times what a thick one's does."""
+
+    field: Field
+    source: Field
+    factor: float
+
+
 class Part(NamedTuple):
     """All of an element, or the part that one of xtrack's slices stands for."""
 
@@ -45,6 +55,7 @@ class Part(NamedTuple):
     share: float = 1.0
     start: float = 0.0
     """From the element's entry [m]."""
+    parent: str = ""
 
     @property
     def length(self) -> float:
@@ -56,10 +67,18 @@ class Cutter:
 
     Args:
         adopt: Takes a stem for a name and a new element, and returns its name.
+        driven: The fields that follow knobs, by element. The pieces get `links` to them.
     """
 
-    def __init__(self, line: xt.Line, phase: float, adopt: Callable[[str, Any], str]) -> None:
-        self._line, self._phase, self._adopt = line, phase, adopt
+    def __init__(
+        self,
+        line: xt.Line,
+        phase: float,
+        adopt: Callable[[str, Any], str],
+        driven: Mapping[str, list[Field]] | None = None,
+    ) -> None:
+        self._line, self._phase, self._adopt, self._driven = line, phase, adopt, driven or {}
+        self.links: list[Link] = []
         self._buffer = xo.context_default.new_buffer()
 
     def pieces(self, name: str, element: Any) -> list[Piece]:
@@ -72,7 +91,8 @@ class Cutter:
         if kind in ("Marker", "MultipoleEdge"):  # The trims make up for a lens's fringe.
             return []
         if type(element) is xt.Multipole and not (element.isthick and element.length):
-            return self._thin(name, element) if element.hxl or strengths_of(element).any() else []
+            acts = name in self._driven or element.hxl or strengths_of(element).any()
+            return self._thin(name, element) if acts else []
         if type(element) in _LENSES:
             return self._thin(name, element)
         if type(element) in FRAMES:
@@ -81,7 +101,9 @@ class Cutter:
 
     def _slice(self, name: str, piece: Any) -> list[Piece]:
         kind, parent = type(piece).__name__, self._line.element_dict[piece.parent_name]
-        part = Part(name, parent, piece.weight, getattr(piece, "slice_offset", 0.0))
+        part = Part(
+            name, parent, piece.weight, getattr(piece, "slice_offset", 0.0), piece.parent_name
+        )
         if kind.startswith("ThickSlice"):
             return self._body(part, with_edges=False)
         if kind in ("ThinSliceBend", "ThinSliceRBend") and is_displaced(parent):
@@ -90,7 +112,13 @@ class Cutter:
         if kind.endswith(("BendEntry", "BendExit")) and is_displaced(parent):
             side, s = ("entry", 0.0) if kind.endswith("Entry") else ("exit", parent.length)
             return self._edge(part, side, pose_at(parent, s, parent.angle / parent.length))
-        if (plain := equivalent(piece)) is piece:
+        is_driven = part.parent in self._driven and type(parent) in _MAGNETS
+        if is_driven and kind.startswith("ThinSlice") and not kind.endswith(("Entry", "Exit")):
+            back = Gap(-part.length / 2)
+            return [back, *self._magnet(part, with_edges=False, count=1), back]
+        if (plain := equivalent(piece)) is piece or (
+            kind == "ThinSliceCavity" and part.parent in self._driven
+        ):
             return [name]
         found = self.pieces(name, plain)
         return [self._adopt(name, plain) if each == name else each for each in found]
@@ -119,7 +147,7 @@ class Cutter:
         magnet, length = part.element, part.length
         strengths, is_bend = part.share * strengths_of(magnet), isinstance(magnet, _BENDS)
         angle = part.share * (magnet.angle if is_bend else getattr(magnet, "hxl", 0.0))
-        if not (strengths.any() or angle):
+        if not (strengths.any() or angle or self._units(part)):
             return [Gap(length)]
         curvature = angle / length if is_bend and length else 0.0
         focusing = max(abs(strengths[1] * length) ** 0.5, abs(angle)) if length else 0.0
@@ -149,23 +177,54 @@ class Cutter:
     def _kick(self, part: Part, strengths: Complexes, angle: float, length: float, at: Pose) -> str:
         magnet, name = part.element, part.name
         frame = {"rot_s_rad": magnet.rot_s_rad} | _shift(at.shift)
+        units = {
+            source: unit * (length / part.length if part.length else 1)
+            for source, unit in self._units(part).items()
+        }
         if at.shift or at.roll:
             shift = 0j
             if isinstance(magnet, _BENDS):  # Its field moves, and the reference orbit stays.
                 shift, frame = at.shift * np.exp(-1j * magnet.rot_s_rad), frame | _shift(0j)
             strengths = moved_field(strengths, shift, at.roll)
-        orders = set(np.flatnonzero(strengths).tolist())
-        is_plain = not (any(frame.values()) or magnet.radiation_flag or strengths.imag.any())
+            units = {source: moved_field(unit, shift, at.roll) for source, unit in units.items()}
+        every = [strengths, *units.values()]
+        orders = {order for each in every for order in np.flatnonzero(each).tolist()}
+        is_skew = any(each.imag.any() for each in every)
+        is_plain = not (any(frame.values()) or magnet.radiation_flag or is_skew)
+        size = max(orders, default=0) + 1
+        kept = np.pad(strengths, (0, size))[:size]
         if is_plain and orders <= {0}:
-            return self._new(
-                name, xt.SimpleThinBend, knl=strengths.real[:1], hxl=angle, length=length
-            )
-        if is_plain and orders == {1} and not angle:
-            return self._new(name, xt.SimpleThinQuadrupole, knl=strengths.real[:2])
-        kept = strengths[: max(orders, default=0) + 1]
-        radiation = {key: getattr(magnet, key) for key in ("radiation_flag", "delta_taper")}
-        field = {"knl": kept.real, "ksl": kept.imag, "hxl": angle, "length": length}
-        return self._new(name, xt.Multipole, **field, **frame, **radiation)
+            kick = self._new(name, xt.SimpleThinBend, knl=kept.real, hxl=angle, length=length)
+        elif is_plain and orders == {1} and not angle:
+            kick = self._new(name, xt.SimpleThinQuadrupole, knl=kept.real)
+        else:
+            radiation = {key: getattr(magnet, key) for key in ("radiation_flag", "delta_taper")}
+            field = {"knl": kept.real, "ksl": kept.imag, "hxl": angle, "length": length}
+            kick = self._new(name, xt.Multipole, **field, **frame, **radiation)
+        self.links += [
+            Link(Field(kick, key, int(order)), source, float(factors[order]))
+            for source, unit in units.items()
+            for key, factors in (("knl", unit.real), ("ksl", unit.imag))
+            for order in np.flatnonzero(factors)
+        ]
+        return kick
+
+    def _units(self, part: Part) -> dict[Field, Complexes]:
+        """What a unit of each driven field adds to the part's strengths.
+
+        A bend's dipole field also sets its edges, which do not follow.
+        """
+        found = {}
+        for source in self._driven.get(part.parent or part.name, ()):
+            if source.name in ("knl", "ksl") and source.order is not None:
+                order, size = source.order, part.share * (1j if source.name == "ksl" else 1)
+            elif main := re.fullmatch(r"k([123])(s?)", source.name):
+                order, size = int(main[1]), part.length * (1j if main[2] else 1)
+            else:
+                continue
+            if order or not isinstance(part.element, _BENDS):
+                found[source] = np.eye(order + 1, dtype=complex)[order] * size
+        return found
 
     def _delay(self, part: Part, side: str, at: Pose) -> list[Piece]:
         """The kick that a bend lacks or adds, where its field begins or ends later."""
@@ -233,7 +292,13 @@ class Cutter:
         twin = element.copy(_buffer=self._buffer)
         for key, value in changes.items():
             setattr(twin, key, value)
-        return self._adopt(name, twin)
+        new = self._adopt(name, twin)
+        self.links += [
+            Link(source._replace(element=new), source, 1.0)
+            for source in self._driven.get(name, ())
+            if source.name == "voltage" or source.name not in changes
+        ]
+        return new
 
     def _new(self, name: str, kind: Any, **fields: Any) -> str:
         return self._adopt(name, kind(**fields, _buffer=self._buffer))

@@ -1,6 +1,6 @@
 """A line of thin pieces, with its drifts joined, and places for the dipole and for trims."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +9,9 @@ import xobjects as xo
 import xtrack as xt
 
 from ..backend import lines
+from ..backend.knobs import Field
 from ..lattice.table import lacks
-from .pieces import Cutter, Gap
+from .pieces import Cutter, Gap, Link
 
 _MOST_TRIMS = 64
 _CLOSE = 1e-9
@@ -37,6 +38,7 @@ class Slices:
     elements: dict[str, Any] = field(default_factory=dict)
     trims: list[str] = field(default_factory=list)
     """Empty multipoles among the magnets, with which the ring can be put right."""
+    links: list[Link] = field(default_factory=list)
 
 
 class Slicer:
@@ -45,11 +47,18 @@ class Slicer:
     Args:
         marker: The name for a marker at `place`, which is an element's index or a position [m].
         is_taken: Tells the names that new elements may not have.
+        driven: As for `Cutter`.
     """
 
     def __init__(
-        self, line: xt.Line, marker: str, place: int | float, is_taken: Callable[[str], bool]
+        self,
+        line: xt.Line,
+        marker: str,
+        place: int | float,
+        is_taken: Callable[[str], bool],
+        driven: Mapping[str, list[Field]],
     ) -> None:
+        self._driven = driven
         self._line, self._elements = line, lines.elements_of(line)
         self._marker, self._place, self._is_taken = marker, place, is_taken
         if any(hasattr(each, "parent_name") for each in self._elements.values()):
@@ -61,7 +70,8 @@ class Slicer:
         self._out, self._gap, self._s = Slices(elements={self._marker: xt.Marker()}), 0.0, 0.0
         self._drifts: dict[tuple[float, str], str] = {}
         self._model, self._is_marked = "adaptive", False
-        cutter = Cutter(self._line, phase, self._adopt)
+        cutter = Cutter(self._line, phase, self._adopt, self._driven)
+        self._out.links = cutter.links
         pieces = {name: cutter.pieces(name, each) for name, each in self._elements.items()}
         names = self._line.element_names
         lenses = [index for index, name in enumerate(names) if None in pieces[name]]

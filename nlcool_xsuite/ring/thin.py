@@ -1,6 +1,8 @@
 """Thin slices that keep the ring, and track hundreds of times as fast as thick magnets."""
 
 import warnings
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
-from ..backend import lines
+from ..backend import knobs, lines
 from ..backend.copies import copy_line
 from ..base import checks
 from ..base.exceptions import CoolingError, InputError
@@ -20,6 +22,7 @@ from .optics import Optics
 from .places import Place, locate
 from .quiet import is_idle
 from .resonances import WorkingPoint
+from .rewiring import driven_fields, rewire
 from .slices import Slicer, Slices
 from .slicing_check import ORBIT, SURVIVORS, Portrait, StaticCopy
 from .trims import BETA_BOUND, Character, trim
@@ -67,8 +70,9 @@ class Slicing:
 def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -> str:
     """Slice a line in place, and trim it back to its tunes, chromaticities and detuning.
 
-    Its knobs no longer reach its magnets. Lines that share its environment stay as they are.
-    What cannot be kept is named in a warning.
+    Its knobs still reach its lenses, kickers and cavities, but not its bends' dipole fields, its
+    solenoids or its geometry. Lines that share its environment stay as they are. What cannot be
+    kept is named in a warning.
 
     Args:
         action: The beam's [m], at which Ω₂ is kept. By default that of a 5 mm amplitude.
@@ -77,14 +81,19 @@ def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -
         The name of a marker left at `at`, since most other names do not survive.
     """
     check_line(line, needs_particle=False)
-    slicing = slice_ring(line, at, action, must_be_ring=False)
+    driven = driven_fields(line)
+    slicing = slice_ring(line, at, action, must_be_ring=False, driven=driven)
     names, elements = _unrepeated(slicing.slices, line)
     line.element_dict.update(elements)
     lines.rename_all(line, names)
+    copies = defaultdict[str, list[str]](list)
+    for old, new in zip(slicing.slices.names, names, strict=True):
+        copies[old].append(new)
+    rewire(line, driven, slicing.slices.links, copies)
     if slicing.faults:
         line.metadata[SLICING_FAULTS] = slicing.faults
     if not lines.siblings(line):
-        lines.drop_unused(line)
+        knobs.drop_unused(line)
     lacking = [lack for name, lack in lacks(line).items() if not is_idle(lines.element(line, name))]
     if lacking:
         more = f" and {len(lacking) - 1} more" * bool(lacking[1:])
@@ -115,9 +124,13 @@ def thin_copy(line: xt.Line, slices: Slices) -> xt.Line:
 
 @stage("Slicing")
 def slice_ring(
-    line: xt.Line, at: Place, action: float | None, must_be_ring: bool = True
+    line: xt.Line,
+    at: Place,
+    action: float | None,
+    must_be_ring: bool = True,
+    driven: Mapping[str, list[knobs.Field]] | None = None,
 ) -> Slicing:
-    """The slices of a line, which is left as it was."""
+    """The slices of a line, which is left as it was. A `driven` magnet is kept even if off."""
     if line.enable_time_dependent_vars:
         raise InputError("slicing would freeze the line's time-dependent knobs; track it thick")
     action = action and checks.positive("action", action)
@@ -128,7 +141,7 @@ def slice_ring(
     while lines.is_taken(line, marker) and not isinstance(line.element_dict.get(marker), xt.Marker):
         marker += "_"
     place = float(at) if isinstance(at, int | float) and index else index
-    slicer = Slicer(source, marker, place, partial(lines.is_taken, line))
+    slicer = Slicer(source, marker, place, partial(lines.is_taken, line), driven or {})
     try:
         optics = Optics((static := StaticCopy(cut)).line, chromatic=True)
         thick = Character.of(optics, index, action)
