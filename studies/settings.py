@@ -39,7 +39,7 @@ CASES: dict[str, tuple[str, dict[str, float], dict[str, Any]]] = {
 
 def study_of(name: str) -> nc.Study:
     ring, knobs, changes = CASES[name]
-    values = ring_study(ring, **changes).given() | {"set": knobs}
+    values: dict[str, Any] = ring_study(ring, **changes).given() | {"set": knobs}
     if name == "sps":
         values["lattice"].append(str(Path(values["lattice"][0]).with_name("rf.madx")))
     return nc.Study.of(values)

@@ -99,10 +99,12 @@ class Choice:
 
     def curves(self, settings: Settings) -> dict[str, dict[str, list[float]]]:
         """For each knob, the `value`s that were ranked, and as `cost` the figure, or NaN."""
-        figures = [np.nan if score.harm else score.figure for _, score in self._ranked]
+        knobs = self._response.knobs
+        shown = [x for x in self._ranked if all(knobs[i].name in settings for i in x.plan.used)]
+        figures = [np.nan if score.harm else score.figure for _, score in shown]
         return {
-            knob.name: {"value": [float(p.values[i]) for p, _ in self._ranked], "cost": figures}
-            for i, knob in enumerate(self._response.knobs)
+            knob.name: {"value": [float(plan.values[i]) for plan, _ in shown], "cost": figures}
+            for i, knob in enumerate(knobs)
             if knob.name in settings
         }
 

@@ -98,7 +98,7 @@ def solve(
 def _start(problem: Problem, choice: Choice | None) -> tuple[Settings, Simulation, Limits]:
     if not choice:
         settings, simulation = Settings(), problem.machine({})
-    elif choice.best.simulation and (problem.free or not choice.best.score.figure >= USELESS):
+    elif choice.best.simulation and (problem.free or choice.best.score.figure < USELESS):
         settings, simulation = choice.best.settings, choice.best.simulation
     else:
         wanted = "; ".join(needs(choice.machine.numbers, choice.machine.aim).phrases)

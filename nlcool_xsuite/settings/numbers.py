@@ -58,11 +58,12 @@ class Reading:
         """The detunings are from tracking, and from theory where no regular orbit gives them."""
         optics = self.optics
         found, motion = Character.of(optics, 0, action), optics.longitudinal
+        way = 1 if optics.plane == "x" else -1
         detunings = np.full(3, np.nan) if found.detunings is None else found.detunings
         if np.isnan(detunings).any():
-            detunings = np.where(np.isnan(detunings), self.lenses.detunings(), detunings)
-        way = 1 if optics.plane == "x" else -1
-        own, other = detunings[:2][::way]
+            theory = self.lenses.detunings()[[*[0, 1][::way], 2]]
+            detunings = np.where(np.isnan(detunings), theory, detunings)
+        own, other, cross = detunings
         tune = motion.synchrotron_tune or self._copy.synchrotron_tune(optics.twiss.particle_on_co)
         chromaticity, other_chromaticity = found.chromaticities[::way]
         return Numbers(
@@ -71,7 +72,7 @@ class Reading:
             other_chromaticity,
             motion.second_chromaticity,
             own,
-            detunings[2],
+            cross,
             other,
             abs(tune),
             motion.slip_factor,

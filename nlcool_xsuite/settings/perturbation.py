@@ -77,7 +77,7 @@ class Lenses:
         xx = -3 * term(1, 0, own, own) - term(3, 0, own, own)
         yy = -4 * term(1, 0, mixed, mixed) - total - difference
         xy = 2 * (2 * term(1, 0, own, mixed) - total + difference)
-        return np.array([xx, yy, xy]) / (8 * np.pi)
+        return np.array([xx, yy, xy]) / (16 * np.pi)
 
     def detunings(self) -> Floats:
         """The ring's own det_xx, det_yy and det_xy, from its sextupoles and octupoles."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import lsq_linear
 
 from ..base.arrays import Floats
 from . import harms
@@ -25,6 +25,7 @@ _ROOM = 0.95
 _MOST_KNOBS, _POLISHED = 5, 3
 _SIZES = np.outer([-1, 1], np.geomspace(1e-3, 0.5, 10)).ravel()
 _TUNE_STEPS = 61
+_ROUNDS, _SHARES = 15, 0.5 ** np.arange(8)
 
 
 class Plan(NamedTuple):
@@ -165,27 +166,21 @@ class Selector:
         ]
         response, sizes = self.response, self.response.sizes[free]
 
-        def at(scaled: Floats) -> Floats:
-            found = values.copy()
-            found[free] += scaled / sizes
-            return np.clip(found, response.lows, response.highs)
-
-        def residuals(scaled: Floats) -> Floats:
-            return self._residuals(at(scaled)[:, None], shift, tunes)[:, 0]
-
-        scaled = np.zeros(len(free))
-        if free:
+        misfit = float(np.sum(self._residuals(values[:, None], shift, tunes) ** 2))
+        # Gauss–Newton. SciPy's own fits creep if they start on a bound, as a knob that is off does.
+        for _ in range(_ROUNDS if free else 0):
             ends = [(end - values)[free] * sizes for end in (response.lows, response.highs)]
-            scaled = least_squares(
-                residuals,
-                np.clip(scaled, *ends),
-                lambda scaled: self._slopes(at(scaled), free, shift, tunes),
-                ends,
-                method="dogbox",
-                ftol=1e-4,
-                max_nfev=20,
-            ).x
-        return at(scaled), float(np.sum(residuals(scaled) ** 2))
+            rows = self._residuals(values[:, None], shift, tunes)[:, 0]
+            step = lsq_linear(self._slopes(values, free, shift, tunes), -rows, ends, "bvls").x
+            trials = np.tile(values, (len(_SHARES), 1))
+            trials[:, free] += np.outer(_SHARES, step / sizes)
+            trials = np.clip(trials, response.lows, response.highs)
+            misfits = np.sum(self._residuals(trials.T, shift, tunes) ** 2, axis=0)
+            if (gain := misfit - misfits.min()) > 0:
+                values, misfit = trials[misfits.argmin()], float(misfits.min())
+            if not gain > _PRICE / 1000:
+                break
+        return values, misfit
 
     def _promising(self, values: Floats, used: Sequence[int], shift: float) -> dict[int, Floats]:
         """The knobs that would gain most, if those in use were fitted again, and their values."""

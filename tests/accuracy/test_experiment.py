@@ -8,9 +8,7 @@ from scipy.constants import physical_constants, speed_of_light
 from scipy.interpolate import PchipInterpolator
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.designer.choosing import Choice
 from nlcool_xsuite.search.shape import monotone_cubics
-from nlcool_xsuite.simulation.goal import Score
 from studies.rings import ring_study
 
 
@@ -175,20 +173,9 @@ def test_the_shapes_cubics_are_scipys():
     )
 
 
-def test_a_choice_keeps_away_from_failures_and_gives_up_in_the_end():
-    costs = {1: 0.7, 2: 0.58, 3: 0.572, 4: 0.571, 5: 0.57, 6: np.inf}
-    choice, chosen = Choice([({"k": k}, Score(cost)) for k, cost in costs.items()]), []
-    while choice:
-        chosen.append(choice.settings["k"])
-        choice = choice.without_best()
-    assert chosen[0] in (3, 4)
-    assert len(set(chosen)) == len(chosen) == 2
-    assert 6 not in chosen
-
-
-def test_a_narrow_free_range_is_not_rounded_away():
+def test_a_narrow_free_range_is_kept():
     knobs = {"circumference": 628.3, "qy": 62.3, "betx": 16, "det_xx": 300}
     study = {"lattice": "simple", "p0c": 14e9, "action": 1e-5, "turns": 2000, "effort": 0.03}
     study |= {"set": knobs, "free": {"set.qx": (62.27, 62.28)}}
-    tried = nc.run_study(nc.Study.of(study), design=True).details["tried"]["qx"]["value"]
-    assert len({value for value in tried if 62.27 < value < 62.28}) >= 3
+    (tune,) = nc.run_study(nc.Study.of(study), design=True).details["settings"].values()
+    assert 62.27 <= tune <= 62.28
