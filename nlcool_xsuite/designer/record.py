@@ -22,7 +22,7 @@ def machine_record(
         numbers = option.plan.numbers
         record = {"knobs": choice.knobs(option), "before": before and before.named(plane)}
     else:
-        numbers = Reading(simulation.inputs.line, plane).numbers(simulation.ring.action)
+        numbers = Reading(simulation.optics).numbers(simulation.ring.action)
     return record | {"after": numbers.named(plane), "footprint": _footprint(simulation, numbers)}
 
 

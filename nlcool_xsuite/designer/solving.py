@@ -91,7 +91,7 @@ def solve(
         details["machine"] = machine_record(best.simulation, choice, best.settings)
     if choice:
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
-        details["tried"] = choice.curves(best.settings)
+        details["tried"] = choice.ranking.curves(best.settings)
     return design_of(attempts, problem.limits, messages, interrupted, **details)
 
 

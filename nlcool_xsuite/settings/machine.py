@@ -11,7 +11,6 @@ import numpy as np
 import xtrack as xt
 
 from ..backend import knobs as graph
-from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError
 from ..base.progress import stage
 from ..search.limits import Limits, Range
@@ -60,7 +59,7 @@ class Machine:
             return None
 
     def read(self, settings: Settings) -> tuple[Reading, Numbers]:
-        reading = Reading(self._setup.line(settings), self._setup.plane)
+        reading = Reading.of(self._setup.line(settings), self._setup.plane)
         return reading, reading.numbers(self.aim.action)
 
     @stage("Finding what the knobs do")
@@ -132,7 +131,7 @@ class Machine:
         shares = (0.5, 0.25, 0.75, 0.0, 1.0) if own else ()
         for starts in (own, *({k: _along(x, s) for k, x in self._free.items()} for s in shares)):
             try:
-                return starts, Reading(self._setup.line(starts), self._setup.plane)
+                return starts, Reading.of(self._setup.line(starts), self._setup.plane)
             except CoolingError as error:
                 if not own:
                     raise
@@ -157,10 +156,6 @@ class Machine:
             )
             found = replace(found, low=knob.start, high=knob.start)
         return found, (slope, bend)
-
-
-def values_of(response: Response, settings: Settings) -> Floats:
-    return np.array([settings.get(knob.name, knob.start) for knob in response.knobs])
 
 
 def _along(ends: Range, share: float) -> float:

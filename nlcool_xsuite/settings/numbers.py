@@ -44,10 +44,16 @@ class Numbers(NamedTuple):
 class Reading:
     """A line as it stands, thick or thin. It needs no tori, so any stable ring has one."""
 
+    def __init__(self, optics: Optics, synchrotron_tune: float = 0.0) -> None:
+        """Optics with the cavities off do not know the `synchrotron_tune`."""
+        self.optics = optics
+        self._synchrotron_tune = optics.longitudinal.synchrotron_tune or abs(synchrotron_tune)
+
+    @staticmethod
     @stage("Measuring the ring")
-    def __init__(self, line: xt.Line, plane: str) -> None:
-        self._copy = StaticCopy(line)
-        self.optics = Optics(self._copy.line, plane, chromatic=True)
+    def of(line: xt.Line, plane: str) -> "Reading":
+        optics = Optics((static := StaticCopy(line)).line, plane, chromatic=True)
+        return Reading(optics, static.synchrotron_tune(optics.twiss.particle_on_co))
 
     @cached_property
     def lenses(self) -> Lenses:
@@ -64,7 +70,6 @@ class Reading:
             theory = self.lenses.detunings()[[*[0, 1][::way], 2]]
             detunings = np.where(np.isnan(detunings), theory, detunings)
         own, other, cross = detunings
-        tune = motion.synchrotron_tune or self._copy.synchrotron_tune(optics.twiss.particle_on_co)
         chromaticity, other_chromaticity = found.chromaticities[::way]
         return Numbers(
             *optics.tunes,
@@ -74,6 +79,6 @@ class Reading:
             own,
             cross,
             other,
-            abs(tune),
+            self._synchrotron_tune,
             motion.slip_factor,
         )

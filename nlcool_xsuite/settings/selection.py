@@ -32,6 +32,8 @@ class Plan(NamedTuple):
     values: Floats
     used: tuple[int, ...]
     numbers: Numbers
+    shift: float
+    """The beam's tune shift."""
     estimate: float
     """Of the figure in the model."""
     burden: float
@@ -66,8 +68,9 @@ class Selector:
     def judged(self, values: Floats, used: Sequence[int]) -> Plan:
         numbers = self.response(values)
         estimate, burden = self._costs(values[:, None])
+        shift, price = harms.tune_shift(numbers, self._aim), self._prices[[*used]].sum()
         return Plan(
-            values, tuple(used), numbers, estimate[0], burden[0] + self._prices[[*used]].sum()
+            values, tuple(used), numbers, float(shift) or 1e-9, estimate[0], burden[0] + price
         )
 
     def unchanged(self) -> Plan:
@@ -96,7 +99,7 @@ class Selector:
 
     def placed(self, plan: Plan) -> Plan:
         """The plan with its tunes moved off the resonances, where that is worth a knob."""
-        shift, tuners = self._shift(plan), [i for i in self._movable if self._moves_tunes[i]]
+        shift, tuners = plan.shift, [i for i in self._movable if self._moves_tunes[i]]
         for _ in range(2 + len(self._given) if tuners else 0):
             best = min((self._scanned(plan, index) for index in tuners), key=lambda each: each.cost)
             if best.cost > plan.cost - _PRICE / 10:
@@ -107,14 +110,11 @@ class Selector:
 
     def corrected(self, values: Floats, wanted: Plan) -> Plan:
         """From these values to the tunes and the tune shift of another plan, by its knobs."""
-        fit = self._fitted(values, wanted.used, self._shift(wanted), wanted.numbers.tunes)
+        fit = self._fitted(values, wanted.used, wanted.shift, wanted.numbers.tunes)
         return self.judged(fit[0], wanted.used)
 
     def keeps_the_tunes(self, plan: Plan) -> bool:
         return bool(np.abs(self._moved(plan.numbers)).max() <= self._tune_move + 1e-6)
-
-    def _shift(self, plan: Plan) -> float:
-        return float(harms.tune_shift(plan.numbers, self._aim)) or 1e-9
 
     def _moved(self, numbers: Numbers) -> Floats:
         return (numbers.tunes.T - self.response.first.tunes).T

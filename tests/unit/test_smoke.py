@@ -36,6 +36,14 @@ def test_a_bunch_is_designed_for():
     assert (found.verdict, found.cooling_ratio < 0.45) == ("verified", True)
 
 
+def test_the_designer_turns_the_knobs(tmp_path):
+    beam = ("--action", "1e-5", "--max-turns", "5000", "--effort", "0.1", "--particles", "320")
+    flags = ("--lattice", "fodo", "--set", "kof=0", "--free", "auto")
+    summary = nlcool(tmp_path / "out", "design", *flags, *beam)
+    assert summary["cooling_ratio"] < 0.15
+    assert abs(summary["machine"]["after"]["det_xx"]) > abs(summary["machine"]["before"]["det_xx"])
+
+
 @pytest.mark.parametrize(
     "folder", sorted((TESTS / "stored").glob("v*/result")), ids=lambda p: p.parent.name
 )

@@ -1,0 +1,94 @@
+"""Plans along a ladder of tune shifts, ranked by quick designs."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ..simulation.goal import FAILURE, Score
+from .aim import Settings
+from .numbers import Numbers
+from .response import Response
+from .selection import Plan, Selector
+
+_SHIFTS = 2e-4 * 2.0 ** np.arange(6)
+_STEP = 2**0.75
+_MOST = 5
+_WORTHWHILE = 0.002
+_ALIKE = 0.03
+"""Of each knob's change."""
+
+
+class Ranked(NamedTuple):
+    plan: Plan
+    score: Score
+
+    @property
+    def cost(self) -> float:
+        return min(self.score.cost, FAILURE + self.plan.estimate) + self.plan.burden
+
+
+class Ranking:
+    def __init__(self, response: Response, score: Callable[[Numbers], Score]) -> None:
+        self._response, self._score, self._known = response, score, list[Ranked]()
+
+    def best(self, selector: Selector, largest: float, tried: Sequence[Plan]) -> Ranked | None:
+        """From the plan that the rules prefer, on through its neighbours for as long as they gain.
+
+        Args:
+            largest: The largest tune shift to aim for.
+            tried: Plans that are not wanted again.
+        """
+        ranked: list[Ranked] = []
+
+        def gains(plan: Plan) -> bool:
+            if len(ranked) == _MOST or self._is_among(plan, [*tried, *(x.plan for x in ranked)]):
+                return False
+            least = min((each.cost for each in ranked), default=np.inf)
+            ranked.append(self._ranked(plan))
+            return ranked[-1].cost < least - _WORTHWHILE
+
+        def walk(shift: float, factor: float) -> bool:
+            if not 0 < abs(shift := factor * shift) <= largest:
+                return False
+            if has_gained := gains(selector.placed(selector.shaped(shift))):
+                walk(shift, factor)
+            return has_gained
+
+        unchanged = selector.unchanged()
+        shifts = [sign * size for sign, size in product((1, -1), _SHIFTS) if size <= largest]
+        shifts += [unchanged.shift] * (abs(unchanged.shift) > 1e-5)
+        shaped = sorted(map(selector.shaped, shifts), key=lambda plan: plan.cost)[:_MOST]
+        if plans := [x for x in map(selector.placed, shaped) if not self._is_among(x, tried)]:
+            gains(first := min(plans, key=lambda plan: plan.cost))
+            if not walk(first.shift, 1 / _STEP):
+                walk(first.shift, _STEP)
+        if unchanged.estimate < 1 or not ranked:
+            gains(unchanged)
+        return min(ranked, key=lambda each: each.cost, default=None)
+
+    def curves(self, settings: Settings) -> dict[str, dict[str, list[float]]]:
+        """For each knob, the `value`s that were ranked, and as `cost` the figure, or NaN."""
+        knobs = self._response.knobs
+        shown = [x for x in self._known if all(knobs[i].name in settings for i in x.plan.used)]
+        figures = [np.nan if score.harm else score.figure for _, score in shown]
+        return {
+            knob.name: {"value": [float(plan.values[i]) for plan, _ in shown], "cost": figures}
+            for i, knob in enumerate(knobs)
+            if knob.name in settings
+        }
+
+    def _ranked(self, plan: Plan) -> Ranked:
+        for known in self._known:
+            if self._is_among(plan, [known.plan]):
+                return Ranked(plan, known.score)
+        self._known.append(Ranked(plan, self._score(plan.numbers)))
+        return self._known[-1]
+
+    def _is_among(self, plan: Plan, others: Sequence[Plan]) -> bool:
+        own, starts = plan.values - self._response.starts, self._response.starts
+        return any(
+            np.all(np.abs(own - theirs) <= _ALIKE * np.maximum(np.abs(own), np.abs(theirs)))
+            for theirs in (other.values - starts for other in others)
+        )
