@@ -27,7 +27,8 @@ def machine_record(
 
 
 def _footprint(simulation: Simulation, numbers: Numbers) -> dict[str, list[float]]:
-    tori, cloud = simulation.ring.tori, simulation.sample(_POINTS)
+    tori, beam = simulation.ring.tori, simulation.inputs.beam
+    cloud = beam.take(slice(None, None, -(-beam.size // _POINTS)))
     own, other = (np.nan_to_num(linear_action(mode)) for mode in tori.split(cloud))
     own = np.minimum(own, tori.reach)
     driven = tori.tune_shift(own) + numbers.cross_detuning * other

@@ -188,11 +188,13 @@ def test_an_unstable_range_is_refused(fodo):
 
 
 def test_a_dozen_knobs_are_chosen_together(fodo):
-    members = [f"{family}.{n}" for family in ("of", "sf") for n in range(1, 7)]
+    """Uneven sextupoles drive Qx + 2Qy = 7, on which the ring lies, so the tunes have to move."""
+    members = [f"{family}.{n}" for family in ("of", "sf") for n in range(1, 6)]
     more = "kof = 0; kod = 0; ksf = 0.1;" + "".join(
         f"{name}, k{3 if name[0] == 'o' else 2} := k_{name};" for name in members
     )
     free = [f"set.k_{name}=0:{100 if name[0] == 'o' else 1}" for name in members]
+    free += ["set.kqf=0.66:0.68", "set.kqd=-0.495:-0.475"]
     study = fodo(more, free=free, momentum_spread=3e-4)
     result = nc.run_study(study, design=True)
     assert len(chosen(result)) == 12
