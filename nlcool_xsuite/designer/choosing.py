@@ -59,7 +59,6 @@ class Choice:
         score = partial(twin_score, aim=machine.aim, seed=problem.seed, effort=problem.effort)
         self.ranking = Ranking(self._response, score)
         self._options: list[Option] = []
-        self._largest = np.inf
         while self._add() and len(self._options) < _MOST_CHECKED:
             found, expected = self._options[-1].score.cost, self._options[-1].expected.cost
             if expected >= USELESS or found < expected + _DISAGREEMENT:
@@ -110,10 +109,10 @@ class Choice:
         """Each call is more cautious than the last. False if that leads to nothing new."""
         selector = Selector(self._response, self._aim, self._tune_move, 3.0 ** len(self._options))
         tried = [each.plan for each in self._options]
-        if not (ranked := self.ranking.best(selector, self._largest, tried)):
+        largest = _RETREAT * abs(tried[-1].shift) if tried else np.inf
+        if not (ranked := self.ranking.best(selector, largest, tried)):
             return False
         option = Option(*realised(self.machine, selector, ranked.plan), ranked.score)
-        self._largest = _RETREAT * abs(option.plan.shift)
         self._options.append(option)
         try:
             self._check(option)

@@ -30,9 +30,7 @@ _EFFORT = 0.4
 
 def need_findings(problem: Problem, machine: Machine) -> Rows:
     phrases, ideal = needs(machine.numbers, machine.aim)
-    yield from (
-        (label, text) for label, text in zip(chain(["Needs"], repeat("")), phrases, strict=False)
-    )
+    yield from zip(chain(["Needs"], repeat("")), phrases, strict=False)
     if phrases:
         with stage("Trying a quick design"):
             score = twin_score(ideal, machine.aim, problem.seed, problem.effort)

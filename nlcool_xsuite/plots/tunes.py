@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..base.exceptions import InputError
+from ..ring.resonances import orders
 from ..simulation.result import Result
 from .axes import axes
 
@@ -48,9 +49,8 @@ def tune_diagram(result: Result, ax: Axes | None = None) -> Axes:
 def _resonances(ax: Axes, low: np.ndarray, high: np.ndarray) -> None:
     """Bolder for a lower order, dashed if only skew fields drive it, and marked with m and n."""
     corners = np.array(list(product(*zip(low, high, strict=True))))
-    for m, n in product(range(_HIGHEST + 1), range(-_HIGHEST, _HIGHEST + 1)):
-        if (order := m + abs(n)) > _HIGHEST or not (m or n > 0):
-            continue
+    for m, n in orders(_HIGHEST, coupled=True):
+        order = m + abs(n)
         sums = corners @ [m, n]
         for p in range(math.ceil(sums.min()), math.floor(sums.max()) + 1):
             if math.gcd(m, n, p) > 1:

@@ -30,7 +30,7 @@ class WorkingPoint:
     def crossed(self, low: float, high: float, coupled: bool) -> list[str]:
         """Those up to fifth order that the driven mode meets between these fractional tunes."""
         found = []
-        for m, n in _orders(_HIGHEST_SWEPT, coupled):
+        for m, n in orders(_HIGHEST_SWEPT, coupled):
             ends = [m * (math.floor(self.tunes[0]) + q) + n * self.tunes[1] for q in (low, high)]
             if m and (p := math.ceil(ends[0] - 1e-9)) <= ends[1] + 1e-9 and math.gcd(m, n, p) == 1:
                 found.append(self.name(m, n, p))
@@ -56,7 +56,7 @@ class WorkingPoint:
             other: None for an orbit that stays in the driven mode.
         """
         full = math.floor(self.tunes[0]) + tune, math.floor(self.tunes[1]) + (other or 0.0)
-        sums = {(m, n): m * full[0] + n * full[1] for m, n in _orders(_HIGHEST_FOUND, bool(other))}
+        sums = {(m, n): m * full[0] + n * full[1] for m, n in orders(_HIGHEST_FOUND, bool(other))}
         misses = {key: abs(total - round(total)) for key, total in sums.items()}
         # There are more of high order, and they are narrower.
         m, n = min(misses, key=lambda key: (misses[key] + 3e-4) * sum(map(abs, key)) ** 3)
@@ -68,7 +68,8 @@ class WorkingPoint:
         return (f"{m}{own}{coupled} = {p}" if m else f"{n}{other} = {p}").replace("1Q", "Q")
 
 
-def _orders(highest: int, coupled: bool) -> Iterator[tuple[int, int]]:
+def orders(highest: int, coupled: bool) -> Iterator[tuple[int, int]]:
+    """Each (m, n) up to this order, without its negative."""
     reach = highest * coupled
     for m, n in product(range(highest + 1), range(-reach, reach + 1)):
         if m + abs(n) <= highest and (m or n > 0):

@@ -4,13 +4,13 @@ Each harm is a ratio that adds to the floor in quadrature. Their factors are fit
 the resonant model, and hold to some tens of per cent.
 """
 
-from itertools import product
 from math import gcd
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Floats
+from ..ring.resonances import orders
 from .aim import Aim
 from .numbers import Numbers
 
@@ -93,9 +93,8 @@ def estimate(numbers: Numbers, aim: Aim) -> Any:
 def resonances(numbers: Numbers, aim: Aim) -> dict[tuple[int, int], Floats]:
     """By m and n, the cost of the nearest m·Q + n·Q′ = p, for the tunes that the beam spans."""
     found, share = {}, min(1.0, 4 * aim.other_action / aim.action) ** 0.25
-    for m, n in product(range(6), range(-5, 6)):
-        if (order := m + abs(n)) not in _LINES or not (m or n > 0):
-            continue
+    for m, n in orders(max(_LINES), coupled=True):
+        order = m + abs(n)
         cost, width = _COUPLING if (m, n) == (1, -1) else _LINES[order]
         if order > 2:
             cost *= share ** abs(n) * _SKEW ** ((n if aim.plane == "x" else m) % 2)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from ..base import checks, limits
 from ..base.exceptions import InputError, NlcoolError, suggest
 from ..beams.kinds import KINDS
+from ..designer.problem import MAX_TUNE_MOVE
 from ..files.madx.running import SECONDS
 from . import values as v
 from .values import cased
@@ -143,7 +144,12 @@ class Study(BaseModel):
         "design", "auto|set.KNOB=LOW:HIGH", "Whichever knobs help, or one within a range.", {}
     )
     max_tune_move: v.Number = _option(
-        "design", "TUNE", "The furthest that auto moves either tune. 0.03.", 0.03, ge=0, le=0.5
+        "design",
+        "TUNE",
+        "The furthest that auto moves either tune. 0.03.",
+        MAX_TUNE_MOVE,
+        ge=0,
+        le=0.5,
     )
     tune_error: v.TuneError = _option("design", "TUNE", "Stand ± this error of the tune.", 0.0)
     omega2_error: v.Share = _option("design", "SHARE", "Likewise of Ω₂, relative.", 0.0, ge=0)
