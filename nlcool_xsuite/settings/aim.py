@@ -36,6 +36,8 @@ class Setup(NamedTuple):
     threads: int | None = None
     kept: Collection[str] = ()
     """The knobs that the user has set."""
+    spelt: Callable[[str], str] = str
+    """A knob's name in the line, from the user's name for it."""
 
 
 @dataclass(frozen=True)

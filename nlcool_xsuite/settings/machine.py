@@ -41,7 +41,8 @@ class Machine:
     def __init__(self, setup: Setup, limits: Limits, free: Mapping[str, Range]) -> None:
         self._setup, self._free = setup, {k: check_range(k, ends) for k, ends in free.items()}
         line, _ = first_line(setup, free)
-        self._own = {knob: graph.value_of(line, knob) for knob in free if graph.has(line, knob)}
+        names = {knob: setup.spelt(knob) for knob in free}
+        self._own = {k: graph.value_of(line, x) for k, x in names.items() if graph.has(line, x)}
         self._starts, self.reading = self._stable_start()
         self.aim = Aim.of(setup, limits, setup.line(self._starts), self.reading.optics)
         self.numbers = self.reading.numbers(self.aim.action)
@@ -65,12 +66,13 @@ class Machine:
     @stage("Finding what the knobs do")
     def response(self, is_auto: bool) -> Response:
         line, lenses = self._setup.line(self._starts), self.reading.lenses
-        wiring, knobs, curves = Wiring(line), [], dict[str, Curve]()
+        wiring, knobs, curves, spelt = Wiring(line), [], dict[str, Curve](), self._setup.spelt
         for name, ends in self._free.items():
-            patterns = graph.follows(line, name) and wiring.patterns(name)
+            patterns = graph.follows(line, spelt(name)) and wiring.patterns(spelt(name))
             knobs.append(Knob(name, self._starts[name], *ends, patterns or {}, is_given=True))
         if is_auto:
-            self.screened = len(others := list(wiring.free({*self._setup.kept, *self._free})))
+            others = list(wiring.free({spelt(name) for name in (*self._setup.kept, *self._free)}))
+            self.screened = len(others)
             knobs += shortlist(others, lenses, self.aim) if others else []
         for index, knob in enumerate(knobs):
             if not knob.patterns:

@@ -63,10 +63,9 @@ class Workbench:
         return self._kept[self._key]
 
     def problem(self) -> Problem:
-        study, spelt = self.study, self.lines.spelt
-        free = {spelt(knob): ends for knob, ends in study.ranges.items()}
+        study, free = self.study, self.study.ranges
         place = study.at, study.plane, study.sideband, study.threads
-        setup = Setup(self.lines.thick, self._beam, *place, [*map(spelt, study.set)])
+        setup = Setup(self.lines.thick, self._beam, *place, study.set, self.lines.spelt)
         kept = self._kept.get(self._key)
         line = kept.line if kept else first_line(setup, free)[0]
         plain: Any = in_ring(self.study, reference_speed(line) / (line.get_length() or 1.0))

@@ -182,6 +182,14 @@ def test_a_knob_that_does_nothing_is_named(fodo):
     assert chosen(result) == {"unused": 1}
 
 
+def test_a_free_knob_keeps_the_users_spelling(fodo):
+    study = fodo("kof = 0;", free=["auto", "set.KOF=20:30"], verify=False, effort=0.05)
+    result = nc.run_study(study, design=True)
+    assert "kof" not in chosen(result)
+    assert 20 <= chosen(result)["KOF"] <= 30
+    assert result.details["machine"]["knobs"][0]["before"] == 0
+
+
 def test_an_unstable_range_is_refused(fodo):
     with pytest.raises(nc.CoolingError, match=r"set\.kqf=5:9 will do.*no stable"):
         nc.run_study(fodo(free="set.kqf=5:9"), design=True)
