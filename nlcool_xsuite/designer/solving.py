@@ -78,6 +78,11 @@ def solve(
         if explain:
             details["trade"] = trade(search := best_of(attempts).search)
             messages += limiting_factors(problem, search)
+        if explain and not choice:
+            try:
+                details["machine"] = machine_record(best_of(attempts).simulation, None, {})
+            except CoolingError as refusal:
+                messages.append(f"There is no tune diagram, since {refusal}.")
     except KeyboardInterrupt:
         if not attempts:
             raise
@@ -87,9 +92,8 @@ def solve(
         )
     best = best_of(attempts)
     details |= remarks(best.simulation, None, best.result.schedule.num_turns)
-    if choice or (explain and not interrupted):
-        details["machine"] = machine_record(best.simulation, choice, best.settings)
     if choice:
+        details["machine"] = machine_record(best.simulation, choice, best.settings)
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
         details["tried"] = choice.ranking.curves(best.settings)
     return design_of(attempts, problem.limits, messages, interrupted, **details)

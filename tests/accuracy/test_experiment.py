@@ -177,5 +177,18 @@ def test_a_narrow_free_range_is_kept():
     knobs = {"circumference": 628.3, "qy": 62.3, "betx": 16, "det_xx": 300}
     study = {"lattice": "simple", "p0c": 14e9, "action": 1e-5, "turns": 2000, "effort": 0.03}
     study |= {"set": knobs, "free": {"set.qx": (62.27, 62.28)}}
-    (tune,) = nc.run_study(nc.Study.of(study), design=True).details["settings"].values()
-    assert 62.27 <= tune <= 62.28
+    details = nc.run_study(nc.Study.of(study), design=True).details
+    assert details["tried"]["qx"]["value"]
+    assert all(62.27 <= x <= 62.28 for x in details["tried"]["qx"]["value"])
+    assert 62.27 <= details["settings"]["set.qx"] <= 62.28
+
+
+@pytest.mark.parametrize("error", [nc.CoolingError("it is unstable"), KeyboardInterrupt()])
+def test_a_design_outlives_its_tune_diagram(monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("nlcool_xsuite.designer.solving.machine_record", fail)
+    found = nc.design(nc.one_turn_map(), action=0.05, num_turns=2000, effort=0.03)
+    assert found.verdict == "verified"
+    assert ("interrupted" if found.interrupted else "no tune diagram") in " ".join(found.messages)
