@@ -1,6 +1,7 @@
 """Lines that are slow to make, kept on disk beside the kernels for the next command."""
 
 import hashlib
+import os
 import pickle
 import sys
 import threading
@@ -10,9 +11,9 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from tempfile import NamedTemporaryFile
 from typing import Any, TypeVar
 
+from ..base.atomic import staged_file
 from .cache import cache_folder
 
 T = TypeVar("T")
@@ -52,11 +53,9 @@ def _read(path: Path) -> tuple[Any, Said] | None:
 def _write(path: Path, found: tuple[Any, Said]) -> None:
     with suppress(Exception):  # The folder may be closed, and an element may not pickle.
         data = pickle.dumps(found)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(data).digest() + data)
-        Path(file.name).replace(path)
-        for old in sorted(path.parent.iterdir(), key=lambda f: f.stat().st_mtime)[:-_MOST_KEPT]:
+        with staged_file(path, overwrite=True) as staged:
+            staged.write_bytes(hashlib.sha256(data).digest() + data)
+        for old in sorted(path.parent.glob("*.pickle"), key=os.path.getmtime)[:-_MOST_KEPT]:
             old.unlink()
 
 

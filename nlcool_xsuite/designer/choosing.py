@@ -12,7 +12,7 @@ from ..settings.aim import Settings
 from ..settings.correcting import realised
 from ..settings.machine import Machine
 from ..settings.numbers import Reading
-from ..settings.ranking import Ranking
+from ..settings.ranking import PlanRanking
 from ..settings.selection import Plan, Selector
 from ..settings.twin import quick_search, twin_score
 from ..simulation.goal import FAILURE, Score
@@ -57,7 +57,7 @@ class Choice:
         self._response = machine.response(problem.is_auto)
         self._tune_move = problem.max_tune_move if problem.is_auto else np.inf
         score = partial(twin_score, aim=machine.aim, seed=problem.seed, effort=problem.effort)
-        self.ranking = Ranking(self._response, score)
+        self.ranking = PlanRanking(self._response, score)
         self._options: list[Option] = []
         while self._add() and len(self._options) < _MOST_CHECKED:
             found, expected = self._options[-1].score.cost, self._options[-1].expected.cost

@@ -29,7 +29,7 @@ class Ranked(NamedTuple):
         return min(self.score.cost, FAILURE + self.plan.estimate) + self.plan.burden
 
 
-class Ranking:
+class PlanRanking:
     def __init__(self, response: Response, score: Callable[[Numbers], Score]) -> None:
         self._response, self._score, self._known = response, score, list[Ranked]()
 
