@@ -32,8 +32,8 @@ def tune_diagram(result: Result, ax: Axes | None = None) -> Axes:
     sweep = np.tile(after[:, None], 2)
     sweep[own] += np.array([drive.min(), drive.max()]) - result.ring.tune
     ax.plot(*footprint, ".", color="C0", markersize=3, alpha=0.6, label="the beam")
-    ax.plot(*sweep, "|-" if own == 0 else "_-", color="C1", linewidth=2, label="the drive's sweep")
     ax.plot(*after, "k+", markersize=9, label="working point")
+    ax.plot(*sweep, "|-" if own == 0 else "_-", color="C1", linewidth=2, label="the drive's sweep")
     if np.abs(before - after).max() > 1e-4:
         ax.plot(*before, "o", color="k", markerfacecolor="none", label="before")
     shown = np.column_stack([footprint, sweep, before])
