@@ -34,24 +34,31 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True)
 class Beam:
-    """A distribution, from which samples of any size are drawn.
+    """A distribution of particles, from which samples of any size are drawn.
+
+    All emittances here are geometric. An amplitude of n σ is the action n²ε/2.
 
     Args:
-        kind: "annulus" lies on the invariant tori and is uniform in the true angle. "circle"
-            has a constant linear action, as in the paper. "kicked" is a Gaussian that was
-            kicked and has decohered onto the tori. "halo" is a double Gaussian and "qgaussian"
-            a q-Gaussian; their samples favour the tail, and carry weights that make up for it.
-        action: J₀ [m]. For a kicked beam, the action of the kick. With tails it is set to that
-            of two thirds of the cut, where a halo usually begins.
-        emittance: Of a kicked beam before the kick, or of a core [m], geometric.
-        width: Of an annulus [m]: actions are uniform from J₀ − width/2 to J₀ + width/2.
-        emittance_other: Of a Gaussian in the other plane [m], geometric.
-        momentum_spread: The rms δ. The beam is a matched bunch if the ring has RF, and
-            coasts all round the ring otherwise.
-        action_other: Of a kick in the other plane [m], which has decohered too.
-        halo_share, halo_size: Of the wider Gaussian: its share, and its width over the core's.
-        q: Of a q-Gaussian, from 1 to 3. The larger, the heavier the tails.
-        cut: Where tails end, in σ of the core, in each plane.
+        kind: "annulus" (the default) is a hollow beam on the ring's invariant tori, such as
+            decoherence leaves. "circle" has a constant linear action, as in the paper. "kicked" is
+            a Gaussian that was kicked and has decohered. "halo" is a double Gaussian and
+            "qgaussian" a q-Gaussian; their samples favour the tail, and carry weights that make up
+            for it.
+        action: J₀ [m], which for a kicked beam is the action of the kick. By default 0.05, which
+            suits only the one-turn map. A beam with tails sets it to that of two thirds of the cut.
+        emittance: Of a kicked beam before the kick, or of the core of one with tails [m]. By
+            default 0.
+        width: Of an annulus [m], whose actions are uniform from J₀ − width/2 to J₀ + width/2. By
+            default 0.
+        emittance_other: Of a Gaussian in the plane that is not driven [m]. By default 0.
+        momentum_spread: The relative rms δ. By default 0. The beam is a matched bunch if the ring
+            has RF, and coasts otherwise.
+        action_other: Of a kick in the other plane [m], which has decohered too. By default 0.
+        halo_share: The share of a "halo" beam that is in its wider Gaussian. By default 0.05.
+        halo_size: The factor by which that Gaussian is wider than the core. By default 2.
+        q: The dimensionless parameter of a q-Gaussian, from 1 to 3. The larger it is, the heavier
+            the tails. By default 1.2.
+        cut: Where tails end in each plane [σ of the core]. By default 6.
     """
 
     kind: str = "annulus"
@@ -88,12 +95,19 @@ class Beam:
             raise InputError("emittance is below 1e-8 of the action; use a thin annulus")
 
     def survey(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
-        """The tori that this beam needs, in a ring with this free motion."""
+        """Internal: the tori that this beam needs, in a ring with this free motion."""
         edge = float(self.quantiles(np.ones(1))[0])
         return survey(orbits, point, self.action, max(reach, edge), 0.0 if reach else edge)
 
     def quantiles(self, levels: Floats) -> Floats:
-        """The actions [m] below which these shares of the beam lie."""
+        """The distribution of the action.
+
+        Args:
+            levels: Shares of the beam, from 0 to 1.
+
+        Returns:
+            The actions [m] below which those shares lie.
+        """
         if self.kind in TAILED:
             return self._mixture.quantiles(levels) ** 2 * self.emittance / 2
         if self.kind == "kicked":
@@ -101,7 +115,7 @@ class Beam:
         return self.action + self.width * (levels - 0.5)
 
     def true_actions(self, tori: Tori, size: int = 4096) -> Floats:
-        """An even sample of the actions [m] of the tori that the beam lies on."""
+        """Internal: an even sample of the actions [m] of the tori that the beam lies on."""
         levels = (np.arange(size) + 0.5) / size
         if self.kind == "circle":
             points = np.sqrt(2 * self.action) * np.exp(2j * np.pi * levels)
@@ -109,7 +123,7 @@ class Beam:
         return self.quantiles(levels)
 
     def floor(self, tori: Tori) -> float:
-        """The Liouville floor of the cooling ratio, once the beam has decohered."""
+        """Internal: the Liouville floor of the cooling ratio, once the beam has decohered."""
         if self.kind in TAILED:  # Their density already falls with the amplitude.
             return 1.0
         if self.kind == "kicked":
@@ -124,7 +138,7 @@ class Beam:
         seed: int,
         judged: Collimation | None = None,
     ) -> Cloud:
-        """A sample spread evenly over action and angle, and shifted at random by the seed.
+        """Internal: a sample spread evenly over action and angle, and shifted by the seed.
 
         With tails, it crowds where it can show whether the limits of `judged` hold.
         """
@@ -156,7 +170,17 @@ class Beam:
     def particles(
         self, line: xt.Line, num_particles: int = 1024, *, plane: str = "x", seed: int = 0
     ) -> xt.Particles:
-        """A sample matched to this line, at its start and on its context."""
+        """Draw a sample that is matched to a ring, and spread evenly over action and angle.
+
+        Args:
+            line: The ring, with a reference particle.
+            num_particles: The size of the sample. By default 1,024.
+            plane: The plane that is driven, "x" (the default) or "y".
+            seed: Of the random numbers. By default 0.
+
+        Returns:
+            The particles, at the start of the line and on its context.
+        """
         limits.particles(num_particles)
         site = Site(line, None, plane)
         tori = self.survey(site.motion.steady_orbits, site.point)
@@ -224,7 +248,19 @@ def annulus(
     plane: str = "x",
     seed: int = 0,
 ) -> xt.Particles:
-    """A ring on the invariant tori about `action` [m], thin unless it has a `width` [m]."""
+    """A hollow beam on the ring's invariant tori, such as decoherence leaves.
+
+    Args:
+        line: The ring, with a reference particle.
+        action: The mean action J₀ [m].
+        num_particles: The size of the sample. By default 1,024.
+        width: The full width in action [m]. By default 0.
+        plane: The plane that is driven, "x" (the default) or "y".
+        seed: Of the random numbers. By default 0.
+
+    Returns:
+        The particles, at the start of the line and on its context.
+    """
     beam = Beam("annulus", action, width=width)
     return beam.particles(line, num_particles, plane=plane, seed=seed)
 
@@ -232,7 +268,18 @@ def annulus(
 def circle(
     line: xt.Line, action: float, num_particles: int = 1024, *, plane: str = "x", seed: int = 0
 ) -> xt.Particles:
-    """The paper's beam: a constant linear `action` [m], uniform in the linear angle."""
+    """The paper's beam: a circle in normalised phase space, whatever the shape of the tori.
+
+    Args:
+        line: The ring, with a reference particle.
+        action: The linear action J₀ [m] of every particle.
+        num_particles: The size of the sample. By default 1,024.
+        plane: The plane that is driven, "x" (the default) or "y".
+        seed: Of the random numbers. By default 0.
+
+    Returns:
+        The particles, at the start of the line and on its context.
+    """
     return Beam("circle", action).particles(line, num_particles, plane=plane, seed=seed)
 
 
@@ -245,7 +292,19 @@ def kicked_gaussian(
     plane: str = "x",
     seed: int = 0,
 ) -> xt.Particles:
-    """A Gaussian of geometric `emittance` [m], kicked to `action` [m] and decohered."""
+    """A Gaussian beam that has been kicked and has decohered.
+
+    Args:
+        line: The ring, with a reference particle.
+        action: That of the kick [m]. For a kick of n σ it is n²ε/2.
+        emittance: The geometric emittance ε [m] before the kick.
+        num_particles: The size of the sample. By default 1,024.
+        plane: The plane that is driven, "x" (the default) or "y".
+        seed: Of the random numbers. By default 0.
+
+    Returns:
+        The particles, at the start of the line and on its context.
+    """
     return Beam("kicked", action, emittance).particles(line, num_particles, plane=plane, seed=seed)
 
 

@@ -83,15 +83,19 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Collimation:
-    """A collimator in the driven plane, what counts as core and halo, and the limits on cleaning.
+    """The task of cleaning a halo: the collimator, what counts as core and halo, and the limits.
 
     Args:
-        core, halo, collimator: Amplitudes in σ: the core is within the first, and the halo
-            beyond the second. The collimator stands at the dipole's place.
-        emittance: The core's [m], geometric, which defines σ. By default the `Beam`'s.
-        max_core_lost: The share of the core that may reach the collimator.
-        max_core_growth: The relative rise that its survivors' mean action may have.
-        max_loss_rate: The share of the beam a second that the collimator may get at the peak.
+        core: The core is within this amplitude [σ]. By default 3.
+        halo: The halo is beyond this amplitude [σ]. By default 4.
+        collimator: The half gap [σ] of an aperture at the dipole's place, in the driven plane. By
+            default 6.
+        emittance: The core's geometric emittance [m], which defines σ. By default the `Beam`'s.
+        max_core_lost: The share of the core that may reach the collimator. By default 0.001.
+        max_core_growth: The relative rise that the mean action of the core's survivors may have. By
+            default 0.005.
+        max_loss_rate: The share of the beam that the collimator may get in a second [1/s], at the
+            peak. By default there is no limit.
     """
 
     core: float = 3.0
@@ -118,17 +122,25 @@ class Collimation:
             )
 
     def with_emittance(self, emittance: float) -> "Collimation":
+        """Internal: with the beam's emittance, unless it has one of its own."""
         if not (self.emittance or emittance):
             raise InputError("cleaning counts in σ, so it needs the core's emittance; give it")
         return replace(self, emittance=self.emittance or emittance)
 
     def action(self, amplitude: float) -> float:
-        """[m], of so many σ."""
+        """Convert an amplitude to an action, once `emittance` is set.
+
+        Args:
+            amplitude: In units of the core's rms size [σ].
+
+        Returns:
+            The action [m].
+        """
         assert self.emittance
         return amplitude**2 * self.emittance / 2
 
     def figures(self, fate: Outcome) -> dict[str, Estimate]:
-        """`halo_left`, `core_lost` and `core_growth`."""
+        """Internal: `halo_left`, `core_lost` and `core_growth`."""
         edge, core = self.action(self.halo), fate.before < self.action(self.core)
         stays = core & np.isfinite(fate.after)
         return {

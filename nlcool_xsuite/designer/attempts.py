@@ -65,38 +65,51 @@ def best_of(attempts: Sequence[Attempt]) -> Attempt:
 
 @dataclass(frozen=True)
 class Design:
+    """A designed pulse, and what tracking found of it. In Jupyter it shows as a table.
+
+    Attributes:
+        result: The `Result` of the pulse on a fresh sample, which the search never saw.
+        model_ratio: The cooling ratio of that sample in the model that the search used.
+        worst_ratio: The ratio, or the halo left, in the worst machine within the stated errors.
+            None if none were stated.
+        verified: Whether `result` was tracked element by element. It is `verdict` that says whether
+            to believe it.
+        interrupted: Whether Ctrl-C cut the design short.
+        messages: What holds the design back, and whatever else the figures need beside them.
+        attempts: Every design that was tracked, each with its `settings` and its `result`.
+    """
+
     result: Result
-    """The schedule's run on a fresh sample, which the optimiser never saw."""
     model_ratio: float
-    """The ratio of that sample in the model that the optimiser used."""
     worst_ratio: float | None
-    """The ratio, or halo left, in the worst machine within the stated errors, or None."""
     verified: bool
-    """Whether `result` comes from the line itself. `verdict` says whether to believe it."""
     interrupted: bool
     messages: list[str]
-    """What holds the design back, and whatever else the figures need beside them."""
     attempts: Sequence[Attempt] = field(default=(), repr=False, compare=False)
-    """Every design that was tracked, each with its `settings` and its `result`."""
 
     @property
     def best(self) -> Attempt:
+        """The one of the `attempts` that this design is. Its `settings` are the chosen knobs."""
         return best_of(self.attempts)
 
     @property
     def schedule(self) -> Schedule:
+        """The pulse, which `install` takes."""
         return self.result.schedule
 
     @property
     def cooling_ratio(self) -> float:
+        """The emittance after the pulse, over that before."""
         return self.result.cooling_ratio
 
     @property
     def standard_error(self) -> float:
+        """The statistical error of `cooling_ratio`."""
         return self.result.standard_error
 
     @property
     def verdict(self) -> str:
+        """One of "verified", "unverified" and "fails". `result.judgement.reason` says why."""
         return self.result.verdict
 
     def _repr_html_(self) -> str:

@@ -56,34 +56,58 @@ def design(
     rise_time: float | None = None,
     max_tune_move: float = MAX_TUNE_MOVE,
 ) -> Design:
-    """Find the schedule that cools a beam furthest, or cleans it best. The line stays as it was.
+    """Find the pulse that cools a beam furthest, or cleans its halo best, and check it by tracking.
 
-    Ctrl-C returns the best attempt so far.
+    The line stays as it was. Ctrl-C returns the best attempt so far.
 
     Args:
-        beam: A `Beam`, or particles. Half of those train, and the other half give the figures.
-        action: In place of `beam`, the action [m] of a thin annulus.
-        max_turns: The longest that the pulse may be. By default 2,000 natural times. The result
-            is the shortest pulse within 1 % of the best, or within 0.003 if that is more.
-        num_turns: Exactly so many turns instead, with the dipole off for those that do not help.
-        max_kick: The peak kick [rad].
-        max_sweep: The furthest that the drive's tune may go from the ring's.
-        max_slew: The fastest that the drive's tune may change, per turn.
-        rise_time: The fewest turns in which the amplitude may go from zero to its peak, or back.
-        errors: Design for the worst case within ± these errors.
-        at, plane, omega2, sideband: As for `install`.
-        verify: Check the schedule element by element.
-        num_particles: In each attempt's sample. By default it grows until the verdict is settled.
-        effort: A factor on the length of the search.
-        goal: "cool", "clean", or a `Collimation` for cleaning with other than its defaults.
-        band: The kicker's lowest and highest frequency [Hz], within which the sideband is chosen.
-        free: Knobs of the line that may be chosen, each with its range, or "auto" for whichever
-            of its knobs help. For both, add the item `"auto": True`. The choice is
-            `result.details["settings"]`, by the keys "set.KNOB".
-        max_tune_move: The furthest that "auto" may move either tune.
-        intensity: Particles in a bunch, to say how large space charge would be.
+        line: The ring, with a reference particle.
+        beam: A `Beam`, or your own particles, of which half guide the search and the other half
+            judge it. By default a thin annulus at `action`.
+        action: That of a thin annulus [m]. It has no default: give either this or `beam`.
+        num_turns: The exact length [turns], with the dipole off for those that do not help. By
+            default the designer chooses the shortest pulse within 1 % of the best, or within 0.003
+            if that is more.
+        max_kick: The largest kick [rad] that the dipole can give. By default there is no limit.
+        max_sweep: The furthest that the drive's tune may go from the ring's. By default there is no
+            limit.
+        max_slew: The fastest that the drive's tune may change [1/turn]. By default there is no
+            limit.
+        errors: The design is made for the worst machine within ± these `Errors`. By default there
+            are none.
+        at: The dipole's place, as an element's name or a position [m]. By default the start of the
+            line.
+        plane: The plane that is driven, "x" (the default) or "y".
+        omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default it is
+            measured.
+        sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
+            default 0.
+        verify: Whether to check the pulse element by element. By default True.
+        num_particles: In the sample that judges. By default it grows until the verdict is settled.
+        seed: Of the random numbers. By default 0.
+        effort: A factor on the length of the search. By default 1.
+        threads: How many to use. By default one for each core. The result does not depend on it.
+        with_progress: Whether to show a progress bar, in a terminal or a notebook. By default
+            False.
+        goal: "cool" (the default), "clean", or a `Collimation` for cleaning with other than its
+            defaults.
+        band: The kicker's lowest and highest frequency [Hz], within which the designer chooses the
+            sideband. By default `sideband` is taken.
+        free: Knobs of the line that the designer may turn, each with its range, or "auto" for
+            whichever help. For both, add the item `"auto": True`. By default none is turned. The
+            choice is in `result.details["settings"]`, by the keys "set.KNOB".
+        tune_curve: A known drift or ripple of the ring's tune. By default there is none.
+        model: What judges the pulse, as in `Simulation`. By default "line".
+        intensity: The population of a bunch [particles], with which a warning can give the size of
+            space charge. By default that is not estimated.
         max_lost: The share of the beam that may be lost. By default the drive may lose none.
-        tune_curve, model: As for `Simulation`.
+        max_turns: The longest that the pulse may be [turns]. By default 2,000 natural times.
+        rise_time: The least time [turns] in which the amplitude may go from zero to its peak, or
+            back. By default there is no limit.
+        max_tune_move: The furthest that "auto" may move either tune. By default 0.03.
+
+    Returns:
+        The `Design`, with its `schedule`, its `cooling_ratio` and its `verdict`.
     """
     if (beam is None) == (action is None):
         raise InputError("design needs either a beam or the action of a thin annulus")

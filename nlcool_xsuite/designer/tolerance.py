@@ -53,13 +53,20 @@ def tolerances(
     num_particles: int = 256,
     seed: int = 0,
 ) -> dict[str, Curve]:
-    """The ratio against each error in turn, from the simulation's reduced model.
-
-    The curves are "tune_error", "tune_ripple" (its amplitude), "omega2_error" and "kick_error"
-    (both relative), and "chromatic_spread" (a static rms spread of tunes, as in a coasting beam).
+    """How a schedule suffers from each kind of error in turn, in the simulation's reduced model.
 
     Args:
-        ripple_period: In turns. By default that of 50 Hz.
+        simulation: The ring and the beam.
+        schedule: The one to try.
+        ripple_period: Of a sinusoidal ripple of the tune [turns]. By default that of 50 Hz.
+        num_particles: The size of the sample. By default 256; a halo gets at least 2,048.
+        seed: Of the random numbers. By default 0.
+
+    Returns:
+        The curves "tune_error", "tune_ripple" (its amplitude), "omega2_error" and "kick_error"
+        (both relative), and "chromatic_spread" (a static rms spread of tunes). Each has the arrays
+        `error`, `ratio`, `lost` and `band`, the standard error. Its `worst` is the highest ratio,
+        with its error.
     """
     simulation.warn_of_omissions()
     ring, goal = simulation.ring, simulation.goal

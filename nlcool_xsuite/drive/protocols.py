@@ -81,7 +81,11 @@ class PaperProtocol(Schedule, ABC):
     def _phases(self, t1: int, **later: Any) -> list[Phase]: ...
 
     def time_for(self, omega2: float) -> None:
-        """Take the lengths that were left out from a ring of this Ω₂. Those that are set stay."""
+        """Set the lengths that were left out. Those that were given stay.
+
+        Args:
+            omega2: The ring's detuning Ω₂ [rad/turn/m], from which the natural time follows.
+        """
         if "t1" not in self._lengths:
             t1 = default_phase_length(omega2, self.action, self.natural_times)
             self._lengths = {"t1": t1, "t2": t1} | self._lengths
@@ -89,6 +93,7 @@ class PaperProtocol(Schedule, ABC):
 
     @property
     def knots(self) -> Knots:
+        """The arrays `turns`, `lambdas` [m] and `mus` [m^1.5], once the lengths are known."""
         if "t1" not in self._lengths:
             raise InputError(
                 f"Protocol {self.kind} has no length yet; give t1= or ring=, or install it first"
@@ -114,16 +119,19 @@ class PaperProtocol(Schedule, ABC):
 
 
 class ProtocolA(PaperProtocol):
-    """Raise μ to μ* at λ = 0 for `t1` turns, then raise λ by Δλ for `t2`.
+    """The paper's first protocol: raise μ to μ* at λ = 0, and then raise λ by Δλ.
 
-    It ends with the dipole at full strength. The element then stops at once, and the beam is
-    left to decohere from where it is.
+    It ends with the dipole at full strength. The element then stops at once, and the beam is left
+    to decohere from where it is.
 
     Args:
-        action: J₀ [m].
-        mu_star: [m^1.5]. By default the one with the best predicted ratio, 0.396.
-        delta_lambda: [m]. By default a tenth past the capture.
-        t1, t2: Turns. `t2` defaults to `t1`.
+        action: The action J₀ [m] of the annulus that is to be cooled.
+        mu_star: The strength μ* [m^1.5]. By default the one with the best predicted ratio, 0.396.
+        delta_lambda: The sweep Δλ [m]. By default it ends a tenth past the capture.
+        t1: The length of the first phase [turns]. By default 1,000 natural times.
+        t2: The length of the second phase [turns]. By default `t1`.
+        ring: A measured `Ring`, whose natural time sets the lengths that are left out. By default
+            `install` sets them.
     """
 
     kind = "A"
@@ -162,14 +170,20 @@ class ProtocolA(PaperProtocol):
 
 
 class ProtocolB(PaperProtocol):
-    """Raise μ to μ₁ at λ* for `t1` turns, carry G2 inwards for `t2`, and fade out for `t3`.
+    """The paper's second protocol: trap the beam in the island, carry that inwards, and fade out.
 
     Args:
-        action: J₀ [m].
-        lambda_star: [m]. By default 4J₀, where the predicted ratio is zero.
-        mu1: [m^1.5]. By default the paper's 0.02 at λ* = 0.2, scaled to λ*.
-        t1, t2, t3: Turns. `t3` defaults to `t1`. With `t1` given, `t2` defaults to the paper's
-            dλ/dt = 1/t₁, scaled from its J₀ = 0.05 to this action.
+        action: The action J₀ [m] of the annulus that is to be cooled.
+        lambda_star: The detuning λ* [m] at which the island opens. By default 4J₀, where the
+            predicted ratio is zero.
+        mu1: The strength μ₁ [m^1.5] to which it opens. By default the paper's 0.02 at λ* = 0.2,
+            scaled to λ*.
+        t1: The length of the first phase [turns]. By default 1,000 natural times.
+        t2: The length of the transport [turns]. By default 1,000 natural times; but if `t1` is
+            given, the paper's rate dλ/dt = 1/t₁, scaled from its J₀ = 0.05 to this action.
+        t3: The length of the fade [turns]. By default `t1`.
+        ring: A measured `Ring`, whose natural time sets the lengths that are left out. By default
+            `install` sets them.
     """
 
     kind = "B"
@@ -207,13 +221,16 @@ class ProtocolB(PaperProtocol):
 
 
 class ProtocolC(PaperProtocol):
-    """Raise μ at λ = 0 for `t1` turns, then trade μ for λ along a straight line for `t2`.
+    """The paper's best protocol: raise μ at λ = 0, then trade μ for λ along a straight line.
 
     Args:
-        action: J₀ [m].
+        action: The action J₀ [m] of the annulus that is to be cooled.
         mu_star: μ at the capture [m^1.5], below 1.54 J₀^1.5. A larger one cools further but
             forgives less. By default 1.25 J₀^1.5.
-        t1, t2: Turns. `t2` defaults to `t1`.
+        t1: The length of the first phase [turns]. By default 1,000 natural times.
+        t2: The length of the second phase [turns]. By default `t1`.
+        ring: A measured `Ring`, whose natural time sets the lengths that are left out. By default
+            `install` sets them.
     """
 
     kind = "C"

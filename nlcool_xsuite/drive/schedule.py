@@ -25,17 +25,23 @@ class Knots(NamedTuple):
 
 
 class Schedule:
-    """Any λ(t) [m] and μ(t) [m^1.5], held as straight lines between knots.
+    """A drive's detuning λ and strength μ against the turn, as straight lines between knots.
+
+    The dipole runs at the tune Q + Ω₂λ/8π, and kicks with the amplitude Ω₂μ/(4√β).
 
     Args:
-        lambda_, mu: Each a function of the turn, a constant, or a value for each knot. A
-            function is sampled until the lines follow it to a millionth of its peak, or
-            the knots are one turn apart.
-        num_turns: The length. Values are spread evenly from turn 0 to this one.
-        turns: The turns of the knots, rising from 0, in place of `num_turns`.
-        action: The action [m] of the beam that the schedule is meant for, at which `install`
-            measures Ω₂. Without it, that is the largest resonant action λ/4.
-        origin: How the schedule was made. It is stored and reported, and has no other effect.
+        lambda_: λ [m], as a function of the turn, a constant, or a value for each knot. A function
+            is sampled until the lines follow it to a millionth of its peak, or the knots are one
+            turn apart.
+        mu: μ [m^1.5], in any of the same forms.
+        num_turns: The length [turns], over which the knots are spread evenly. It has no default:
+            give either this or `turns`.
+        turns: The times of the knots [turns], rising from 0. By default they follow from
+            `num_turns`.
+        action: That of the beam [m] that the schedule is meant for, at which `install` measures Ω₂.
+            By default the largest action that the drive is in resonance with, λ/4.
+        origin: How the schedule was made. It is stored and reported, and has no other effect. By
+            default its `kind` is "custom".
     """
 
     def __init__(
@@ -58,7 +64,7 @@ class Schedule:
 
     @property
     def knots(self) -> Knots:
-        """The arrays `turns`, `lambdas` and `mus`."""
+        """The arrays `turns`, `lambdas` [m] and `mus` [m^1.5]."""
         return self._knots
 
     @property
@@ -68,10 +74,18 @@ class Schedule:
 
     @property
     def num_turns(self) -> int:
+        """The length [turns]."""
         return int(self.knots.turns[-1])
 
     def __call__(self, turn: ArrayLike) -> tuple[Floats, Floats]:
-        """λ and μ at these turns. Beyond its ends the schedule keeps its end values."""
+        """Evaluate the schedule. Beyond its ends it keeps its end values.
+
+        Args:
+            turn: The time from its start [turns].
+
+        Returns:
+            λ [m] and μ [m^1.5].
+        """
         turns, lambdas, mus = self.knots
         at = np.asarray(turn, float)
         return np.interp(at, turns, lambdas), np.interp(at, turns, mus)
@@ -85,6 +99,11 @@ class Schedule:
         return twin
 
     def to_dict(self) -> dict[str, Any]:
+        """The schedule as plain data.
+
+        Returns:
+            What `schedule.json` holds, and `from_dict` takes.
+        """
         return {
             "format_version": FORMAT_VERSION,
             "action": self.action,
@@ -96,6 +115,14 @@ class Schedule:
 
     @staticmethod
     def from_dict(stored: Mapping[str, Any]) -> "Schedule":
+        """The inverse of `to_dict`.
+
+        Args:
+            stored: What that gave, in this release or an earlier one.
+
+        Returns:
+            The schedule.
+        """
         checks.check_version("the schedule", stored.get("format_version"), FORMAT_VERSION)
         if missing := [key for key in ("turn", "lambda", "mu") if key not in stored]:
             raise InputError(f"the schedule lacks {missing[0]!r}; it needs turn, lambda and mu")

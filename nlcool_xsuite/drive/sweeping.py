@@ -18,16 +18,20 @@ _SLOWNESS = 340
 
 
 class ProtocolH(PaperProtocol):
-    """Open an empty island beyond `outer`, sweep it in to `inner` at a fixed area, and close it.
+    """The plain protocol for a halo: sweep an empty island inwards through it, several times.
 
-    Each pass moves all that lies between the two outwards by `displacement`.
+    Each pass moves all that lies between `inner` and `outer` outwards, by `displacement`.
 
     Args:
         inner: The action [m] that the island's inner side gets to, at the halo's edge.
-        outer: Where that side starts: the collimator's action, so that the island is empty.
-        passes: How often.
-        displacement: [m] a pass. By default a fifth more than clears the gap in all passes.
-        t1: The turns of one pass. By default as many as keep it adiabatic.
+        outer: The action [m] at which that side starts. Give the collimator's, so that the island
+            is empty.
+        passes: How often the island is swept. By default 2.
+        displacement: The action [m] that a particle gains in a pass. By default a fifth more than
+            takes it from `inner` to `outer` in all the passes.
+        t1: The length of one pass [turns]. By default as long as keeps it adiabatic.
+        ring: A measured `Ring`, whose natural time sets the lengths that are left out. By default
+            `install` sets them.
     """
 
     kind = "H"

@@ -15,11 +15,12 @@ _LARGEST_SHIFT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class TuneCurve:
-    """The ring's tune less its nominal one, as straight lines between points.
+    """A known drift or ripple of the ring's tune, as straight lines between points.
 
     Args:
-        turns: From the start of the schedule, rising. They must cover it.
-        follow: False for a drive that ignores the curve.
+        turns: Rising times from the start of the schedule [turns]. They must cover it.
+        shifts: The tune at each, less the nominal one.
+        follow: Whether the drive's frequency follows the curve. By default True.
     """
 
     turns: Floats
@@ -41,9 +42,18 @@ class TuneCurve:
             )
 
     def __call__(self, turn: ArrayLike) -> Floats:
+        """Evaluate the curve.
+
+        Args:
+            turn: The time from the start of the schedule [turns].
+
+        Returns:
+            The tune, less the nominal one.
+        """
         return np.interp(np.asarray(turn, float), self.turns, self.shifts)
 
     def check_covers(self, num_turns: int) -> None:
+        """Internal: refuse a schedule that outlasts the curve."""
         if self.turns[0] > 1 or self.turns[-1] < num_turns - 1:
             raise InputError(
                 f"the tune curve runs from turn {self.turns[0]:,.0f} to {self.turns[-1]:,.0f}, and "
@@ -51,6 +61,7 @@ class TuneCurve:
             )
 
     def added_to(self, drive: Drive, sign: int = 1) -> Drive:
+        """Internal: the drive with the curve added to its tune, or taken from it."""
         schedule = drive.schedule
         inside = (self.turns > 0) & (self.turns < schedule.num_turns)
         turns = np.union1d(schedule.knots.turns, self.turns[inside])

@@ -20,23 +20,24 @@ _SPARE_KNOTS = 8192
 
 
 class CoolingDipole(xt.BeamElement):
-    """A thin dipole whose frequency and amplitude follow a schedule. `install` makes one.
+    """A thin AC dipole whose frequency and amplitude follow a schedule. `install` makes one.
 
-    The kick depends on the particle's own turn and arrival time, and on no state of the
-    element. It scales with `chi`, and is zero before the schedule and after it.
+    The kick depends on the particle's own turn and arrival time, and on no state of the element. It
+    scales with `chi`, and is zero before the schedule and after it.
 
     Args:
         schedule: λ(t) and μ(t).
         tune: The ring's fractional tune at zero amplitude.
-        omega2: Its detuning dω/dJ [rad/turn/m].
-        beta: Its β function at the dipole [m].
-        circumference: [m], which turns `zeta` into an arrival time.
-        plane: "x" or "y".
-        sideband: The signal runs at |sideband + Q| times the revolution frequency, so n
-            selects the line n + Q, and −n the line n − Q.
-        start_turn: The turn on which the schedule begins.
-        scale: A factor on the kick, which a knob can drive.
-        enabled: False switches the dipole off.
+        omega2: The ring's detuning Ω₂ = 2π dQ/dJ [rad/turn/m].
+        beta: The β function at the dipole [m].
+        circumference: The ring's [m], which turns `zeta` into an arrival time.
+        plane: The plane that is driven, "x" (the default) or "y".
+        sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
+            default 0.
+        start_turn: The turn on which the schedule begins. By default 0.
+        scale: A factor on the kick, which a knob can drive. By default 1.
+        enabled: Whether the dipole is on. By default True.
+        **placement: Xsuite's `_context`, `_buffer` and `_offset`.
     """
 
     _xofields: ClassVar = {
@@ -90,6 +91,7 @@ class CoolingDipole(xt.BeamElement):
 
     @property
     def plane(self) -> str:
+        """The plane of the kick, "x" or "y"."""
         return "y" if self._vertical else "x"
 
     @property
@@ -118,6 +120,14 @@ class CoolingDipole(xt.BeamElement):
         self._drive = drive
 
     def to_dict(self, copy_to_cpu: bool = True) -> dict[str, Any]:
+        """The element as plain data, as in a line's JSON.
+
+        Args:
+            copy_to_cpu: Taken for Xsuite's sake, and without effect. By default True.
+
+        Returns:
+            What `from_dict` takes.
+        """
         return {
             "__class__": type(self).__name__,
             "format_version": FORMAT_VERSION,
@@ -135,6 +145,15 @@ class CoolingDipole(xt.BeamElement):
 
     @classmethod
     def from_dict(cls, dct: dict[str, Any], **placement: Any) -> "CoolingDipole":
+        """The inverse of `to_dict`.
+
+        Args:
+            dct: What that gave, in this release or an earlier one.
+            **placement: Xsuite's `_context`, `_buffer` and `_offset`.
+
+        Returns:
+            The element.
+        """
         fields = stored_fields(dct, "the CoolingDipole", FORMAT_VERSION)
         return cls(Schedule.from_dict(fields.pop("schedule")), **fields, **placement)
 

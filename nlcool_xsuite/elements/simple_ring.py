@@ -33,15 +33,19 @@ class SimpleRing(StoredFields, xt.BeamElement):
 
 
 def simple_ring(*, p0c: float | None = None, particle: str = "proton", **numbers: float) -> xt.Line:
-    """A line of one `SimpleRing`. Each number is also a knob of the line.
+    """A ring in 6D from its Twiss numbers, with no resonance and no aperture.
 
     Args:
-        p0c: The reference momentum [eV].
-        qx, qy, betx, circumference: Required. β is at the dipole, and lengths are in m.
-        bety: By default `betx`.
-        det_xx, det_xy, det_yy: dQ/dJ [1/m].
-        dqx, dqy, ddqx, ddqy: dQ/dδ and d²Q/dδ².
-        qs, slip_factor: With `qs` = 0 the beam coasts.
+        p0c: The reference momentum [eV]. It has no default.
+        particle: The species, such as "H-" or "Pb54+". By default "proton".
+        **numbers: Required are the tunes `qx` and `qy`, `betx` at the dipole [m], and
+            `circumference` [m]. `bety` is by default `betx`. The rest are by default 0: the
+            detunings dQ/dJ `det_xx`, `det_xy` and `det_yy` [1/m], the chromaticities `dqx` and
+            `dqy`, their derivatives `ddqx` and `ddqy`, the synchrotron tune `qs`, and
+            `slip_factor`. With no `qs` the beam coasts.
+
+    Returns:
+        A line of one element, in which each of those numbers is a knob.
     """
     for name in numbers.keys() - set(KNOBS):
         raise InputError(f"a simple ring has no knob {name!r}; {suggest(name, KNOBS)}")

@@ -14,9 +14,16 @@ _APERTURE = 10.0
 
 
 class OneTurnMap(StoredFields, xt.BeamElement):
-    """The kick −`sextupole`·x² − `octupole`·x³, then a rotation with β = 1 m in both planes.
+    """A thin nonlinear kick, and then a rotation with β = 1 m. `one_turn_map` makes a line of one.
 
     It stands for a `Multipole` and a `LineSegmentMap`, but survives JSON and compiles on PoCL.
+
+    Args:
+        tune_x: The horizontal tune. By default 0.
+        tune_y: The vertical tune. By default 0.
+        sextupole: k₃ [m⁻²] in the kick −k₃x². By default 0.
+        octupole: k₄ [m⁻³] in the kick −k₄x³. By default 0.
+        length: The circumference [m]. By default 0.
     """
 
     _xofields: ClassVar = {
@@ -37,12 +44,18 @@ class OneTurnMap(StoredFields, xt.BeamElement):
 def one_turn_map(
     tune: float = 0.414, k3: float = 1.0, k4: float = 0.0, *, tune_y: float = 0.14
 ) -> xt.Line:
-    """A ring of one `OneTurnMap`, 100 m round, for protons of 1 GeV/c.
+    """The paper's ring: one nonlinear kick and a rotation, 100 m round, for protons of 1 GeV/c.
 
     Args:
-        tune, tune_y: The horizontal and vertical tunes.
-        k3: The potential k₃x³/3 [m⁻²], which is `knl=[0, 0, 2 * k3]` in xtrack.
-        k4: The potential k₄x⁴/4 [m⁻³], which is `knl=[0, 0, 0, 6 * k4]`.
+        tune: The horizontal tune. By default 0.414.
+        k3: The strength k₃ [m⁻²] of the potential k₃x³/3, which is `knl=[0, 0, 2 * k3]` in xtrack.
+            By default 1.
+        k4: The strength k₄ [m⁻³] of the potential k₄x⁴/4, which is `knl=[0, 0, 0, 6 * k4]`. By
+            default 0.
+        tune_y: The vertical tune. By default 0.14.
+
+    Returns:
+        A line of one `OneTurnMap`.
     """
     for name, value in (("tune", tune), ("tune_y", tune_y)):
         if (2 * checks.positive(name, value)).is_integer():

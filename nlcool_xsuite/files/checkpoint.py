@@ -13,11 +13,15 @@ from . import hdf5
 
 
 class Checkpoint:
-    """Pass one to `Simulation.run`. The same run, started again, ends with the same particles.
+    """A file in which `Simulation.run` saves its state, so that a run can go on after a stop.
+
+    The same run, started again, ends with the same particles as one that was never stopped.
 
     Args:
-        interval: Seconds between saves.
-        overwrite: Start afresh if the file belongs to another run, which is otherwise an error.
+        path: The HDF5 file.
+        interval: The time between saves [s]. By default 30.
+        overwrite: Whether to start afresh if the file belongs to another run. By default False,
+            which makes that an error.
     """
 
     def __init__(self, path: str | Path, interval: float = 30.0, overwrite: bool = False) -> None:
@@ -26,21 +30,23 @@ class Checkpoint:
         self._last = time.monotonic()
 
     def is_due(self) -> bool:
+        """Internal: whether it is time to save again."""
         return time.monotonic() - self._last >= self._interval
 
     def part(self, kind: str, number: int) -> "Checkpoint":
-        """For a further sample or attempt of the same job, in a file beside this one."""
+        """Internal: for a further sample or attempt of the same job, in a file beside this one."""
         path = self.path.with_suffix(f".{kind}{number}{self.path.suffix}")
         return Checkpoint(path, self._interval, self._overwrite) if number else self
 
     def remove(self) -> None:
-        """With all its parts."""
+        """Delete the file, and those of further samples and attempts beside it."""
         for kind in ("sample", "attempt"):
             for part in self.path.parent.glob(f"{self.path.stem}.{kind}[0-9]*{self.path.suffix}"):
                 part.unlink()
         self.path.unlink(missing_ok=True)
 
     def save(self, key: str, turn: int, particles: xt.Particles, history: History) -> None:
+        """Internal: write the state of the run that has this key."""
         with (
             staged_file(self.path, overwrite=True) as staged,
             hdf5.writing(staged, "checkpoint") as file,
@@ -51,7 +57,14 @@ class Checkpoint:
         self._last = time.monotonic()
 
     def load(self, key: str | None = None) -> tuple[int, xt.Particles, History] | None:
-        """The turn, the particles and the history so far, or None if nothing was saved."""
+        """Read the state that was last saved.
+
+        Args:
+            key: The digest of the run that the file must belong to. By default any will do.
+
+        Returns:
+            The turn, the particles and the history so far, or None if nothing was saved.
+        """
         if not self.path.exists():
             return None
         with hdf5.reading(self.path, "checkpoint") as file:

@@ -66,15 +66,21 @@ def load_line(
     run_madx: bool = False,
     madx_seconds: float = SECONDS,
 ) -> xt.Line:
-    """A line from MAD-X files in order, from one Xsuite JSON file, or "map", "fodo" or "simple".
+    """Load a ring from MAD-X files or Xsuite JSON, or make a built-in one.
 
     Args:
-        name: The line or sequence, if there are several and none is in `use`.
-        knobs: Values for the lattice's variables, in place of every value that the files give
-            them. Those of "map" are tune, tune_y, k3 and k4.
-        particle, p0c: The reference particle's name and its momentum [eV], in place of the file's.
-        run_madx: Let a MAD-X job start programs, and write files wherever it likes.
-        madx_seconds: After so long a job is stopped.
+        files: MAD-X files in order, one Xsuite JSON file, or "fodo", "simple" or "map".
+        name: The line or sequence. By default the one in `use`, or the only one.
+        knobs: Values for the lattice's variables, in place of every value that the files give them.
+            Those of "map" are tune, tune_y, k3 and k4. By default none is changed.
+        particle: The species, such as "proton" or "Pb54+". By default the files', or else a proton.
+        p0c: The reference momentum [eV]. By default the files'.
+        run_madx: Whether a MAD-X job may start programs, and write files wherever it likes. By
+            default False.
+        madx_seconds: The time [s] after which a job is stopped. By default 120.
+
+    Returns:
+        The line, with its reference particle.
     """
     permissions = MadxPermissions(run_madx, checks.positive("madx_seconds", madx_seconds))
     return build_line(read_lattice(files), name, knobs or {}, particle, p0c, permissions)

@@ -52,12 +52,18 @@ class Curvature(NamedTuple):
 
 
 def load_detuning(path: str | Path, *, free_kicks: bool = False) -> Detuning:
-    """Read omc3's kick_ampdet file, as knobs for `simple_ring`.
+    """Read the amplitude detuning that omc3 has measured, as knobs for `simple_ring`.
 
     A second order in the file is left out, and a warning gives the action from which it matters.
 
     Args:
-        free_kicks: By default the kicks were an AC dipole's, which doubles the direct terms.
+        path: A kick_ampdet TFS file.
+        free_kicks: Whether the beam oscillated freely. By default False, for the kicks of an AC
+            dipole, which double the direct terms.
+
+    Returns:
+        A named tuple of the `values` and their `errors`, each with those of `det_xx`, `det_xy` and
+        `det_yy` [1/m] that were measured, and of the `convention` in words.
     """
     detuning, curvatures = read_detuning(Path(path), free_kicks)
     for each in curvatures:

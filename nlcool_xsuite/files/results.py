@@ -43,10 +43,14 @@ def save_result(
     overwrite: bool = False,
     add_files: Callable[[Path], None] | None = None,
 ) -> None:
-    """Write summary.json, waveform.csv, schedule.json, beam.h5, losses.csv, plots and a report.
+    """Write a result's report, plots, waveform, beam and summary, either whole or not at all.
 
     Args:
-        add_files: Called with the scratch folder, to write the study's files beside these.
+        result: A run, or the `result` of a design.
+        folder: Where to write. It is made if need be.
+        overwrite: Whether to replace an earlier result there. By default False.
+        add_files: Called with the scratch folder, to write more files beside these. By default
+            there are none.
     """
     from .. import plots  # Matplotlib is slow to import.
     from .report import write_report
@@ -79,7 +83,14 @@ def save_result(
 
 
 def load_result(folder: str | Path) -> Result:
-    """Read back a folder that `save_result` or the command line wrote."""
+    """Read back a result, of this release or an earlier one.
+
+    Args:
+        folder: What `save_result` or the command line wrote.
+
+    Returns:
+        The `Result`.
+    """
     folder = Path(folder)
     summary = parse_json(read_text(folder / "summary.json"), folder / "summary.json")
     checks.check_version(str(folder), summary.get("format_version"), FORMAT_VERSION)

@@ -26,7 +26,14 @@ _LAYOUT = Layout(
 
 
 def load_schedule(path: str | Path) -> Schedule:
-    """Read a schedule.json, or a table with the columns turn, lambda [m] and mu [m^1.5]."""
+    """Read a schedule.
+
+    Args:
+        path: A schedule.json, or a table with the columns turn, lambda [m] and mu [m^1.5].
+
+    Returns:
+        The `Schedule`.
+    """
     path = Path(path)
     text = read_text(path)
     if is_json(text):
@@ -44,7 +51,13 @@ def load_schedule(path: str | Path) -> Schedule:
 
 
 def save_schedule(schedule: Schedule, path: str | Path, *, overwrite: bool = False) -> None:
-    """Write a schedule as JSON."""
+    """Write a schedule as JSON.
+
+    Args:
+        schedule: Any schedule or protocol that has a length.
+        path: The file to write.
+        overwrite: Whether to replace a file that is there. By default False.
+    """
     check_schedule(schedule)
     with staged_file(Path(path), overwrite) as staged:
         entries = (f'"{key}": {json.dumps(value)}' for key, value in schedule.to_dict().items())

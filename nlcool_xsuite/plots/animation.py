@@ -15,7 +15,14 @@ from .axes import label_plane
 def animate(
     result: Result, path: str | Path, *, max_frames: int = 70, overwrite: bool = False
 ) -> None:
-    """Write a GIF of the beam in the rotating frame, with the moving separatrix."""
+    """Write a GIF of the beam in the rotating frame, with the moving separatrix.
+
+    Args:
+        result: A run, or the `result` of a design.
+        path: The file to write.
+        max_frames: The film has at most so many, and its last. By default 70.
+        overwrite: Whether to replace a file that is there. By default False.
+    """
     shown = result.diagnostics(step=-(-len(result.history.turns) // max_frames))
     figure = Figure(figsize=(3.8, 3.7), layout="constrained")
     ax = figure.subplots()

@@ -12,7 +12,14 @@ from . import halo, instruments, panels
 
 
 def overview(result: Result) -> Figure:
-    """Phase space before and after, the waveform, and mean action against the turn."""
+    """Phase space before and after, the waveform, and the mean action against the turn.
+
+    Args:
+        result: A run, or the `result` of a design.
+
+    Returns:
+        A Matplotlib figure.
+    """
     figure = Figure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
     (before, wave), (after, history) = figure.subplots(2, 2, width_ratios=(1, 1.35))
     panels.snapshot(result, 0, before).set_title("before, coloured by angle")
@@ -23,7 +30,14 @@ def overview(result: Result) -> Figure:
 
 
 def cleaning_overview(result: Result) -> Figure:
-    """The tail before and after, what was removed, the waveform, and the loss rate."""
+    """The tail before and after, what was removed, the waveform, and the loss rate.
+
+    Args:
+        result: A run or a design that cleaned a halo.
+
+    Returns:
+        A Matplotlib figure.
+    """
     figure = Figure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
     (tail, wave), (removed, rate) = figure.subplots(2, 2)
     halo.tail_population(result, tail).set_title("tail")
@@ -38,7 +52,16 @@ def tolerance_figure(
     label: str = panels.RATIO_LABEL,
     bands: Mapping[str, Any] | None = None,
 ) -> Figure:
-    """Every curve of `tolerances` side by side, with its own band or the one in `bands`."""
+    """The cooling ratio against each kind of error, side by side.
+
+    Args:
+        curves: What `tolerances` returns, or the `tolerance` of a summary.
+        label: Of the vertical axis. By default "cooling ratio ⟨J⟩/J₀".
+        bands: The standard errors of each curve, by its name. By default the curves' own.
+
+    Returns:
+        A Matplotlib figure.
+    """
     figure = Figure(figsize=(2.9 * len(curves), 3.4), dpi=100, layout="constrained")
     for ax, (name, curve) in zip(
         figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True
@@ -51,7 +74,14 @@ def tolerance_figure(
 
 
 def trade_figure(result: Result) -> Figure:
-    """A design's figure, peak kick and tune tolerance against the length of the pulse."""
+    """A design's ratio or halo, peak kick and tune tolerance, against the length of the pulse.
+
+    Args:
+        result: The `result` of a design.
+
+    Returns:
+        A Matplotlib figure.
+    """
     rows = result.details["trade"]
     column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     turns, is_safe, chosen = column["turns"], column["harm"] == "", column["chosen"]
@@ -79,7 +109,14 @@ def trade_figure(result: Result) -> Figure:
 
 
 def settings_figure(result: Result) -> Figure:
-    """What quick designs reached at each value of each free knob."""
+    """What quick designs reached at each value of each free knob.
+
+    Args:
+        result: The `result` of a design that chose knobs.
+
+    Returns:
+        A Matplotlib figure.
+    """
     tried = result.details["tried"]
     columns = min(len(tried), 2)
     rows = -(-len(tried) // columns)

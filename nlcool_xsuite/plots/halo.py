@@ -11,7 +11,15 @@ from .axes import axes, label_turns, second_scale
 
 
 def tail_population(result: Result, ax: Axes | None = None) -> Axes:
-    """The share of the beam beyond each amplitude, before and after."""
+    """The share of the beam beyond each amplitude, before and after.
+
+    Args:
+        result: A run or a design that cleaned a halo.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, outcome, limits = axes(ax), result.outcome, _limits(result)
     edges = np.linspace(0, limits.collimator, 121)
     for actions, label in ((outcome.before, "before"), (outcome.after, "after")):
@@ -24,7 +32,15 @@ def tail_population(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def removed_share(result: Result, ax: Axes | None = None) -> Axes:
-    """The share that the collimator takes, against the amplitude at the start."""
+    """The share that the collimator takes, against the amplitude at the start.
+
+    Args:
+        result: A run or a design that cleaned a halo.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, outcome = axes(ax), result.outcome
     edges = np.linspace(0, _limits(result).collimator, 31)
     whole, taken = (
@@ -37,7 +53,15 @@ def removed_share(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def loss_rate(result: Result, ax: Axes | None = None) -> Axes:
-    """The share of the beam a second that the collimator gets, with its peak."""
+    """The share of the beam a second that the collimator gets, with its peak.
+
+    Args:
+        result: A run or a design that cleaned a halo.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, rates = axes(ax), loss_rates(result.outcome, result.seconds)
     ax.stairs(rates, np.linspace(0, result.schedule.num_turns, LOSS_WINDOWS + 1), fill=True)
     ax.axhline(rates.max(), color="k", linestyle=":", label=f"peak {rates.max():.2g} /s")

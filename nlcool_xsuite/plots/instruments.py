@@ -11,7 +11,15 @@ _PHASES = 32
 
 
 def waveform(result: Result, ax: Axes | None = None) -> Axes:
-    """The kick's amplitude, and the signal's frequency. Below zero, its phase is reversed."""
+    """The kick's amplitude and the signal's frequency. A negative amplitude reverses the phase.
+
+    Args:
+        result: A run, or the `result` of a design.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, wave = axes(ax), result.waveform
     turns, _, mus = wave.drive.schedule.knots
     centre = abs(result.sideband + result.ring.tune) * result.ring.revolution_frequency
@@ -26,7 +34,15 @@ def waveform(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def centroid(result: Result, ax: Axes | None = None) -> Axes:
-    """The envelope of the oscillation that a pick-up at the dipole's place sees."""
+    """The envelope of the oscillation that a pick-up at the dipole's place sees.
+
+    Args:
+        result: A run, or the `result` of a design.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, history = axes(ax), result.history
     ids = raw.read(result.before, "particle_id")[raw.by_id(result.before)]
     weights = result.outcome.weights[np.searchsorted(ids, history.particle_id)]
@@ -46,7 +62,15 @@ def centroid(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def profile(result: Result, ax: Axes | None = None) -> Axes:
-    """What a wire scanner at the dipole's place sees over many turns, before and after."""
+    """What a wire scanner at the dipole's place sees over many turns, before and after.
+
+    Args:
+        result: A run, or the `result` of a design.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, ring = axes(ax), result.ring
     rotations = np.exp(2j * np.pi * (np.arange(_PHASES) + 0.5 * 5**0.5) / _PHASES)
     stride = -(-len(result.points_before) // 32768)

@@ -25,7 +25,16 @@ RATIO_LABEL = "cooling ratio ⟨J⟩/J₀"
 
 
 def phase_portrait(lambda_: float, mu: float, ax: Axes | None = None) -> Axes:
-    """Level curves of the averaged Hamiltonian, with the separatrix where there is one."""
+    """Level curves of the averaged Hamiltonian, with the separatrix where there is one.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax)
     reach = 1.25 * max(abs(lambda_) ** 0.5, abs(mu) ** (1 / 3)) or 1.0
     axis = np.linspace(-reach, reach, 401)
@@ -42,7 +51,15 @@ def phase_portrait(lambda_: float, mu: float, ax: Axes | None = None) -> Axes:
 
 
 def schedule(schedule: Schedule, ax: Axes | None = None) -> Axes:
-    """λ against the turn, and μ on a second axis."""
+    """λ against the turn, and μ on a second axis.
+
+    Args:
+        schedule: Any schedule or protocol that has a length.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax)
     turns, lambdas, mus = schedule.knots
     for side, values, colour, label in (
@@ -57,10 +74,17 @@ def schedule(schedule: Schedule, ax: Axes | None = None) -> Axes:
 
 
 def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: bool = False) -> Axes:
-    """The beam on the sampled turn nearest to `turn`, coloured by each particle's first angle.
+    """The beam in phase space, with each particle coloured by its angle at the start.
 
     Args:
-        rotating: Show the frame that turns with the drive, and the separatrix.
+        result: A run, or the `result` of a design.
+        turn: Counted from the start of the schedule. The nearest turn that was sampled is shown.
+        ax: The axes to draw on. By default those of a new figure.
+        rotating: Whether to show the frame that rotates with the drive, and the separatrix. By
+            default False.
+
+    Returns:
+        The axes.
     """
     ax = axes(ax)
     history = result.history
@@ -84,10 +108,17 @@ def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: boo
 
 
 def action_history(result: Result, ax: Axes | None = None) -> Axes:
-    """Mean action against the turn, with the adiabatic invariant, its theory and the floor.
+    """The mean action against the turn, with the adiabatic invariant, its theory and the floor.
 
-    While the dipole is on, trapped particles orbit off centre. The theory is for their
-    invariant, which the linear action meets again as the dipole fades.
+    While the dipole is on, trapped particles orbit off centre. The theory is for their invariant,
+    which the linear action meets again as the dipole fades.
+
+    Args:
+        result: A run, or the `result` of a design.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
     ax = axes(ax)
     turns, first = result.history.turns, result.history.mean_action[0]
@@ -116,7 +147,18 @@ def cooling_well(
     schedule: Schedule | None = None,
     **style: Any,
 ) -> Axes:
-    """Cooling ratios against the initial action [m], and the schedule's theory as a line."""
+    """Cooling ratios against the initial action, which shows how thick an annulus can be cooled.
+
+    Args:
+        actions: The initial actions [m].
+        ratios: The dimensionless cooling ratio at each.
+        ax: The axes to draw on. By default those of a new figure.
+        schedule: Whose adiabatic theory is drawn as a line. By default there is no line.
+        **style: Passed to Matplotlib's `plot` for the points.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax)
     style = {"marker": "o", "markersize": 3, "linestyle": "", **style}
     (points,) = ax.plot(actions, ratios, **style)
@@ -136,7 +178,19 @@ def tolerance(
     ax: Axes | None = None,
     band: Floats | None = None,
 ) -> Axes:
-    """One curve of `tolerances`, as in `tolerance(name, *curve, band=curve.band)`."""
+    """One curve of `tolerances`, as in ``tolerance(name, *curve, band=curve.band)``.
+
+    Args:
+        name: The curve's key, such as "tune_error".
+        error: The sizes of the error, as a tune or relative.
+        ratio: The dimensionless cooling ratio at each.
+        lost: The share of the beam that is lost at each.
+        ax: The axes to draw on. By default those of a new figure.
+        band: The standard error of each ratio, dimensionless too. By default none is drawn.
+
+    Returns:
+        The axes.
+    """
     ax, ratio = axes(ax), np.array(ratio, float)
     ax.plot(error, ratio)
     if band is not None:

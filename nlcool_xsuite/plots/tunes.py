@@ -16,11 +16,14 @@ _MARGIN = 0.012
 
 
 def tune_diagram(result: Result, ax: Axes | None = None) -> Axes:
-    """A design's footprint and sweep among the resonances up to fifth order.
+    """The beam's footprint and the drive's sweep, among the resonances up to fifth order.
 
     Args:
-        result: Of a design.
-        ax: By default a new figure's.
+        result: The `result` of a design.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not (machine := result.details.get("machine")):
         raise InputError("this result has no footprint; only that of a finished design has one")

@@ -32,19 +32,24 @@ def install(
     sideband: int = 0,
     start_turn: int = 0,
 ) -> CoolingDipole:
-    """Measure the line and insert a `CoolingDipole` that plays the schedule.
+    """Measure a ring, and insert a `CoolingDipole` that plays a schedule in it.
 
     Args:
-        at: An element's name (the dipole goes at its entry) or a position [m]. By default
-            the start of the line.
-        plane: "x" or "y".
-        name: By default "cooling_dipole_x" or "cooling_dipole_y". The line's cooling dipole of
-            this name is replaced, and a knob on its `scale` is kept. If another line of the
-            environment has a dipole of this name, this one's gets a suffix, such as "__2".
-        omega2: Ω₂ [rad/turn/m], in place of the one measured at the schedule's action.
-        sideband: As for `CoolingDipole`.
-        start_turn: The turn on which the schedule begins. For a beam that has been tracked
-            before, give its `at_turn`.
+        line: The ring, which is changed in place. Slice and match it first.
+        schedule: A protocol, or the `schedule` of a design.
+        at: An element's name, for its entry, or a position [m]. By default the start of the line.
+        plane: The plane that is driven, "x" (the default) or "y".
+        name: By default "cooling_dipole_x" or "cooling_dipole_y". The line's cooling dipole of this
+            name is replaced, and a knob on its `scale` is kept. If another line of the environment
+            has a dipole of this name, this one's gets a suffix, such as "__2".
+        omega2: The detuning Ω₂ [rad/turn/m]. By default it is measured at the schedule's action.
+        sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
+            default 0.
+        start_turn: The turn on which the schedule begins. By default 0; for a beam that has been
+            tracked before, give its `at_turn`.
+
+    Returns:
+        The dipole.
     """
     check_line(line)
     check_clock(line)

@@ -23,53 +23,69 @@ from .tori import Tori
 
 @dataclass(frozen=True)
 class Ring:
-    """A ring as seen from the dipole, by a beam of a given action."""
+    """A ring as a beam of a given action sees it from the dipole. `characterize` measures one.
+
+    Attributes:
+        tune: The fractional tune Q at zero amplitude, in the driven plane.
+        omega2: The detuning Ω₂ [rad/turn/m], as the secant 2π(Q(J₀) − Q)/J₀.
+        beta: The β function at the dipole [m].
+        action: The beam's action J₀ [m].
+        plane: The driven plane, "x" or "y".
+        phase_advance: From the start of the line to the dipole [rad].
+        circumference: The length of the line [m].
+        revolution_frequency: Of the reference particle [Hz].
+        rigidity: p/q [T·m], which is negative for a negative charge.
+        tori: The invariant tori that were measured at the start of the line, with their
+            `actions` [m] and `tunes`.
+        beta_gamma: The relativistic factor βγ, which is the normalised emittance over the geometric
+            one. None in the oldest stored results.
+        dispersion: At the dipole, in the driven plane [m].
+        tune_offset: What the drive adds to `tune`, for a closed orbit that is not as long as the
+            line.
+        tune_curve: The drift or ripple of the tune, or None.
+    """
 
     tune: float
-    """The fractional tune at zero amplitude."""
     omega2: float
-    """The secant (ω(J) − ω₀)/J at `action` [rad/turn/m]."""
     beta: float
-    """[m]"""
     action: float
-    """[m]"""
     plane: str
     phase_advance: float
-    """From the start of the line to the dipole [rad]."""
     circumference: float
-    """[m]"""
     revolution_frequency: float
-    """[Hz]"""
     rigidity: float
-    """p/q [T·m], which is negative for a negative charge."""
     tori: Tori = field(repr=False, compare=False)
-    """At the start of the line."""
     beta_gamma: float | None = None
-    """Relativistic: the normalised emittance over the geometric one."""
     dispersion: float = 0.0
-    """[m]"""
     tune_offset: float = 0.0
-    """What the drive adds to `tune`, for a closed orbit that is not as long as the line."""
     tune_curve: TuneCurve | None = field(default=None, repr=False, compare=False)
 
     @property
     def tune_shift(self) -> float:
-        """Of the beam. Tune errors count against this."""
+        """The beam's tune less that at zero amplitude, Ω₂J₀/2π. Tune errors count against this."""
         return self.omega2 * self.action / (2 * np.pi)
 
     @property
     def natural_time(self) -> float:
-        """1/(|Ω₂|J) [turns]."""
+        """The time [turns] in which the beam's tune shift amounts to a phase of one radian."""
         return 1 / abs(self.omega2 * self.action) if self.omega2 else np.inf
 
     def drive(self, schedule: Schedule) -> Drive:
-        """What the dipole plays, which includes a tune curve that it follows."""
+        """What the dipole plays in this ring, with any tune curve that it follows.
+
+        Args:
+            schedule: λ(t) and μ(t).
+
+        Returns:
+            An object with `drive_tune`, `amplitude` [rad], `phase` [rad] and `kick` [rad] as
+            functions of the turn, and with `peak_kick` [rad].
+        """
         drive = Drive(schedule, self.tune + self.tune_offset, self.omega2, self.beta)
         curve = self.tune_curve
         return curve.added_to(drive) if curve and curve.follow else drive
 
     def felt_drive(self, schedule: Schedule) -> Drive:
-        """The drive that does the same to a ring whose tune stands still, and that has no lag."""
+        """Internal: the drive that does the same to a ring whose tune and orbit are nominal."""
         drive, curve = Drive(schedule, self.tune, self.omega2, self.beta), self.tune_curve
         return curve.added_to(drive, -1) if curve and not curve.follow else drive
 
@@ -115,12 +131,17 @@ class Site:
 
 
 def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str = "x") -> Ring:
-    """Measure the tune, Ω₂ and β by tracking a quiet copy of this very line.
+    """Measure a ring's tune, detuning and β by tracking a copy of it. The line stays as it was.
 
     Args:
-        action: The beam's action [m], at which Ω₂ is taken.
-        at: The dipole's place: an element's name or a position [m]. By default the start.
-        plane: "x" or "y".
+        line: The ring, with a reference particle.
+        action: The beam's action J₀ [m], at which the detuning is taken.
+        at: The dipole's place, as an element's name or a position [m]. By default the start of the
+            line.
+        plane: The plane that is driven, "x" (the default) or "y".
+
+    Returns:
+        The measured `Ring`.
     """
     action = checks.positive("action", action)
     site = Site(line, at, plane)

@@ -220,10 +220,18 @@ class Optics:
 
 
 def mean_action(line: xt.Line, particles: xt.Particles, plane: str = "x") -> float:
-    """The mean linear action [m] of the surviving particles: their geometric emittance.
+    """The mean linear action of the surviving particles, which is their geometric emittance.
 
-    It is taken about the closed orbit, with dispersion and coupling removed, and it honours
-    the particles' weights. NaN if all are lost.
+    It is taken about the closed orbit, with dispersion and coupling removed, and it honours the
+    particles' weights.
+
+    Args:
+        line: The ring, with a reference particle.
+        particles: At the start of the line.
+        plane: "x" (the default) or "y".
+
+    Returns:
+        The action [m], or NaN if all are lost.
     """
     check_at_start(particles)
     cloud = Optics.of(line, plane).normalise(particles)

@@ -75,7 +75,11 @@ def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -
     kept is named in a warning.
 
     Args:
-        action: The beam's [m], at which Ω₂ is kept. By default that of a 5 mm amplitude.
+        line: The ring, which is changed in place.
+        at: The dipole's place, as an element's name or a position [m]. By default the start of the
+            line.
+        action: The beam's action [m], at which the detuning is kept. By default that of a 5 mm
+            amplitude.
 
     Returns:
         The name of a marker left at `at`, since most other names do not survive.

@@ -23,22 +23,39 @@ _SIGNAL_SAMPLES_PER_CYCLE = 8
 
 @dataclass(frozen=True)
 class Waveform:
-    """Get one from `Waveform.of(line, dipole)` or from `result.waveform`."""
+    """A drive in the laboratory's terms. Get one from `Waveform.of` or from `Result.waveform`.
+
+    Attributes:
+        drive: The tune, amplitude and phase against the turn, as `Ring.drive` gives them.
+        plane: The plane of the kick, "x" or "y".
+        sideband: The n of the betatron line n + Q that carries the signal.
+        circumference: The ring's [m].
+        revolution_frequency: Of the reference particle [Hz].
+        rigidity: p/q [T·m].
+        start_turn: The turn on which the schedule begins.
+        scale: A factor on the kick.
+    """
 
     drive: Drive
     plane: str
     sideband: int
     circumference: float
-    """[m]"""
     revolution_frequency: float
-    """[Hz]"""
     rigidity: float
-    """p/q [T·m]"""
     start_turn: int = 0
     scale: float = 1.0
 
     @staticmethod
     def of(line: xt.Line, dipole: CoolingDipole) -> "Waveform":
+        """What an installed dipole plays.
+
+        Args:
+            line: The ring, with a reference particle.
+            dipole: As `install` returned it.
+
+        Returns:
+            The waveform, with the dipole's present `scale` and `start_turn`.
+        """
         return Waveform(
             dipole.drive,
             dipole.plane,
@@ -52,24 +69,45 @@ class Waveform:
 
     @staticmethod
     def in_ring(ring: Ring, schedule: Schedule, sideband: int = 0) -> "Waveform":
+        """What a dipole would play in a measured ring.
+
+        Args:
+            ring: As `characterize` returned it.
+            schedule: λ(t) and μ(t).
+            sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
+                default 0.
+
+        Returns:
+            The waveform.
+        """
         size = ring.circumference, ring.revolution_frequency, ring.rigidity
         return Waveform(ring.drive(schedule), ring.plane, sideband, *size)
 
     def frequency(self, time: Floats) -> Floats:
-        """Of the signal [Hz], at a time in turns."""
+        """The signal's instantaneous frequency.
+
+        Args:
+            time: From the start of the schedule [turns].
+
+        Returns:
+            The frequency [Hz].
+        """
         return np.abs(self.sideband + self.drive.drive_tune(time)) * self.revolution_frequency
 
     def exciter(
         self, samples_per_turn: int | None = None, bunch_length: float | None = None
     ) -> xt.Exciter:
-        """A stock `xt.Exciter` that plays the drive. It goes where the dipole was.
+        """Export the drive for an Xsuite that lacks this package.
 
         Args:
-            samples_per_turn: By default 128 to a cycle of the signal, since an Exciter holds
-                each sample and does not interpolate.
-            bunch_length: The full length [m], centred on ζ = 0, that the beam never leaves.
-                Only that part of each turn is sampled, which makes the Exciter far smaller.
-                By default the whole turn, which suits any beam.
+            samples_per_turn: By default 128 to a cycle of the signal, since an Exciter holds each
+                sample and does not interpolate.
+            bunch_length: The full length [m], centred on ζ = 0, that the beam never leaves. Only
+                that part of each turn is sampled, which makes the Exciter far smaller. By default
+                the whole turn, which suits any beam.
+
+        Returns:
+            A stock `xt.Exciter`, which goes where the dipole was.
         """
         window = 1.0
         if bunch_length is not None:
@@ -92,20 +130,23 @@ class Waveform:
         )
 
     def signal(self, samples_per_turn: int | None = None) -> Columns:
-        """`time_s`, `field_Tm` (∫B dl), `amplitude_Tm` and `frequency_Hz`.
+        """Export the drive for a signal generator.
 
-        The field is By for a horizontal kick and Bx for a vertical one. Time starts as the
-        reference particle passes the dipole on the schedule's first turn, and ends half a
-        turn after its last.
+        Time starts as the reference particle passes the dipole on the schedule's first turn, and
+        ends half a turn after its last.
 
         Args:
             samples_per_turn: By default at least eight to a cycle.
+
+        Returns:
+            The arrays `time_s`, `field_Tm`, `amplitude_Tm` and `frequency_Hz`. The field is ∫By dl
+            for a horizontal kick, and ∫Bx dl for a vertical one.
         """
         pieces = list(self.signal_pieces(samples_per_turn))
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
     def signal_pieces(self, samples_per_turn: int | None = None) -> Iterator[Columns]:
-        """`signal`, a piece at a time."""
+        """Internal: `signal`, a piece at a time."""
         rate = self._rate(samples_per_turn, _SIGNAL_SAMPLES_PER_CYCLE)
         field_per_kick = self.scale * self.rigidity * (-1 if self.plane == "x" else 1)
         for indices in _pieces(self.drive.num_turns * rate - rate // 2):
@@ -118,7 +159,7 @@ class Waveform:
             }
 
     def turn_pieces(self) -> Iterator[Columns]:
-        """The rows of waveform.csv, a piece at a time."""
+        """Internal: the rows of waveform.csv, a piece at a time."""
         for turns in _pieces(self.drive.num_turns):
             yield {
                 "turn": turns + self.start_turn,

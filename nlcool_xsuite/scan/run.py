@@ -31,12 +31,21 @@ _BATCHES_IN_FLIGHT = 4096
 
 
 def run_scan(study: Study, *, client: Any = None, progress: Progress = silent) -> ScanTable:
-    """Run every case of `study.vary`. A case that sets `turns` is designed.
+    """Run every case of a grid, as `nlcool scan` does.
 
-    With `study.out`, a scan that was stopped goes on from its finished cases.
+    A case with `turns` or `max_turns` is designed. With `study.out`, a scan that was stopped goes
+    on from its finished cases.
 
     Args:
-        client: A `distributed.Client`, in place of `study.scheduler`. It is left open.
+        study: With the grid's axes in `vary`.
+        client: A Dask `distributed.Client`, which is left open. By default that of
+            `study.scheduler`, or else the cases run here.
+        progress: Called with a stage's name, the work done, the work in all, and a remark. By
+            default nothing is shown.
+
+    Returns:
+        A table with a row for each case. Its `columns` are those of scan.csv by name, and it also
+        has the `axes`, the `schedules` and the `final_action_quantiles` [m].
     """
     study = map_paths(study, lambda name: str(Path(name).absolute()))
     grid, out = Grid(study), Path(study.out) if study.out else None

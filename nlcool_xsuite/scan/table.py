@@ -74,7 +74,14 @@ class ScanTable:
 
 
 def load_scan(folder: str | Path) -> ScanTable:
-    """Read back the table of a finished scan."""
+    """Read back the table of a finished scan.
+
+    Args:
+        folder: The scan's `out`.
+
+    Returns:
+        The table, as `run_scan` returns it.
+    """
     with hdf5.reading(Path(folder) / "scan.h5", "scan") as file:
         details = file["details"]
         return ScanTable(

@@ -37,6 +37,30 @@ class Losses(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Result:
+    """What a schedule did to a beam. In Jupyter it shows as a table.
+
+    Attributes:
+        model: What moved the particles. "line" is element-by-element tracking.
+        ring: The measured `Ring`.
+        schedule: The one that was played.
+        sideband: The n of the betatron line n + Q on which it was played.
+        before: The particles at the start.
+        after: The particles at the end, lost ones included.
+        points_before: The normalised coordinates x̂ − i p̂ [√m] at the start, by rising
+            `particle_id`.
+        points_after: The same at the end [√m], with NaN for the lost.
+        history: On each of its sampled `turns`, the `mean_action` [m], the number `lost`, and the
+            `points` [√m] of the particles in `particle_id`.
+        losses: The `particle_id`, `turn` and `element` of each lost particle.
+        theory_actions: An even sample of the actions [m] for which `predicted_ratio` is worked out.
+        liouville_floor: The lowest cooling ratio that any drive could give this beam.
+        details: Whatever else the summary holds, such as the inputs, the chosen `settings` and the
+            `warnings`.
+        collimation: The `Collimation` of a run that cleans a halo, or None.
+        judgement: The verdict's `status` and `reason`, with the `fault` and the `particles_needed`
+            where it has them.
+    """
+
     model: str
     ring: Ring
     schedule: Schedule
@@ -44,39 +68,38 @@ class Result:
     before: xt.Particles
     after: xt.Particles
     points_before: Complexes
-    """x̂ − i p̂ [√m] of every particle, by rising `particle_id`."""
     points_after: Complexes
     history: History
     losses: Losses
     theory_actions: Floats
-    """An even sample of the actions [m] that the theory is worked out for."""
     liouville_floor: float
     details: dict[str, Any] = field(default_factory=dict)
-    """Whatever else the summary holds: the inputs, the fit, the design, warnings."""
     collimation: Collimation | None = None
     judgement: Verdict = _UNJUDGED
 
     @property
     def verdict(self) -> str:
-        """ "verified", "unverified" or "fails". `judgement.reason` says why."""
+        """One of "verified", "unverified" and "fails". `judgement.reason` says why."""
         return str(self.judgement.status)
 
     @property
     def goal(self) -> Goal:
+        """Internal: cooling or cleaning."""
         return goal_for(self.collimation)
 
     def judged(self, judgement: Verdict, **details: Any) -> "Result":
-        """With this verdict, of which `details` shows a view."""
+        """Internal: with this verdict, of which `details` shows a view."""
         shown = self.details | details | judgement.as_details()
         return replace(self, judgement=judgement, details=shown)
 
     @property
     def collimators(self) -> list[str]:
-        """Where a halo is meant to be lost: at our collimator, and at xcoll's in the line."""
+        """The elements at which a halo is meant to be lost: our collimator, and xcoll's."""
         return [COLLIMATOR, *self.details.get("collimators", ())]
 
     @cached_property
     def outcome(self) -> Outcome:
+        """Each particle's linear action [m] `before` and `after`, with its `weights`."""
         slots = raw.by_id(self.before)
         ids, weights, turns = (
             raw.read(self.before, name)[slots] for name in ("particle_id", "weight", "at_turn")
@@ -95,20 +118,22 @@ class Result:
 
     @property
     def seconds(self) -> float:
-        """The schedule's length."""
+        """The schedule's length [s]."""
         return self.schedule.num_turns / self.ring.revolution_frequency
 
     @property
     def peak_loss_rate(self) -> float:
-        """The share of the beam a second that the collimator gets, in the worst fortieth."""
+        """The share of the beam that is collimated a second [1/s], in the run's worst fortieth."""
         return float(loss_rates(self.outcome, self.seconds).max())
 
     @property
     def drive(self) -> Drive:
+        """The dipole's tune, amplitude and phase against the turn, as `Ring.drive` gives them."""
         return self.ring.drive(self.schedule)
 
     @property
     def waveform(self) -> Waveform:
+        """The drive in the laboratory's terms, ready to export."""
         return Waveform.in_ring(self.ring, self.schedule, self.sideband)
 
     @property
@@ -123,17 +148,18 @@ class Result:
 
     @property
     def lost(self) -> int:
-        """Particles, anywhere but at the collimator."""
+        """The number of particles that were lost anywhere but at a collimator."""
         return sum(name not in self.collimators for name in self.losses.element)
 
     @property
     def lost_bound(self) -> float:
-        """The 95 % upper bound of the share that is lost unasked. For a model it is 1."""
+        """The 95 % upper bound of the share that is lost elsewhere. For a model it is 1."""
         sees_losses = self.model == "line"
         return self.outcome.chance(self.outcome.is_lost).upper() if sees_losses else 1.0
 
     @property
     def where_lost(self) -> str:
+        """When and where those losses were, in words. It is empty if there were none."""
         rows = zip(self.losses.turn, self.losses.element, strict=True)
         if not (losses := [each for each in rows if each[1] not in self.collimators]):
             return ""
@@ -142,12 +168,12 @@ class Result:
 
     @cached_property
     def predicted_ratio(self) -> float | None:
-        """From adiabatic theory. None unless the schedule is one of the paper's protocols."""
+        """The cooling ratio in adiabatic theory. None unless the schedule is Protocol A, B or C."""
         return predicted_ratio(self.schedule, self.theory_actions)
 
     @property
     def predicted_halo_left(self) -> float | None:
-        """From the areas that the island displaces. None unless the schedule is Protocol H."""
+        """The share of the halo that theory leaves. None unless the schedule is Protocol H."""
         origin, limits = self.schedule.origin, self.collimation
         if origin.get("kind") != "H" or not limits:
             return None
@@ -157,11 +183,15 @@ class Result:
         return limits.figures(self.outcome._replace(after=after))["halo_left"].value
 
     def diagnostics(self, max_particles: int | None = None, step: int = 1) -> Diagnostics:
-        """The history in the rotating frame.
+        """The history as the averaged theory sees it.
 
         Args:
             max_particles: Take an even choice of at most so many. By default all that were kept.
-            step: Take every so-manyth sample, and the last.
+            step: Take one sample in so many, and the last. By default 1.
+
+        Returns:
+            Arrays by sample and particle: X + iY [√m] as `rotating`, the `region` and the
+            `invariant` [m]. It also has the `turns`, and each particle's `capture_turn`.
         """
         turns, points = self.history.turns, self.history.points
         samples = np.union1d(np.arange(0, len(turns), step), len(turns) - 1)
@@ -174,7 +204,11 @@ class Result:
         )
 
     def summary(self) -> dict[str, Any]:
-        """The figures of summary.json."""
+        """All the figures of the run.
+
+        Returns:
+            What summary.json holds, by the same keys.
+        """
         return {
             **self.judgement.as_details(),
             "cooling_ratio": self.cooling_ratio,
@@ -201,7 +235,11 @@ class Result:
         }
 
     def rows(self) -> Rows:
-        """The report: the verdict, then the set-up, then the outcome."""
+        """The report: the verdict, then the set-up, then the outcome.
+
+        Returns:
+            Pairs of a label and a text, as the command line prints them.
+        """
         summary, goal = self.summary(), self.goal
         theory = (
             self.predicted_ratio if self.predicted_halo_left is None else self.predicted_halo_left

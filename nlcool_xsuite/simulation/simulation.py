@@ -50,21 +50,30 @@ _USUAL_NATURAL_TIMES = 2000
 
 
 class Simulation:
-    """Measures a copy of the ring once for a beam, and then runs any number of schedules.
+    """A ring and a beam, measured once and ready to run any number of schedules.
 
     Args:
-        beam: A `Beam`, or the user's own particles at the start of the line.
-        action: For particles, the J₀ [m] that Ω₂ and protocols are for. By default their mean.
-        model: "line" tracks element by element. "resonant" takes steps of many turns in the true
-            action and angle. "fast" is a map fitted to the line. "flow" is the paper's continuous
-            Hamiltonian with the map's tune and strengths. "averaged" is the reduced Hamiltonian
-            with the ring's Ω₂.
-        at, plane, omega2, sideband: As for `install`.
-        context: "cpu", "openmp", "opencl" or "cuda".
-        threads: By default all cores.
-        collimation: Puts a collimator at the dipole's place, and makes cleaning the goal.
-        tune_curve: A drift or ripple that the ring's tune has.
-        intensity: Particles in a bunch, to say how large space charge would be.
+        line: The ring, with a reference particle. It is copied, and stays as it was.
+        beam: A `Beam`, or your own particles at the start of the line.
+        action: For particles, the J₀ [m] at which the detuning is taken. By default their mean.
+        model: "line" (the default) tracks element by element. "resonant" takes steps of many turns
+            in the true action and angle. "fast" is a one-turn map fitted to the line. "flow" is the
+            paper's continuous Hamiltonian, for the one-turn map only. "averaged" is the paper's
+            averaged one, with the ring's Ω₂.
+        at: The dipole's place, as an element's name or a position [m]. By default the start of the
+            line.
+        plane: The plane that is driven, "x" (the default) or "y".
+        omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default it is
+            measured.
+        sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
+            default 0.
+        context: Where to compute: "cpu" (the default), "openmp", "opencl" or "cuda".
+        threads: How many to use. By default one for each core. The result does not depend on it.
+        collimation: Puts a collimator at the dipole's place, and makes cleaning the goal. By
+            default the goal is cooling.
+        tune_curve: A known drift or ripple of the ring's tune. By default there is none.
+        intensity: The population of a bunch [particles], with which a warning can give the size of
+            space charge. By default that is not estimated.
     """
 
     def __init__(
@@ -120,27 +129,32 @@ class Simulation:
 
     @property
     def setting(self) -> ModelInputs:
+        """Internal: an earlier name of `inputs`."""
         return self.inputs
 
     @property
     def ring(self) -> Ring:
+        """The measured `Ring`."""
         return self.inputs.ring
 
     @property
     def sideband(self) -> int:
+        """The n of the betatron line n + Q on which the dipole drives."""
         return self.inputs.sideband
 
     @property
     def model_kind(self) -> type[Model]:
+        """Internal: the class of the model."""
         return model_named(self.model)
 
     @property
     def engine(self) -> Model:
+        """Internal: the model, built for this ring."""
         return self._built(self.model, lambda: self.model_kind.of(self.inputs))
 
     @property
     def fused(self) -> FusedModel:
-        """What schedules are tried on: the model itself, or the resonant one for a real line."""
+        """Internal: what schedules are tried on. For a real line it is the resonant model."""
 
         def build() -> FusedModel:
             own = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
@@ -153,10 +167,12 @@ class Simulation:
 
     @property
     def resonant(self) -> ResonantModel:
+        """Internal: the resonant model of this ring."""
         return self._built(ResonantModel.name, lambda: ResonantModel(self.inputs))
 
     @property
     def is_element_by_element(self) -> bool:
+        """Whether `run` tracks through a real lattice, and not through a model or a single map."""
         return self.model_kind.sees_losses and self.engine.cost > 1
 
     @property
@@ -166,7 +182,7 @@ class Simulation:
 
     @property
     def theory_actions(self) -> Floats:
-        """The true actions, except that the paper's theory takes its circle for a thin ring."""
+        """Internal: the true actions. For a circle they are all J₀, as in the paper."""
         is_circle = isinstance(self.beam, Beam) and self.beam.kind == "circle"
         return np.full(256, self.beam.action) if is_circle else self.true_actions
 
@@ -178,7 +194,7 @@ class Simulation:
         part: GivenBeam | None = None,
         **changes: Any,
     ) -> "Simulation":
-        """In the same measured ring, with another model, a like beam, or other `ModelInputs`.
+        """Internal: in the same measured ring, with another model, beam or other `ModelInputs`.
 
         A `part` of the beam keeps the models of the whole.
         """
@@ -192,24 +208,44 @@ class Simulation:
         return twin
 
     def modelled(self) -> "Simulation":
-        """This simulation, with `fused` in place of element-by-element tracking."""
+        """Internal: this simulation, with `fused` in place of element-by-element tracking."""
         return self.varied(model=self.fused.name if self.is_element_by_element else None)
 
     def in_fused_model(self) -> "Simulation":
-        """This simulation, with the fast model in place of element-by-element tracking."""
+        """Internal: this simulation, with the fast model in place of tracking the elements."""
         twin = self.varied(model="fast" if self.is_element_by_element else None)
         twin.model_kind.check(twin.inputs)
         _ = twin.fused
         return twin
 
     def sample(self, num_particles: int, seed: int = 0) -> Cloud:
-        """The beam in normalised coordinates, on this model's tori."""
+        """Draw the beam in normalised coordinates, for `final_actions`.
+
+        Args:
+            num_particles: The size of the sample.
+            seed: Of the random numbers. By default 0.
+
+        Returns:
+            A named tuple with x̂ − i p̂ [√m] of the `driven` plane and of the `other`, and with the
+            linear `actions` [m].
+        """
         return self.beam.sample(self.optics, self.ring.tori, num_particles, seed)
 
     def particles(
         self, num_particles: int | None = None, seed: int = 0, num_turns: int | None = None
     ) -> xt.Particles:
-        """A sample of the beam: by default all of a user's own, or what is `affordable`."""
+        """Draw the beam as Xsuite particles, for `run`.
+
+        Args:
+            num_particles: The size of the sample. By default all of your own particles, or as many
+                of a `Beam` as can be tracked in minutes, up to 1,024 (16,384 for a halo).
+            seed: Of the random numbers. By default 0.
+            num_turns: The length [turns] of the run for which that default is chosen. By default
+                2,000 natural times.
+
+        Returns:
+            The particles, at the start of the line.
+        """
         if isinstance(self.beam, GivenBeam):
             return self.beam.particles(num_particles, seed)
         size = self.affordable(num_turns) if num_particles is None else num_particles
@@ -218,15 +254,20 @@ class Simulation:
         )
 
     def affordable(self, num_turns: int | None = None) -> int:
-        """1,024 particles, or 16,384 for a halo, halved down to 64 until they take minutes."""
+        """Internal: the goal's usual sample, halved down to 64 particles until it takes minutes."""
         turns = num_turns or min(_USUAL_NATURAL_TIMES * self.ring.natural_time, 1e12)
         fitting = verifying.fitting(self, turns) if self.is_element_by_element else np.inf
         return int(np.clip(2 ** np.floor(np.log2(fitting)), 64, self.goal.usual_particles))
 
     def final_actions(self, schedules: Sequence[Schedule], beams: Sequence[Cloud]) -> list[Floats]:
-        """The linear actions [m] after each schedule acts on its beam, with NaN for the lost.
+        """Try many schedules side by side. A real lattice is replaced by its resonant model.
 
-        All cases run side by side in the `fused` model.
+        Args:
+            schedules: Those to try.
+            beams: A `sample` for each of them.
+
+        Returns:
+            For each schedule, the particles' final linear actions [m], with NaN for the lost.
         """
         self.warn_of_omissions()
         states = {id(beam): self.fused.enter(beam) for beam in {id(b): b for b in beams}.values()}
@@ -238,6 +279,7 @@ class Simulation:
         return [end.actions for end in found]
 
     def warn_of_omissions(self) -> None:
+        """Internal: warn of what acts in the line and not in its reduced model."""
         if self.left_out:
             omitted = " and ".join(self.left_out)
             warnings.warn(f"the {self.fused.name} model leaves out {omitted}", stacklevel=3)
@@ -256,17 +298,26 @@ class Simulation:
         max_lost: float | None = None,
         seed: int = 0,
     ) -> Result:
-        """Track a beam through the whole schedule. The line and the particles stay as they were.
+        """Track a beam through a schedule, and give a verdict. The particles stay as they were.
 
         Args:
+            schedule: A protocol, or the `schedule` of a design.
             particles: By default a sample of the beam, which grows until the verdict is settled.
-            stride: Turns between samples of the history. By default there are about 200.
-            kept_particles: At most so many particles have their coordinates in the history.
-            checkpoint: An element-by-element run saves itself there, and resumes from there.
-            refuse_unfitted: If False, particles that leave a reduced model's range count as lost.
-            errors: The verdict must also hold in the worst machines within ± these.
+            stride: The time between samples of the history [turns]. By default there are about 200.
+            kept_particles: At most so many have their coordinates in the history. By default 1,024.
+            progress: Called with a stage's name, the work done, the work in all, and a remark. By
+                default nothing is shown.
+            checkpoint: A `Checkpoint`, in which an element-by-element run saves itself and from
+                which it resumes. By default there is none.
+            refuse_unfitted: Whether it is an error that particles leave a reduced model's range. By
+                default True; otherwise they count as lost.
+            errors: The verdict must also hold in the worst machines within ± these `Errors`. By
+                default there are none.
             max_lost: The share of the beam that may be lost. By default the drive may lose none.
-            seed: Of the default sample.
+            seed: Of the sample, if no particles are given. By default 0.
+
+        Returns:
+            The `Result`.
         """
         standard = Standard(errors or Errors(), max_lost)
         options: dict[str, Any] = {
@@ -289,7 +340,7 @@ class Simulation:
         checkpoint: Store | None = None,
         refuse_unfitted: bool = False,
     ) -> Result:
-        """`run` for these very particles, with no verdict."""
+        """Internal: `run` for these very particles, with no verdict."""
         before = self._checked(particles)
         start = self.optics.normalise(before)
         history = empty_history(before, schedule.num_turns, stride, kept_particles)

@@ -26,7 +26,14 @@ _GROUPS = sorted({Study.group_of(key) for key in Study.model_fields})
 
 
 def load_study(path: str | Path) -> Study:
-    """Read a study file. Paths in it are relative to the file."""
+    """Read a study file.
+
+    Args:
+        path: A TOML file. Paths in it are relative to its own folder.
+
+    Returns:
+        The `Study`.
+    """
     path = Path(path)
     text, assumed_code_page = decode(read_bytes(path), path)
     try:

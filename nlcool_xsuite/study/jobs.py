@@ -30,7 +30,19 @@ def run_study(
     progress: Progress = silent,
     notify: Notify = unheard,
 ) -> Result:
-    """What `nlcool run` does, or with `design=True` what `nlcool design` does."""
+    """Carry out a study as the command line does, and write its `out` folder if it has one.
+
+    Args:
+        study: The ring, the beam and all other parameters.
+        design: True for `nlcool design`. By default False, for `nlcool run`.
+        progress: Called with a stage's name, the work done, the work in all, and a remark. By
+            default nothing is shown.
+        notify: Called with "note" or "warning", and a sentence. By default these are only kept in
+            the result.
+
+    Returns:
+        The `Result`.
+    """
     out = Path(study.out) if study.out else None
     if out:
         check_folder(out, results.FILE_NAMES, study.overwrite)

@@ -22,7 +22,15 @@ class ProtocolCParameters(NamedTuple):
 
 
 def capture_lambda(action: ArrayLike, mu_star: ArrayLike) -> Floats:
-    """λ*, at which the separatrix at μ* reaches an orbit of this action: A3(λ*, μ*) = 2πJ."""
+    """The detuning λ* at which the growing separatrix reaches a particle: A₃(λ*, μ*) = 2πJ.
+
+    Args:
+        action: The particle's action J [m] before the protocol.
+        mu_star: The strength μ* [m^1.5] at the moment of capture.
+
+    Returns:
+        λ* [m].
+    """
     actions, mus = np.broadcast_arrays(np.asarray(action, float), np.asarray(mu_star, float))
     valid = (mus > 0) & (mus < critical_mu(2 * actions))
     if not valid.all():
@@ -39,7 +47,15 @@ def capture_lambda(action: ArrayLike, mu_star: ArrayLike) -> Floats:
 
 
 def protocol_a_action(action: ArrayLike, mu_star: ArrayLike) -> Floats:
-    """The mean final action (P1 A1 + P2 A2)/2π, if λ is swept far enough to capture."""
+    """The mean action after Protocol A, (P₁A₁ + P₂A₂)/2π, if λ is swept far enough to capture.
+
+    Args:
+        action: The particle's action J [m] before the protocol.
+        mu_star: The strength μ* [m^1.5] at the moment of capture.
+
+    Returns:
+        The final action [m], averaged over the two regions that can capture the particle.
+    """
     lambda_star = capture_lambda(action, mu_star)
     p1, p2 = capture_probabilities(lambda_star, mu_star)
     a1, a2, _ = areas(lambda_star, mu_star)
@@ -48,7 +64,11 @@ def protocol_a_action(action: ArrayLike, mu_star: ArrayLike) -> Floats:
 
 @cache
 def protocol_a_optimum() -> tuple[float, float]:
-    """The best ratio that Protocol A can give, and the χ = μ*/λ*^1.5 that gives it."""
+    """The best that Protocol A can do.
+
+    Returns:
+        The cooling ratio, and the dimensionless χ = μ*/λ*^1.5 that gives it.
+    """
 
     def ratio(chi: float) -> float:
         action = 1 / _lambda_per_action(chi)
@@ -59,23 +79,48 @@ def protocol_a_optimum() -> tuple[float, float]:
 
 
 def protocol_b_action(action: ArrayLike, lambda_star: ArrayLike) -> Floats:
-    """The final action |2J − λ*/2|, from outside or from G1, if μ rises far enough to capture.
+    """The action after Protocol B, abs(2J − λ*/2), if μ rises far enough to capture.
 
-    No separatrix reaches an orbit above λ*/2, which keeps its action.
+    No separatrix reaches a particle above λ*/2, so such a particle keeps its action.
+
+    Args:
+        action: The particle's action J [m] before the protocol.
+        lambda_star: The detuning λ* [m] at the moment of capture.
+
+    Returns:
+        The final action [m].
     """
     actions, half = np.asarray(action, float), np.divide(lambda_star, 2)
     return np.where(actions <= half, np.abs(2 * actions - half), actions)
 
 
 def protocol_b_range(lambda_star: ArrayLike) -> tuple[Floats, Floats]:
-    """The actions that Protocol B cools: λ*/6 to λ*/2."""
+    """The actions that Protocol B cools.
+
+    Args:
+        lambda_star: The detuning λ* [m] at the moment of capture.
+
+    Returns:
+        The least and the greatest [m], which are λ*/6 and λ*/2.
+    """
     return np.divide(lambda_star, 6), np.divide(lambda_star, 2)
 
 
 def protocol_b_transport(
     lambda_star: float, mu1: float, num_points: int = 256
 ) -> tuple[Floats, Floats]:
-    """λ and μ along the level set of A2 from (λ*, μ₁) to where G1 vanishes, at λ = A2/π."""
+    """The path of Protocol B's second phase, which moves the island G2 inwards at a fixed area.
+
+    It ends where G1 vanishes, at λ = A₂/π.
+
+    Args:
+        lambda_star: The detuning λ* [m] at the moment of capture.
+        mu1: The strength μ₁ [m^1.5] at the end of the first phase.
+        num_points: Along the path. By default 256.
+
+    Returns:
+        λ [m] and μ [m^1.5] at each point.
+    """
     if not 0 < mu1 < critical_mu(lambda_star):
         raise CoolingError(
             f"no separatrix at lambda_star = {lambda_star:g} with mu1 = {mu1:g}; "
@@ -88,12 +133,29 @@ def protocol_b_transport(
 
 
 def protocol_c_action(action: ArrayLike, mu_star: ArrayLike) -> Floats:
-    """The final action A1/2π = (λ* − 2J)/2 of the orbit that the protocol is made for."""
+    """The action after Protocol C, (λ* − 2J)/2, of the particle that the protocol is made for.
+
+    Args:
+        action: The particle's action J [m] before the protocol.
+        mu_star: The strength μ* [m^1.5] at the moment of capture.
+
+    Returns:
+        The final action [m].
+    """
     return capture_lambda(action, mu_star) / 2 - np.asarray(action)
 
 
 def protocol_c_parameters(action: ArrayLike, mu_star: ArrayLike) -> ProtocolCParameters:
-    """The straight path through (λ*, μ*) along which A2 stands still at the capture."""
+    """Protocol C's straight path through (λ*, μ*), along which A₂ stands still at the capture.
+
+    Args:
+        action: The particle's action J [m] before the protocol.
+        mu_star: The strength μ* [m^1.5] at the moment of capture.
+
+    Returns:
+        A named tuple of `lambda_star` [m], the `slope` dμ/dλ [√m], and the path's ends
+        `mu_max` [m^1.5] and `lambda_max` [m].
+    """
     lambda_star = capture_lambda(action, mu_star)
     by_lambda, by_mu = area_derivatives(lambda_star, mu_star)
     slope = -by_lambda.a2 / by_mu.a2

@@ -16,9 +16,17 @@ _INWARD = np.array([-1.0, 1.0, 1.0])
 def capture_probabilities(
     lambda_: ArrayLike, mu: ArrayLike, lambda_rate: ArrayLike = 1.0, mu_rate: ArrayLike = 0.0
 ) -> tuple[Floats, Floats]:
-    """P1 and P2 for an outer orbit that meets the separatrix while λ and μ change at these rates.
+    """The chances that G1 and G2 capture a particle which meets the separatrix from outside.
 
-    Both are zero where G3 shrinks, since nothing is captured there.
+    Args:
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+        lambda_rate: dλ/dt [m/turn]. By default 1; only the ratio of the two rates and their signs
+            matter.
+        mu_rate: dμ/dt [m^1.5/turn]. By default 0.
+
+    Returns:
+        P₁ and P₂. Both are zero where the separatrix shrinks, since it then captures nothing.
     """
     by_lambda, by_mu = area_derivatives(lambda_, mu)
     lambda_dot, mu_dot = np.asarray(lambda_rate, float), np.asarray(mu_rate, float)
@@ -32,11 +40,18 @@ def capture_probabilities(
 
 
 def final_action(action: ArrayLike, lambdas: ArrayLike, mus: ArrayLike) -> Floats:
-    """The expected adiabatic invariant [m] after an infinitely slow pass along a path.
+    """What an infinitely slow drive does to a particle, along any path in (λ, μ).
 
-    The path joins the corners (`lambdas`, `mus`) by straight lines. An orbit keeps its area
-    until its region can no longer hold it. It then joins each growing region with a
-    probability in proportion to that growth, and takes on that region's area.
+    An orbit keeps its area until its region can no longer hold it. It then joins each growing
+    region with a probability in proportion to that growth, and takes on that region's area.
+
+    Args:
+        action: The particle's action [m] at the start.
+        lambdas: λ [m] at the corners of the path, which are joined by straight lines.
+        mus: μ [m^1.5] at those corners.
+
+    Returns:
+        The expected adiabatic invariant [m]. It is the action if the path ends with the dipole off.
     """
     borders = _borders(lambdas, mus)
     growth = np.maximum(np.gradient(borders, axis=1) * _INWARD[:, None], 0.0)
@@ -67,7 +82,15 @@ def final_action(action: ArrayLike, lambdas: ArrayLike, mus: ArrayLike) -> Float
 
 
 def cooling_range(lambdas: ArrayLike, mus: ArrayLike) -> tuple[float, float]:
-    """The ends [m] of the band of actions around the best one that a path cools; NaN if none."""
+    """The band of actions that an infinitely slow drive cools, around the one that it cools best.
+
+    Args:
+        lambdas: λ [m] at the corners of the path, which are joined by straight lines.
+        mus: μ [m^1.5] at those corners.
+
+    Returns:
+        The least and the greatest action [m], or NaN if the path cools none.
+    """
     actions = np.linspace(0, 0.6 * np.max(np.asarray(lambdas)), 1201)[1:]
     ratios = final_action(actions, lambdas, mus) / actions if actions[0] > 0 else np.ones(1)
     best = int(np.argmin(ratios))

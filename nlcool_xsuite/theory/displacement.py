@@ -9,12 +9,28 @@ from .separatrix import CRITICAL_CHI, areas
 
 
 def displacement(lambda_: ArrayLike, mu: ArrayLike) -> Floats:
-    """The action [m] that a particle gains as G2 passes over it: A₂/2π."""
+    """How far a particle moves outwards as the empty island G2 is swept inwards past it.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+
+    Returns:
+        The action [m] that it gains, which is A₂/2π.
+    """
     return areas(lambda_, mu).a2 / (2 * np.pi)
 
 
 def island_mu(lambda_: ArrayLike, step: ArrayLike) -> Floats:
-    """The μ that gives this `displacement`, which must be below λ/2."""
+    """The inverse of `displacement`.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+        step: The action [m] that a particle is to gain, below λ/2.
+
+    Returns:
+        The strength μ [m^1.5].
+    """
     shares = np.divide(step, lambda_)
     if np.any((shares < 0) | (shares >= 0.5)):
         raise CoolingError("an island cannot displace by λ/2 or more; take a smaller step")
@@ -25,9 +41,17 @@ def island_mu(lambda_: ArrayLike, step: ArrayLike) -> Floats:
 def displaced_action(
     action: ArrayLike, inner: float, outer: float, step: float, passes: int
 ) -> Floats:
-    """The action [m] after passes of an island of this `displacement`.
+    """What Protocol H does to a particle.
 
-    In each, the action A₁/2π within the island falls from `outer` to `inner`.
+    Args:
+        action: The particle's action J [m] before the protocol.
+        inner: The action [m] at which the island's inner side ends each pass.
+        outer: The action [m] at which it starts.
+        step: The action [m] that a particle between the two gains in a pass.
+        passes: How often the island is swept.
+
+    Returns:
+        The final action [m].
     """
     actions = np.array(action, float)
     for _ in range(passes):

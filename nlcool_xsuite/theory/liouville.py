@@ -11,11 +11,18 @@ from ..base.exceptions import InputError
 
 
 def liouville_floor(actions: ArrayLike, num_shells: int | None = None) -> float:
-    """The lowest cooling ratio that any drive can give a beam with these true actions [m].
+    """The lowest cooling ratio that any drive can give a decohered beam.
 
-    The beam is cut into shells of equal population, which are stacked from the origin with
-    the densest first. Sampling noise makes some shells look too dense, so by default a
-    sample of n particles gets only 2n^(1/3) of them.
+    The beam is cut into shells of equal population, which are stacked from the origin with the
+    densest first.
+
+    Args:
+        actions: The true action [m] of each particle.
+        num_shells: By default 2n^(1/3) for n particles. With more, sampling noise makes some shells
+            look too dense.
+
+    Returns:
+        The mean action of the stacked beam, over that of the given one.
     """
     sample = np.asarray(actions, float).ravel()
     if not (sample.size and np.isfinite(sample).all() and sample.min() >= 0 and sample.any()):
@@ -34,15 +41,30 @@ def liouville_floor(actions: ArrayLike, num_shells: int | None = None) -> float:
 
 
 def kicked_actions(action: float, emittance: float, quantiles: ArrayLike) -> Floats:
-    """Quantiles of the action [m] of a Gaussian beam of this emittance after a kick to `action`.
+    """The distribution of the action in a Gaussian beam that has been kicked.
 
     2J/ε follows a non-central χ² law with two degrees of freedom.
+
+    Args:
+        action: That of the kick [m].
+        emittance: The beam's geometric emittance ε [m] before the kick.
+        quantiles: Shares of the beam, from 0 to 1.
+
+    Returns:
+        The actions [m] below which those shares lie.
     """
     return emittance / 2 * special.chndtrix(quantiles, 2, 2 * action / emittance)
 
 
 def kicked_floor(num_sigmas: ArrayLike) -> Floats:
-    """The floor for a Gaussian beam kicked by `num_sigmas` = √(2J/ε) and fully decohered."""
+    """The Liouville floor of a Gaussian beam that has been kicked and has fully decohered.
+
+    Args:
+        num_sigmas: The amplitude of the kick [σ], which is √(2J/ε).
+
+    Returns:
+        The lowest cooling ratio that any drive can give.
+    """
 
     def floor(n: float) -> float:
         actions = np.linspace(max(n - 9, 0) ** 2, (n + 9) ** 2, 200_001) / 2

@@ -10,7 +10,13 @@ from .separatrix import critical_mu, fixed_points
 
 
 class Region(IntEnum):
-    """Where there is no separatrix, every point counts as outside."""
+    """The parts into which the separatrix divides the rotating frame.
+
+    Attributes:
+        OUTSIDE: Beyond both loops. Where there is no separatrix, every point counts as outside.
+        G1: Within the inner loop, around the centre of the beam pipe.
+        G2: The crescent between the loops, which is the island of the drive's resonance.
+    """
 
     OUTSIDE = 0
     G1 = 1
@@ -18,13 +24,31 @@ class Region(IntEnum):
 
 
 def hamiltonian(point: ArrayLike, lambda_: ArrayLike, mu: ArrayLike) -> Floats:
-    """H at X + iY [m²]."""
+    """The averaged Hamiltonian H = (X² + Y²)² − λ(X² + Y²) + μX.
+
+    Args:
+        point: X + iY [√m], in the frame that rotates with the drive.
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+
+    Returns:
+        H [m²].
+    """
     square = np.abs(point) ** 2
     return square * (square - lambda_) + np.multiply(mu, np.real(np.asarray(point)))
 
 
 def region(point: ArrayLike, lambda_: ArrayLike, mu: ArrayLike) -> Integers:
-    """The `Region` of each point X + iY."""
+    """On which side of the separatrix a point lies.
+
+    Args:
+        point: X + iY [√m], in the frame that rotates with the drive.
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+
+    Returns:
+        The `Region` of each point, as an integer.
+    """
     exists = np.abs(mu) < critical_mu(lambda_)
     saddle = fixed_points(np.where(exists, lambda_, 1), np.where(exists, np.abs(mu), 0)).saddle
     level = hamiltonian(np.copysign(saddle, mu), lambda_, mu)
@@ -36,7 +60,16 @@ def region(point: ArrayLike, lambda_: ArrayLike, mu: ArrayLike) -> Integers:
 
 
 def adiabatic_invariant(point: ArrayLike, lambda_: ArrayLike, mu: ArrayLike) -> Floats:
-    """The area of the frozen orbit through X + iY, over 2π [m]. NaN stays NaN."""
+    """What a slow drive conserves: the area of the orbit through a point at fixed λ and μ, over 2π.
+
+    Args:
+        point: X + iY [√m], in the frame that rotates with the drive.
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+
+    Returns:
+        The invariant [m]. With the dipole off it is the action. NaN stays NaN.
+    """
     points, lambdas, mus = np.broadcast_arrays(np.asarray(point, complex), lambda_, mu)
     invariant = np.array(np.abs(points) ** 2 / 2)
     driven = (mus != 0) & np.isfinite(points)

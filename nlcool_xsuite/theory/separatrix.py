@@ -37,12 +37,27 @@ class AreaDerivatives(NamedTuple):
 
 
 def critical_mu(lambda_: ArrayLike) -> Floats:
-    """The μ below which a separatrix exists: (2λ/3)^1.5, and zero for negative λ."""
+    """The strength below which the drive has a separatrix.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+
+    Returns:
+        (2λ/3)^1.5 [m^1.5], and zero for negative λ.
+    """
     return CRITICAL_CHI * np.maximum(lambda_, 0.0) ** 1.5
 
 
 def fixed_points(lambda_: ArrayLike, mu: ArrayLike) -> FixedPoints:
-    """The three roots of 4X³ − 2λX + μ = 0."""
+    """The three fixed points of the averaged motion, which are the roots of 4X³ − 2λX + μ = 0.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+
+    Returns:
+        A named tuple of X [√m] at the `saddle`, and at `centre1` of G1 and `centre2` of G2.
+    """
     alpha = np.arcsin(_fraction_of_critical(lambda_, mu)) / 3
     radius = np.sqrt(2 / 3 * np.asarray(lambda_, dtype=float))
     return FixedPoints(
@@ -53,7 +68,15 @@ def fixed_points(lambda_: ArrayLike, mu: ArrayLike) -> FixedPoints:
 
 
 def areas(lambda_: ArrayLike, mu: ArrayLike) -> Areas:
-    """A1, A2 and A3 [m]. An orbit that encloses the area A has the action A/2π."""
+    """The areas that the separatrix encloses. An orbit of the area A has the action A/2π.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+
+    Returns:
+        A named tuple of `a1` for G1, `a2` for G2, and their sum `a3` [m].
+    """
     _, root_a, root_b = _saddle_terms(lambda_, mu)
     k = np.multiply(lambda_, np.arctan2(root_a, root_b)) + 1.5 * root_a * root_b
     half = np.multiply(lambda_, np.pi / 2)
@@ -61,7 +84,16 @@ def areas(lambda_: ArrayLike, mu: ArrayLike) -> Areas:
 
 
 def area_derivatives(lambda_: ArrayLike, mu: ArrayLike) -> AreaDerivatives:
-    """∂A/∂λ and ∂A/∂μ of the three areas. The latter are infinite at μ = 0."""
+    """How the three `areas` change with the drive.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+
+    Returns:
+        A named tuple of `by_lambda` (dimensionless) and `by_mu` [1/√m], each with `a1`, `a2` and
+        `a3`. Those by μ are infinite at μ = 0.
+    """
     saddle, root_a, root_b = _saddle_terms(lambda_, mu)
     theta = 2 * np.arctan2(root_b, root_a)
     with np.errstate(divide="ignore"):
@@ -73,7 +105,16 @@ def area_derivatives(lambda_: ArrayLike, mu: ArrayLike) -> AreaDerivatives:
 
 
 def separatrix(lambda_: float, mu: float, num_points: int = 400) -> Complexes:
-    """Points X + iY along both loops of the separatrix, as one closed curve."""
+    """Both loops of the separatrix, as one closed curve.
+
+    Args:
+        lambda_: The drive's detuning λ [m].
+        mu: The drive's strength μ [m^1.5].
+        num_points: Along the curve. By default 400.
+
+    Returns:
+        The points X + iY [√m].
+    """
     saddle, root_a, _ = _saddle_terms(lambda_, mu)
     # Seen from the saddle, the curve is a limaçon.
     angle = np.linspace(0, 2 * np.pi, num_points)

@@ -23,12 +23,12 @@ from .trials import End, ends
 
 @dataclass(frozen=True)
 class Errors:
-    """By how much the real machine differs from the one that the schedule was made for.
+    """By how much the real machine may differ from the one that a schedule was made for.
 
     Args:
-        tune: The real tune, less the assumed one.
-        omega2: The relative error of Ω₂.
-        kick: The relative error of the dipole's calibration.
+        tune: The real tune, less the assumed one. By default 0.
+        omega2: The relative error of the detuning Ω₂. By default 0.
+        kick: The relative error of the dipole's calibration. By default 0.
     """
 
     tune: float = 0.0
@@ -41,7 +41,7 @@ class Errors:
                 raise InputError(f"the {name} error must be below 0.5; it is not a percentage")
 
     def spanned(self, tune_points: int, shift: float = 0.0) -> list["Errors"]:
-        """Machines that span ± these errors: a line of tunes, at each corner of the other two.
+        """Internal: machines that span ± these errors, with a line of tunes at each corner.
 
         Args:
             shift: Moves the inner tunes, by this share of their spacing.
@@ -53,10 +53,11 @@ class Errors:
         return list(dict.fromkeys([Errors(), *spread]))
 
     def applied(self, schedule: Schedule, ring: Ring) -> Schedule:
-        """What does to the assumed machine as the schedule does to this one, in averaged theory.
+        """Internal: what does to the assumed machine as the schedule does to this one.
 
-        A higher tune is a lower drive frequency. A stronger Ω₂ is a longer, weaker and narrower
-        sweep. The beam, the apertures and the collimator stay as they are.
+        In the averaged theory a higher tune is a lower drive frequency, and a stronger Ω₂ is a
+        longer, weaker and narrower sweep. The beam, the apertures and the collimator stay as they
+        are.
         """
         if not (self.tune or self.omega2 or self.kick):
             return schedule
@@ -67,7 +68,7 @@ class Errors:
 
     @property
     def condition(self) -> str:
-        """As the start of a sentence."""
+        """Internal: the errors in words, as the start of a sentence."""
         sizes = {"the tune": self.tune, "Ω₂": self.omega2, "the kick": self.kick}
         named = [f"{name} off by {size:+.2g}" for name, size in sizes.items() if size]
         return f"with {' and '.join(named)}, " * bool(named)

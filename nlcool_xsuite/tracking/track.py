@@ -29,14 +29,20 @@ def track(
     threads: int | None = None,
     with_progress: bool = False,
 ) -> None:
-    """Track the particles in place, with the result of `line.track(particles, num_turns=...)`.
+    """Track particles in place, with the result of `line.track` but by the fastest path.
 
-    A thin lattice runs in a fused kernel, once that has been seen to agree with `Line.track`.
-    Anything else goes through `Line.track`, on all cores if that is safe, and a warning says why.
+    A thin lattice runs in our fused kernel, once that has been seen to agree with `Line.track` on
+    this line. Anything else goes through `Line.track`, on all cores if that is safe, and a warning
+    says why.
 
     Args:
-        threads: For a serial CPU context. By default all cores. The result does not depend on it.
-        with_progress: Show a progress bar.
+        line: Any line, with or without a cooling dipole.
+        particles: They are changed in place.
+        num_turns: How far to track [turns]. By default 1.
+        threads: How many to use on a serial CPU context. By default one for each core. The result
+            does not depend on it.
+        with_progress: Whether to show a progress bar, in a terminal or a notebook. By default
+            False.
     """
     if not (isinstance(line, xt.Line) and isinstance(particles, xt.Particles)):
         raise InputError("track takes an xt.Line and then xt.Particles")

@@ -22,12 +22,17 @@ _HDF5, _PARQUET = b"\x89HDF", b"PAR1"
 def load_particles(
     path: str | Path, line: xt.Line, columns: str | None = None, *, turn: int | None = None
 ) -> xt.Particles:
-    """Particles at the start of this line. docs/files.md lists the formats, names and units.
+    """Read particles that stand at the start of a line. The manual lists the formats and units.
 
     Args:
         path: A file, or a result's folder for the survivors of its run.
-        columns: The headings, as in "x[mm] px[mrad]", for a file that has none.
-        turn: Of a file with many turns. By default the last, and a warning says so.
+        line: The ring, with a reference particle.
+        columns: The headings, as in "x[mm] px[mrad]", for a file that has none. By default the
+            file's own.
+        turn: Which to take from a file with many turns. By default the last, and a warning says so.
+
+    Returns:
+        The particles.
     """
     check_line(line)
     path, source = Path(path), Source(Path(path), line, turn)
