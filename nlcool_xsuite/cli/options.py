@@ -9,7 +9,7 @@ import typer
 
 from ..base.exceptions import InputError
 from ..study.file import load_study
-from ..study.keys import Study
+from ..study.keys import KEYS, Study
 
 _LATTICE_SUFFIXES = (".seq", ".str", ".madx", ".mad", ".beam", ".ele", ".dbx", ".def", ".aper")
 _STUDY_FILE = Annotated[
@@ -57,16 +57,17 @@ def _check_strays(study_file: Path | None, more: list[str], lattice: list[str] |
 
 def _flag(key: str) -> Any:
     """Values stay text here. `Study` parses them, with the messages that a study file gets."""
-    field, name = Study.model_fields[key], key.replace("_", "-")
-    metavar = field.json_schema_extra["metavar"]  # type: ignore[index]
+    said, name = KEYS[key], key.replace("_", "-")
     option = typer.Option(
-        f"--{name}" if metavar else f"--{name}/--no-{name}",
-        metavar=str(metavar) or None,
-        help=field.description,
-        rich_help_panel=Study.group_of(key).capitalize(),
+        f"--{name}" if said.metavar else f"--{name}/--no-{name}",
+        metavar=said.metavar or None,
+        help=said.meaning
+        + f" In {said.unit}." * bool(said.unit and said.metavar != "SHARE")
+        + f" Default: {said.default}." * (said.default != "none"),
+        rich_help_panel=said.group.capitalize(),
         show_default=False,
     )
-    if not metavar:
+    if not said.metavar:
         return Annotated[bool | None, option]
-    is_repeatable = get_origin(field.annotation) in (list, dict)
+    is_repeatable = get_origin(Study.model_fields[key].annotation) in (list, dict)
     return Annotated[list[str] | None if is_repeatable else str | None, option]

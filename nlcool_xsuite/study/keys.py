@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping
+from inspect import cleandoc
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from ..base import checks, limits
 from ..base.exceptions import InputError, NlcoolError, suggest
@@ -12,6 +13,7 @@ from ..beams.kinds import KINDS
 from ..designer.problem import MAX_TUNE_MOVE
 from ..files.madx.running import SECONDS
 from . import values as v
+from .describing import Key, option
 from .values import cased
 
 FORMAT_VERSION = 3
@@ -34,160 +36,276 @@ _RIVALS = (
 """Two ways to say one thing."""
 
 
-def _option(group: str, metavar: str, text: str, default: Any = None, **bounds: Any) -> Any:
-    return Field(
-        default, description=text, json_schema_extra={"group": group, "metavar": metavar}, **bounds
-    )
+_CHOSEN = "chosen for the ring and the beam"
 
 
 class Study(BaseModel):
-    """Each field is a key of a study file and, with dashes, a flag."""
+    """All the parameters of a job. Each is a key of a study file and, with dashes, a flag.
+
+    Make one with `Study.of` or `load_study`. A quantity is a number, or text with a unit.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    lattice: v.Files = _option(
-        "ring", "FILE", "MAD-X files in order, Xsuite JSON, 'simple', 'fodo' or 'map'.", ["map"]
+    lattice: v.Files = option(
+        "ring",
+        "FILE",
+        "MAD-X files in order, one Xsuite JSON file, 'simple', 'fodo' or 'map'.",
+        ["map"],
     )
-    line: str | None = _option("ring", "NAME", "The line or sequence, if there are several.")
-    set: v.Knobs = _option(
-        "ring", "KNOB=VALUE", "A lattice variable, or a Twiss number of the simple ring.", {}
+    line: str | None = option(
+        "ring", "NAME", "The line or sequence.", unset="the one in use, or the only one"
     )
-    particle: str | None = _option("ring", "NAME", "Such as proton, H-, Pb208 or Pb54+.")
-    p0c: v.Momentum | None = _option("ring", "EV", "Its momentum, such as 450GeV.", gt=0)
-    thin: bool | None = _option("ring", "", "Slice the magnets thin. The default for 'fodo' only.")
-    at: v.Place = _option(
-        "ring", "ELEMENT", "The dipole's place: an element, or s in m. By default the start."
+    set: v.Knobs = option(
+        "ring", "KNOB=VALUE", "A variable of the lattice, or a Twiss number of the simple ring.", {}
     )
-    plane: Annotated[Literal["x", "y"], cased(str.lower)] = _option(
+    particle: str | None = option(
+        "ring", "NAME", "The species, such as proton, H- or Pb54+.", unset="the files', or a proton"
+    )
+    p0c: v.Momentum | None = option(
+        "ring", "EV", "The reference momentum, such as 450GeV.", unset="the files'", gt=0
+    )
+    thin: bool | None = option(
+        "ring", "", "Slice the magnets thin, which is far faster.", unset="on for 'fodo' only"
+    )
+    at: v.Place = option(
+        "ring",
+        "ELEMENT",
+        "The dipole's place: an element's name, or a position in m.",
+        unset="the start",
+    )
+    plane: Annotated[Literal["x", "y"], cased(str.lower)] = option(
         "ring", "x|y", "The plane to drive.", "x"
     )
-    omega2: v.Number | None = _option("ring", "RAD/M", "Ω₂ per turn, in place of the measured one.")
-    detuning: str | None = _option("ring", "FILE", "omc3's amplitude detuning, for a simple ring.")
-    free_kicks: bool = _option("ring", "", "It was measured without an AC dipole.", False)
-    tune_curve: str | None = _option("ring", "FILE", "The tune's drift or ripple against time.")
-    follow: bool = _option("ring", "", "The drive follows that curve.", True)
-    run_madx: bool = _option("ring", "", "Let a MAD-X job run programs and write files.", False)
-    madx_seconds: v.Seconds = _option("ring", "S", "When to stop such a job.", SECONDS, gt=0)
+    omega2: v.Number | None = option(
+        "ring", "RAD/M", "The detuning Ω₂ that the drive assumes.", unset="measured"
+    )
+    detuning: str | None = option("ring", "FILE", "omc3's amplitude detuning, for a simple ring.")
+    free_kicks: bool = option("ring", "", "That detuning was measured without an AC dipole.", False)
+    tune_curve: str | None = option("ring", "FILE", "The tune's drift or ripple against time.")
+    follow: bool = option("ring", "", "The drive follows that curve.", True)
+    run_madx: bool = option(
+        "ring",
+        "",
+        "Let a MAD-X job run programs and write files. Only a flag can allow this.",
+        False,
+    )
+    madx_seconds: v.Seconds = option(
+        "ring", "S", "The time after which a MAD-X job is stopped.", SECONDS, gt=0
+    )
 
     beam: Annotated[str, cased(lambda kind: kind.lower() if kind.lower() in KINDS else kind)] = (
-        _option("beam", "KIND|PATH", f"{', '.join(KINDS)}, a file, or a result.", "annulus")
+        option(
+            "beam",
+            "KIND|PATH",
+            f"{', '.join(KINDS)}, a file, or a result. A kick with an emittance means kicked.",
+            "annulus",
+        )
     )
-    kick: v.Kick | None = _option("beam", "SIZE", "Such as 6sigma, 4mm or 20urad, at the dipole.")
-    kick_other: v.Kick | None = _option("beam", "SIZE", "A kick in the other plane.")
-    nemitt: v.Emittance | None = _option("beam", "M", "Normalised, before the kick.", gt=0)
-    nemitt_other: v.Emittance | None = _option("beam", "M", "By default the same.", ge=0)
-    momentum_spread: v.Share = _option(
-        "beam", "RMS", "Of δ. Bunched if the ring has RF.", 0.0, ge=0, lt=0.1
+    kick: v.Kick | None = option(
+        "beam", "SIZE", "The kick's amplitude at the dipole, such as 6sigma, 4mm or 20urad."
     )
-    intensity: v.Number | None = _option(
-        "beam", "N", "Particles in a bunch, to say how large space charge is.", gt=0
+    kick_other: v.Kick | None = option("beam", "SIZE", "A kick in the plane that is not driven.")
+    nemitt: v.Emittance | None = option(
+        "beam", "M", "The normalised emittance before the kick.", gt=0
     )
-    action: v.Length | None = _option("beam", "M", "J₀, in place of a kick. 0.05 on the map.", gt=0)
-    emittance: v.Emittance | None = _option("beam", "M", "Geometric, in place of nemitt.", gt=0)
-    emittance_other: v.Emittance = _option("beam", "M", "Likewise for the other plane.", 0.0, ge=0)
-    width: v.Length = _option("beam", "M", "The full width in action of an annulus.", 0.0, ge=0)
-    halo_share: v.Share = _option("beam", "SHARE", "Of the wider Gaussian in 'halo'.", 0.05)
-    halo_size: v.Number = _option("beam", "FACTOR", "Its width over the core's.", 2.0)
-    q: v.Number = _option("beam", "Q", "Of 'qgaussian', from 1 to 3.", 1.2)
-    columns: str | None = _option("beam", "TEXT", "For a bare table, such as 'x_mm px_mrad'.")
-    beam_turn: v.Whole | None = _option("beam", "N", "Of a file with many. By default the last.")
-    particles: v.Whole | None = _option(
-        "beam", "N", "How many to track.", ge=1, le=limits.MAX_PARTICLES
+    nemitt_other: v.Emittance | None = option(
+        "beam", "M", "That of the other plane.", unset="nemitt", ge=0
     )
-    crowd: bool = _option("beam", "", "Put half of a halo's sample at the core's edge.", True)
-    seed: v.Whole = _option("beam", "N", "For the sample and the design.", 0, ge=0, le=2**52)
+    momentum_spread: v.Share = option(
+        "beam", "SHARE", "The rms δ. The beam is bunched if the ring has RF.", 0.0, ge=0, lt=0.1
+    )
+    intensity: v.Number | None = option(
+        "beam", "N", "Particles in a bunch, to estimate space charge.", gt=0
+    )
+    action: v.Length | None = option(
+        "beam",
+        "M",
+        "The beam's action J₀, in place of a kick.",
+        unset="0.05 on the map, 1e-5 in 'fodo', or a file's mean",
+        gt=0,
+    )
+    emittance: v.Emittance | None = option(
+        "beam", "M", "The geometric emittance, in place of nemitt.", gt=0
+    )
+    emittance_other: v.Emittance = option(
+        "beam",
+        "M",
+        "The geometric emittance in the other plane, in place of nemitt_other.",
+        0.0,
+        ge=0,
+    )
+    width: v.Length = option("beam", "M", "The full width in action of an annulus.", 0.0, ge=0)
+    halo_share: v.Share = option(
+        "beam", "SHARE", "The part of the beam 'halo' that is in its wider Gaussian.", 0.05
+    )
+    halo_size: v.Number = option("beam", "FACTOR", "That Gaussian's width over the core's.", 2.0)
+    q: v.Number = option("beam", "Q", "The q of the beam 'qgaussian', from 1 to 3.", 1.2)
+    columns: str | None = option(
+        "beam", "TEXT", "Headings for a particle file that has none, such as 'x_mm px_mrad'."
+    )
+    beam_turn: v.Whole | None = option(
+        "beam", "N", "The turn to take from a particle file with many.", unset="the last"
+    )
+    particles: v.Whole | None = option(
+        "beam",
+        "N",
+        "How many to track.",
+        unset="all of a file, or enough to settle the verdict",
+        ge=1,
+        le=limits.MAX_PARTICLES,
+    )
+    crowd: bool = option("beam", "", "Put half of a halo's sample at the core's edge.", True)
+    seed: v.Whole = option(
+        "beam", "N", "Of the random numbers for the sample and the design.", 0, ge=0, le=2**52
+    )
 
-    goal: Annotated[Literal["cool", "clean"], cased(str.lower)] = _option(
+    goal: Annotated[Literal["cool", "clean"], cased(str.lower)] = option(
         "goal", "cool|clean", "Cool a kicked beam, or clean a halo.", "cool"
     )
-    max_lost: v.Share | None = _option(
-        "goal", "SHARE", "Of the beam. By default the drive may lose none.", gt=0, lt=1
+    max_lost: v.Share | None = option(
+        "goal",
+        "SHARE",
+        "The part of the beam that may be lost.",
+        unset="the drive may lose none",
+        gt=0,
+        lt=1,
     )
-    core: v.Sigmas = _option("goal", "SIGMA", "The core is within this.", 3.0, gt=0)
-    halo: v.Sigmas = _option("goal", "SIGMA", "The halo is beyond this.", 4.0, gt=0)
-    collimator: v.Sigmas = _option("goal", "SIGMA", "Its half gap, at the dipole.", 6.0, gt=0)
-    max_core_lost: v.Share = _option("goal", "SHARE", "Of the core. 1e-3.", 1e-3, gt=0, lt=1)
-    max_core_growth: v.Share = _option("goal", "SHARE", "Of its action. 0.5%.", 0.005, gt=0)
-    max_loss_rate: v.Number | None = _option(
-        "goal", "1/S", "The peak share of the beam that is collimated a second.", gt=0
+    core: v.Sigmas = option("goal", "SIGMA", "The core is within this amplitude.", 3.0, gt=0)
+    halo: v.Sigmas = option("goal", "SIGMA", "The halo is beyond this amplitude.", 4.0, gt=0)
+    collimator: v.Sigmas = option(
+        "goal", "SIGMA", "The collimator's half gap, at the dipole.", 6.0, gt=0
+    )
+    max_core_lost: v.Share = option(
+        "goal", "SHARE", "The part of the core that may reach the collimator.", 1e-3, gt=0, lt=1
+    )
+    max_core_growth: v.Share = option(
+        "goal", "SHARE", "The rise that the core's mean action may have.", 0.005, gt=0
+    )
+    max_loss_rate: v.Number | None = option(
+        "goal",
+        "1/S",
+        "The share of the beam that the collimator may get in a second, at the peak.",
+        gt=0,
     )
 
-    protocol: Annotated[Literal["A", "B", "C", "H"], cased(str.upper)] = _option(
-        "schedule", "A|B|C|H", "One of the paper's protocols, or H for a halo.", "C"
+    protocol: Annotated[Literal["A", "B", "C", "H"], cased(str.upper)] = option(
+        "schedule", "A|B|C|H", "One of the paper's protocols, or H, which cleaning implies.", "C"
     )
-    mu_star: v.Number | None = _option("schedule", "M^1.5", "μ at the capture, for A and C.", gt=0)
-    lambda_star: v.Length | None = _option("schedule", "M", "λ at the capture, for B.", gt=0)
-    mu1: v.Number | None = _option("schedule", "M^1.5", "μ after the first phase, for B.", gt=0)
-    delta_lambda: v.Length | None = _option("schedule", "M", "The sweep of λ, for A.", gt=0)
-    passes: v.Whole | None = _option("schedule", "N", "For H. By default 2.", ge=1)
-    displacement: v.Length | None = _option("schedule", "M", "The action gained a pass.", gt=0)
-    t1: v.Turns | None = _option("schedule", "TURNS", "The first phase, or one pass of H.")
-    t2: v.Turns | None = _option("schedule", "TURNS", "The second phase.")
-    t3: v.Turns | None = _option("schedule", "TURNS", "The third phase, for B.")
-    schedule: str | None = _option(
+    mu_star: v.Number | None = option(
+        "schedule", "M^1.5", "μ at the capture, for A and C.", unset=_CHOSEN, gt=0
+    )
+    lambda_star: v.Length | None = option(
+        "schedule", "M", "λ at the capture, for B.", unset=_CHOSEN, gt=0
+    )
+    mu1: v.Number | None = option(
+        "schedule", "M^1.5", "μ after the first phase, for B.", unset=_CHOSEN, gt=0
+    )
+    delta_lambda: v.Length | None = option(
+        "schedule", "M", "The sweep of λ, for A.", unset=_CHOSEN, gt=0
+    )
+    passes: v.Whole | None = option(
+        "schedule", "N", "How often H sweeps through the halo.", unset="2", ge=1
+    )
+    displacement: v.Length | None = option(
+        "schedule", "M", "The action that a particle gains in a pass of H.", unset=_CHOSEN, gt=0
+    )
+    t1: v.Turns | None = option(
+        "schedule",
+        "TURNS",
+        "The first phase, or one pass of H.",
+        unset="1,000 natural times; for H, what keeps it adiabatic",
+    )
+    t2: v.Turns | None = option(
+        "schedule", "TURNS", "The second phase.", unset="t1; for B with t1 given, the paper's rate"
+    )
+    t3: v.Turns | None = option("schedule", "TURNS", "The third phase, for B.", unset="t1")
+    schedule: str | None = option(
         "schedule", "FILE", "A schedule.json or a table, in place of a protocol."
     )
 
-    max_turns: v.Turns | None = _option(
-        "design", "TURNS", "The longest pulse, or a time such as 3.5s. 2,000 natural times."
+    max_turns: v.Turns | None = option(
+        "design", "TURNS", "The longest that the pulse may be.", unset="2,000 natural times"
     )
-    turns: v.Turns | None = _option("design", "TURNS", "Exactly this length instead.")
-    max_kick: v.Angle | None = _option("design", "RAD", "The peak kick, such as 2urad.", gt=0)
-    max_sweep: v.Tune | None = _option(
-        "design", "TUNE", "The drive's furthest from the ring's tune, or such as 5kHz."
+    turns: v.Turns | None = option("design", "TURNS", "The exact length, in place of max_turns.")
+    max_kick: v.Angle | None = option(
+        "design", "RAD", "The largest kick that the dipole can give, such as 2urad.", gt=0
     )
-    max_slew: v.Slew | None = _option("design", "TUNE", "Its fastest change a turn, or in Hz/s.")
-    rise_time: v.Turns | None = _option(
-        "design", "TURNS", "The least from zero to the peak kick, or back, such as 2ms."
+    max_sweep: v.Tune | None = option(
+        "design", "TUNE", "The furthest that the drive may go from the ring's tune."
     )
-    free: v.Free = _option(
-        "design", "auto|set.KNOB=LOW:HIGH", "Whichever knobs help, or one within a range.", {}
+    max_slew: v.Slew | None = option(
+        "design", "RATE", "The fastest that the drive's tune may change."
     )
-    max_tune_move: v.Number = _option(
+    rise_time: v.Turns | None = option(
+        "design", "TURNS", "The least time from zero to the peak kick, or back, such as 2ms."
+    )
+    free: v.Free = option(
         "design",
-        "TUNE",
-        "The furthest that auto moves either tune. 0.03.",
-        MAX_TUNE_MOVE,
-        ge=0,
-        le=0.5,
+        "auto|set.KNOB=LOW:HIGH",
+        "Knobs that the designer may turn: whichever help, or one within a range.",
+        {},
     )
-    tune_error: v.TuneError = _option("design", "TUNE", "Stand ± this error of the tune.", 0.0)
-    omega2_error: v.Share = _option("design", "SHARE", "Likewise of Ω₂, relative.", 0.0, ge=0)
-    kick_error: v.Share = _option("design", "SHARE", "Likewise of the kick.", 0.0, ge=0)
-    effort: v.Number = _option("design", "FACTOR", "On the search's length.", 1.0, gt=0, le=1000)
-    verify: bool = _option("design", "", "Check the design element by element.", True)
+    max_tune_move: v.Number = option(
+        "design", "DQ", "The furthest that auto may move either tune.", MAX_TUNE_MOVE, ge=0, le=0.5
+    )
+    tune_error: v.TuneError = option("design", "TUNE", "Design for ± this error of the tune.", 0.0)
+    omega2_error: v.Share = option(
+        "design", "SHARE", "Design for ± this relative error of the detuning.", 0.0, ge=0
+    )
+    kick_error: v.Share = option(
+        "design", "SHARE", "Design for ± this relative error of the kick.", 0.0, ge=0
+    )
+    effort: v.Number = option(
+        "design", "FACTOR", "A factor on the length of the search.", 1.0, gt=0, le=1000
+    )
+    verify: bool = option("design", "", "Check the design element by element.", True)
 
     model: Annotated[Literal["line", "resonant", "fast", "flow", "averaged"], cased(str.lower)] = (
-        _option("tracking", "MODEL", "line, resonant, fast, flow or averaged.", "line")
+        option(
+            "tracking",
+            "MODEL",
+            "What moves the particles: line, resonant, fast, flow or averaged.",
+            "line",
+        )
     )
-    sideband: v.Whole = _option(
-        "tracking", "N", "Drive on the line |N + Q| of the revolution frequency.", 0
+    sideband: v.Whole = option("tracking", "N", "Drive on the betatron line N + Q.", 0)
+    band: v.Band | None = option(
+        "tracking", "LOW:HIGH", "The kicker's bandwidth, within which the sideband is chosen."
     )
-    band: v.Band | None = _option(
-        "tracking", "LOW:HIGH", "The kicker's, in Hz, within which the sideband is chosen."
+    context: Annotated[Literal["cpu", "openmp", "opencl", "cuda"], cased(str.lower)] = option(
+        "tracking", "CONTEXT", "Where to compute: cpu, openmp, opencl or cuda.", "cpu"
     )
-    context: Annotated[Literal["cpu", "openmp", "opencl", "cuda"], cased(str.lower)] = _option(
-        "tracking", "CONTEXT", "cpu, openmp, opencl or cuda.", "cpu"
-    )
-    threads: v.Whole | None = _option(
-        "tracking", "N", "By default all cores.", ge=1, le=limits.MAX_THREADS
+    threads: v.Whole | None = option(
+        "tracking", "N", "How many to use.", unset="one for each core", ge=1, le=limits.MAX_THREADS
     )
 
-    stride: v.Turns | None = _option("report", "TURNS", "Between samples of the history.")
-    tolerance: bool = _option("report", "", "Add the result against errors.", False)
-    ripple_period: v.Period | None = _option("report", "TURNS", "For that. By default 50Hz.")
-    animate: bool = _option("report", "", "Add a GIF of the beam and the separatrix.", False)
-    strict: bool = _option("report", "", "Exit with 3 if the verdict is 'fails'.", False)
-
-    title: str | None = _option("output", "TEXT", "For the plots and the summary.")
-    out: str | None = _option("output", "DIR", "Where to write. Without it nothing is written.")
-    overwrite: bool = _option("output", "", "Replace an earlier result there.", False)
-
-    vary: v.Axes = _option(
-        "scan", "KEY=VALUES", "An axis: 'mu_star=0.01,0.012', 't1=1e4:1e5:10' or 'set.k3=1,2'.", {}
+    stride: v.Turns | None = option(
+        "report", "TURNS", "The time between samples of the history.", unset="about 200 samples"
     )
-    scheduler: str | None = _option(
-        "scan", "ADDRESS", "Of a Dask scheduler. By default all is local."
+    tolerance: bool = option(
+        "report", "", "Add the result against errors, which a saved design always has.", False
+    )
+    ripple_period: v.Period | None = option(
+        "report", "PERIOD", "The tune ripple among those errors.", unset="50 Hz"
+    )
+    animate: bool = option("report", "", "Add a GIF of the beam and the separatrix.", False)
+    strict: bool = option("report", "", "Exit with 3 if the verdict is 'fails'.", False)
+
+    title: str | None = option("output", "TEXT", "For the plots and the summary.")
+    out: str | None = option(
+        "output", "DIR", "The folder for the result.", unset="nothing is written"
+    )
+    overwrite: bool = option("output", "", "Replace an earlier result there.", False)
+
+    vary: v.Axes = option(
+        "scan",
+        "KEY=VALUES",
+        "An axis, as in 'mu_star=0.01,0.012', 't1=1e4:1e5:10' or 'set.k3=1,2'.",
+        {},
+    )
+    scheduler: str | None = option(
+        "scan", "ADDRESS", "A Dask scheduler to run the cases on.", unset="they run here"
     )
 
     @model_validator(mode="after")
@@ -207,17 +325,24 @@ class Study(BaseModel):
 
     @property
     def longest(self) -> int | str | None:
-        """`turns` or `max_turns`. With either, a scan designs each of its cases."""
+        """Internal: `turns` or `max_turns`. With either, a scan designs each of its cases."""
         return self.turns or self.max_turns
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """Of the knobs that `free` names."""
+        """Internal: of the knobs that `free` names."""
         return {k[4:]: (x[0], x[1]) for k, x in self.free.items() if isinstance(x, list)}
 
     @staticmethod
     def of(values: Mapping[str, Any]) -> "Study":
-        """A study from keys and values. Whatever is wrong is an `InputError` that names the key."""
+        """Make a study. Whatever is wrong is an `InputError` that names the key.
+
+        Args:
+            values: By key, as in a study file without its headings.
+
+        Returns:
+            The study.
+        """
         for key in values:
             if key not in Study.model_fields:
                 raise InputError(f"unknown key {key!r}; {suggest(key, Study.model_fields)}")
@@ -238,10 +363,15 @@ class Study(BaseModel):
 
     @staticmethod
     def group_of(key: str) -> str:
-        return Study.model_fields[key].json_schema_extra["group"]  # type: ignore[index, return-value]
+        """Internal: the heading under which a key stands."""
+        return KEYS[key].group
 
     def given(self) -> dict[str, Any]:
-        """The keys that differ from their defaults."""
+        """What the study says beyond the defaults.
+
+        Returns:
+            Those values by key, as `of` takes them.
+        """
         values = self.model_dump(exclude_defaults=True)
         # A zero for these overrules what another key would imply, so it counts as given.
         for key, implier in (("omega2_error", "detuning"), ("emittance_other", "nemitt")):
@@ -250,7 +380,15 @@ class Study(BaseModel):
         return values
 
     def updated(self, changes: Mapping[str, Any]) -> "Study":
-        """With these values on top. Knobs add up, and what is new ousts its rivals."""
+        """A study like this one, with other values on top, as flags go on top of a file.
+
+        Args:
+            changes: By key. Knobs are added to those that are set. A key replaces another that
+                says the same thing, as `kick` does `action`.
+
+        Returns:
+            The new study.
+        """
         values, changes = self.given(), dict(changes)
         if (
             "schedule" in changes
@@ -273,3 +411,9 @@ class Study(BaseModel):
         for key in changes.keys() & {"set", "vary"}:
             changes[key] = getattr(self, key) | getattr(Study.of({key: changes[key]}), key)
         return Study.of(values | changes)
+
+
+KEYS = {name: Key.of(name, field) for name, field in Study.model_fields.items()}
+Study.__doc__ = "\n    ".join(
+    [f"{cleandoc(Study.__doc__ or '')}\n\nArgs:", *map(str, KEYS.values())]
+)
