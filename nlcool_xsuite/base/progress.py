@@ -1,11 +1,13 @@
-"""Progress reports: a plain callback, and its display on a terminal or through a pipe."""
+"""Progress reports: a plain callback, and its display on a terminal, in Jupyter or in a pipe."""
 
+import importlib
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from html import escape
 from typing import Any
 
 from rich.console import Console
@@ -19,6 +21,7 @@ _FIRST_WORD = 1.8
 """Seconds of silence after which a pipe hears of a new stage."""
 _NEXT_WORD = 10.0
 _LONGEST_SILENCE = 60.0
+_REDRAW = 0.2
 
 
 def silent(stage: str, done: int, total: int, remark: str) -> None:
@@ -54,8 +57,32 @@ def progress_bar(shown: bool = True) -> Iterator[Progress]:
     if not shown:
         yield silent
         return
-    with (_bars if sys.stderr.isatty() else _plain_lines)() as report, reporting(report):
+    shell = sys.modules.get("IPython") and sys.modules["IPython"].get_ipython()
+    display = _bars if sys.stderr.isatty() else _plain_lines
+    with (_in_notebook if hasattr(shell, "kernel") else display)() as report, reporting(report):
         yield report
+
+
+@contextmanager
+def _in_notebook() -> Iterator[Progress]:
+    """One output that is redrawn, and emptied at the end. It needs no widgets."""
+    display = importlib.import_module("IPython.display").display
+    handle, running, drawn = display({"text/html": ""}, raw=True, display_id=True), {}, 0.0
+
+    def report(name: str, done: int, total: int, remark: str) -> None:
+        nonlocal drawn
+        is_new, share = name not in running, f' value="{done}" max="{total}"' * (total > 1)
+        running[name] = f"<div><progress{share}></progress> {escape(name)} {escape(remark)}</div>"
+        if done >= total:
+            del running[name]
+        elif is_new or time.monotonic() - drawn > _REDRAW:
+            handle.update({"text/html": "".join(running.values())}, raw=True)
+            drawn = time.monotonic()
+
+    try:
+        yield report
+    finally:
+        handle.update({"text/html": ""}, raw=True)
 
 
 @contextmanager

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..scan.table import ScanTable
+from ..simulation.report import text_table
 
 _SHOWN_CASES = 24
 
 
 def show(rows: Iterable[tuple[str, str]]) -> str:
     """Print labelled rows as they come, and return what was printed."""
-    return "".join(_print(f"{label:<17} {text}", sys.stdout) for label, text in rows)
+    return "".join(_print(text_table([row]), sys.stdout) for row in rows)
 
 
 def notify(kind: str, text: str) -> str:

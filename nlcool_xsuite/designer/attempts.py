@@ -10,7 +10,7 @@ from ..drive.schedule import Schedule
 from ..search.ladder import Search
 from ..search.limits import HARDWARE, Limits
 from ..settings.aim import Settings
-from ..simulation.report import html_table, worst
+from ..simulation.report import html_table, text_table, worst
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
@@ -65,7 +65,7 @@ def best_of(attempts: Sequence[Attempt]) -> Attempt:
 
 @dataclass(frozen=True)
 class Design:
-    """A designed pulse, and what tracking found of it. In Jupyter it shows as a table.
+    """A designed pulse, and what tracking found of it. Printed, or in Jupyter, it is a table.
 
     Attributes:
         result: The `Result` of the pulse on a fresh sample, which the search never saw.
@@ -112,8 +112,17 @@ class Design:
         """One of "verified", "unverified" and "fails". `result.judgement.reason` says why."""
         return self.result.verdict
 
+    def __repr__(self) -> str:
+        return f"<Design with {self.result!r}>"
+
+    def __str__(self) -> str:
+        return text_table(self._rows())
+
     def _repr_html_(self) -> str:
-        return html_table([*self.result.rows(), *(("Note", m) for m in self.messages)])
+        return html_table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [*self.result.rows(), *(("Note", each) for each in self.messages)]
 
 
 def design_of(

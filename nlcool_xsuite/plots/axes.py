@@ -1,9 +1,20 @@
 """Axes, and the second scales that give them a physicist's units."""
 
+from io import BytesIO
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..ring.measuring import Ring
+
+
+class ShownFigure(Figure):
+    """Jupyter shows a plain `Figure` only once pyplot has drawn something."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := BytesIO(), format="png")
+        return image.getvalue()
 
 
 def axes(ax: Axes | None) -> Axes:

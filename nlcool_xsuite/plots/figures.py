@@ -9,6 +9,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from ..simulation.result import Result
 from . import halo, instruments, panels
+from .axes import ShownFigure
 
 
 def overview(result: Result) -> Figure:
@@ -20,7 +21,7 @@ def overview(result: Result) -> Figure:
     Returns:
         A Matplotlib figure.
     """
-    figure = Figure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
+    figure = ShownFigure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
     (before, wave), (after, history) = figure.subplots(2, 2, width_ratios=(1, 1.35))
     panels.snapshot(result, 0, before).set_title("before, coloured by angle")
     panels.snapshot(result, result.schedule.num_turns, after).set_title("after")
@@ -38,7 +39,7 @@ def cleaning_overview(result: Result) -> Figure:
     Returns:
         A Matplotlib figure.
     """
-    figure = Figure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
+    figure = ShownFigure(figsize=(10.5, 8.5), dpi=100, layout="constrained")
     (tail, wave), (removed, rate) = figure.subplots(2, 2)
     halo.tail_population(result, tail).set_title("tail")
     halo.removed_share(result, removed).set_title("what the collimator took")
@@ -62,7 +63,7 @@ def tolerance_figure(
     Returns:
         A Matplotlib figure.
     """
-    figure = Figure(figsize=(2.9 * len(curves), 3.4), dpi=100, layout="constrained")
+    figure = ShownFigure(figsize=(2.9 * len(curves), 3.4), dpi=100, layout="constrained")
     for ax, (name, curve) in zip(
         figure.subplots(1, len(curves), sharey=True), curves.items(), strict=True
     ):
@@ -85,7 +86,7 @@ def trade_figure(result: Result) -> Figure:
     rows = result.details["trade"]
     column = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     turns, is_safe, chosen = column["turns"], column["harm"] == "", column["chosen"]
-    figure = Figure(figsize=(5.2, 6.4), dpi=100, layout="constrained")
+    figure = ShownFigure(figsize=(5.2, 6.4), dpi=100, layout="constrained")
     shown = {
         result.goal.figure_label: column["figure"].astype(float),
         "peak kick [µrad]": 1e6 * column["peak_kick_rad"],
@@ -120,7 +121,7 @@ def settings_figure(result: Result) -> Figure:
     tried = result.details["tried"]
     columns = min(len(tried), 2)
     rows = -(-len(tried) // columns)
-    figure = Figure(figsize=(5.2, 1 + 2.6 * rows), dpi=110, layout="constrained")
+    figure = ShownFigure(figsize=(5.2, 1 + 2.6 * rows), dpi=110, layout="constrained")
     for number, (knob, curve) in enumerate(tried.items(), 1):
         ax = figure.add_subplot(rows, columns, number)
         ax.ticklabel_format(axis="x", useOffset=False)

@@ -141,6 +141,10 @@ def html_table(rows: Iterable[tuple[str, str]]) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
+def text_table(rows: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<17} {text}" for label, text in rows)
+
+
 def _losses(summary: dict[str, Any], where_lost: str) -> str:
     lost, model = summary["lost"], summary["model"]
     if not summary.get("sees_losses", model == "line"):

@@ -23,7 +23,7 @@ from ..tracking.model import COLLIMATOR
 from ..tracking.recording import History
 from .cleaning import goal_for
 from .goal import Goal
-from .report import Rows, closing_rows, comparison_rows, html_table, set_up_rows
+from .report import Rows, closing_rows, comparison_rows, html_table, set_up_rows, text_table
 from .verdict import Status, Verdict
 
 _UNJUDGED = Verdict(Status.UNVERIFIED, "it was stored without one")
@@ -37,7 +37,7 @@ class Losses(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What a schedule did to a beam. In Jupyter it shows as a table.
+    """What a schedule did to a beam. Printed, or in Jupyter, it shows as a table.
 
     Attributes:
         model: What moved the particles. "line" is element-by-element tracking.
@@ -249,6 +249,13 @@ class Result:
             summary, self.ring, self.outcome, comparison_rows(summary, goal.figure_key, theory)
         )
         yield from closing_rows(summary, goal.figure_name, self.where_lost)
+
+    def __repr__(self) -> str:
+        figure = f"{self.goal.figure_name} {self.goal.figure(self.outcome).value:.4f}"
+        return f"<Result: {figure} in {self.schedule.num_turns:,} turns, {self.verdict}>"
+
+    def __str__(self) -> str:
+        return text_table(self.rows())
 
     def _repr_html_(self) -> str:
         return html_table(self.rows())
