@@ -35,6 +35,7 @@ from .scan.table import load_scan
 from .simulation.result import Result
 from .simulation.simulation import Simulation
 from .study.file import load_study
+from .study.inspecting import inspect_study
 from .study.jobs import run_study
 from .study.keys import Study
 from .tracking.evaluator import Errors
@@ -70,6 +71,7 @@ __all__ = [
     "characterize",
     "circle",
     "design",
+    "inspect_study",
     "install",
     "kicked_gaussian",
     "load_detuning",

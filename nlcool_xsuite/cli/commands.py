@@ -20,7 +20,7 @@ from ..base.progress import progress_bar
 from ..files.results import load_result
 from ..files.tables import write_table
 from ..scan.run import run_scan
-from ..study.inspecting import inspect_study
+from ..study.inspecting import findings
 from ..study.jobs import run_study
 from ..study.keys import Study
 from . import report
@@ -76,7 +76,7 @@ def inspect(study: Study) -> None:
         check_folder(Path(study.out), [_INSPECTION], study.overwrite)
     said = []
     with progress_bar():
-        for label, text in inspect_study(study):
+        for label, text in findings(study):
             is_aside = label in ("note", "warning")
             said.append(report.notify(label, text) if is_aside else report.show([(label, text)]))
     if study.out:

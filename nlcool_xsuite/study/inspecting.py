@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.exceptions import CoolingError, NlcoolError
+from ..base.progress import progress_bar
 from ..designer import inspection
 from ..designer.choosing import Choice
 from ..designer.problem import Problem
@@ -13,7 +14,7 @@ from ..drive.protocols import is_hopeless, too_little_detuning
 from ..ring.waveform import Waveform
 from ..settings import harms
 from ..settings.diagnosis import diagnosis_rows
-from ..simulation.report import Rows, drive_rows, ring_rows
+from ..simulation.report import Rows, drive_rows, html_table, ring_rows, text_table
 from ..simulation.simulation import Simulation
 from .keys import Study
 from .preparation import Workbench, schedule_for
@@ -22,7 +23,30 @@ _HOPELESS = 1.2
 """With an estimate above this, a search would only confirm the diagnosis."""
 
 
-def inspect_study(study: Study) -> Rows:
+class Findings(list[tuple[str, str]]):
+    def __repr__(self) -> str:
+        return text_table(self)
+
+    def _repr_html_(self) -> str:
+        return html_table(self)
+
+
+def inspect_study(study: Study, *, with_progress: bool = False) -> Findings:
+    """Tell whether and how a ring can serve a beam, as `nlcool inspect` does.
+
+    Args:
+        study: The ring, the beam and the limits. Its `out` is not written.
+        with_progress: Whether to show a progress bar, in a terminal or a notebook. By default
+            False.
+
+    Returns:
+        A list of labels with their texts. Printed, or in Jupyter, it shows as a table.
+    """
+    with progress_bar(with_progress):
+        return Findings(findings(study))
+
+
+def findings(study: Study) -> Rows:
     """The diagnosis, then the ring as it is or at the user's free knobs, then the knobs to turn."""
     bench = Workbench(study)
     asked = bench.problem()
@@ -33,11 +57,11 @@ def inspect_study(study: Study) -> Rows:
     refusal, omega2 = None, 2 * np.pi * machine.numbers.detuning
     try:
         if choice and choice.best.simulation:
-            yield from _findings(bench, asked, choice.best.simulation)
+            yield from _of_the_ring(bench, asked, choice.best.simulation)
         elif not study.omega2 and is_hopeless(omega2, aim.action, aim.turns or 0):
             refusal = too_little_detuning(omega2, aim.action)
         elif not choice and harms.estimate(machine.numbers, aim) < _HOPELESS:
-            yield from _findings(bench, asked, bench.simulation())
+            yield from _of_the_ring(bench, asked, bench.simulation())
     except CoolingError as error:
         refusal = error
         yield "As it is", f"no design, since {error}"
@@ -47,7 +71,7 @@ def inspect_study(study: Study) -> Rows:
         raise refusal
 
 
-def _findings(bench: Workbench, problem: Problem, simulation: Simulation) -> Rows:
+def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> Rows:
     yield from ring_rows(ring := simulation.ring, simulation.emittance)
     yield from inspection.ring_findings(simulation)
     schedule = schedule_for(bench.study, simulation)

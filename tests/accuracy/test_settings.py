@@ -10,7 +10,7 @@ from nlcool_xsuite.search.limits import Limits
 from nlcool_xsuite.settings.aim import Setup
 from nlcool_xsuite.settings.knobs import Wiring
 from nlcool_xsuite.settings.machine import Machine
-from nlcool_xsuite.study.inspecting import inspect_study
+from nlcool_xsuite.study.inspecting import findings
 from studies.rings import have_real_rings
 from studies.settings import study_of
 
@@ -124,7 +124,7 @@ def test_set_knobs_ranges_and_ratings_are_kept(fodo):
 
 def test_chromaticity_is_diagnosed_and_cancelled(fodo):
     study = fodo("ksf = 0; ksd = 0;", momentum_spread=2e-3, plane="x")
-    rows = list(inspect_study(study))
+    rows = nc.inspect_study(study)
     said, twiss = dict(rows), thick(study).twiss4d()
     assert f"Q′x = {twiss.dqx:.2f}" in said["Chromaticity"]
     assert said["Decided by"].startswith("the chromaticity")
@@ -211,6 +211,6 @@ def test_a_dozen_knobs_are_chosen_together(fodo):
 
 @pytest.mark.skipif(not have_real_rings(), reason="NLCOOL_LATTICES is not set")
 def test_the_boosters_diagnosis_names_both_causes():
-    rows = inspect_study(study_of("psb"))
+    rows = findings(study_of("psb"))
     decider = next(text for label, text in rows if label == "Decided by")
     assert all(cause in decider for cause in ("chromaticity", "lack of detuning", "5Qx = 22"))
