@@ -28,6 +28,7 @@ def axes(ax: Axes | None) -> Axes:
 def second_scale(ax: Axes, side: str, factor: float, label: str) -> None:
     add = ax.secondary_xaxis if side == "top" else ax.secondary_yaxis
     scale = add(side, functions=(lambda x: np.multiply(x, factor), lambda x: np.divide(x, factor)))  # type: ignore[arg-type]
+    scale.locator_params(nbins=6)
     (scale.set_xlabel if side == "top" else scale.set_ylabel)(label)
 
 
@@ -36,7 +37,8 @@ def label_turns(ax: Axes, ring: Ring | None) -> None:
     ax.ticklabel_format(axis="x", scilimits=(-3, 5))
     ax.locator_params(axis="x", nbins=5)
     if ring:
-        second_scale(ax, "top", 1 / ring.revolution_frequency, "time [s]")
+        unit, factor = ("s", 1) if ax.get_xlim()[1] > ring.revolution_frequency else ("ms", 1e3)
+        second_scale(ax, "top", factor / ring.revolution_frequency, f"time [{unit}]")
 
 
 def label_plane(ax: Axes, horizontal: str, vertical: str) -> None:

@@ -157,7 +157,7 @@ class Study(BaseModel):
     )
     crowd: bool = option("beam", "", "Put half of a halo's sample at the core's edge.", True)
     seed: v.Whole = option(
-        "beam", "N", "Of the random numbers for the sample and the design.", 0, ge=0, le=2**52
+        "beam", "N", "The seed of the sample and of the design.", 0, ge=0, le=2**52
     )
 
     goal: Annotated[Literal["cool", "clean"], cased(str.lower)] = option(
