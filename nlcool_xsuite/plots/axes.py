@@ -28,7 +28,7 @@ def axes(ax: Axes | None) -> Axes:
 def second_scale(ax: Axes, side: str, factor: float, label: str) -> None:
     add = ax.secondary_xaxis if side == "top" else ax.secondary_yaxis
     scale = add(side, functions=(lambda x: np.multiply(x, factor), lambda x: np.divide(x, factor)))  # type: ignore[arg-type]
-    scale.locator_params(nbins=6)
+    scale.locator_params("x" if side == "top" else "y", nbins=6)
     (scale.set_xlabel if side == "top" else scale.set_ylabel)(label)
 
 
