@@ -176,7 +176,7 @@ class Beam:
             line: The ring, with a reference particle.
             num_particles: The size of the sample. By default 1,024.
             plane: The plane that is driven, "x" (the default) or "y".
-            seed: Of the random numbers. By default 0.
+            seed: The seed of the random numbers. By default 0.
 
         Returns:
             The particles, at the start of the line and on its context.
@@ -256,7 +256,7 @@ def annulus(
         num_particles: The size of the sample. By default 1,024.
         width: The full width in action [m]. By default 0.
         plane: The plane that is driven, "x" (the default) or "y".
-        seed: Of the random numbers. By default 0.
+        seed: The seed of the random numbers. By default 0.
 
     Returns:
         The particles, at the start of the line and on its context.
@@ -275,7 +275,7 @@ def circle(
         action: The linear action J₀ [m] of every particle.
         num_particles: The size of the sample. By default 1,024.
         plane: The plane that is driven, "x" (the default) or "y".
-        seed: Of the random numbers. By default 0.
+        seed: The seed of the random numbers. By default 0.
 
     Returns:
         The particles, at the start of the line and on its context.
@@ -300,7 +300,7 @@ def kicked_gaussian(
         emittance: The geometric emittance ε [m] before the kick.
         num_particles: The size of the sample. By default 1,024.
         plane: The plane that is driven, "x" (the default) or "y".
-        seed: Of the random numbers. By default 0.
+        seed: The seed of the random numbers. By default 0.
 
     Returns:
         The particles, at the start of the line and on its context.

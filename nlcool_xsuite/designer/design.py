@@ -64,7 +64,7 @@ def design(
         line: The ring, with a reference particle.
         beam: A `Beam`, or your own particles, of which half guide the search and the other half
             judge it. By default a thin annulus at `action`.
-        action: That of a thin annulus [m]. It has no default: give either this or `beam`.
+        action: The action [m] of a thin annulus. It has no default: give either this or `beam`.
         num_turns: The exact length [turns], with the dipole off for those that do not help. By
             default the designer chooses the shortest pulse within 1 % of the best, or within 0.003
             if that is more.
@@ -83,8 +83,9 @@ def design(
         sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
             default 0.
         verify: Whether to check the pulse element by element. By default True.
-        num_particles: In the sample that judges. By default it grows until the verdict is settled.
-        seed: Of the random numbers. By default 0.
+        num_particles: The size of the sample that judges the pulse. By default it grows until the
+            verdict is settled.
+        seed: The seed of the random numbers. By default 0.
         effort: A factor on the length of the search. By default 1.
         threads: How many to use. By default one for each core. The result does not depend on it.
         with_progress: Whether to show a progress bar, in a terminal or a notebook. By default

@@ -60,7 +60,7 @@ def tolerances(
         schedule: The one to try.
         ripple_period: Of a sinusoidal ripple of the tune [turns]. By default that of 50 Hz.
         num_particles: The size of the sample. By default 256; a halo gets at least 2,048.
-        seed: Of the random numbers. By default 0.
+        seed: The seed of the random numbers. By default 0.
 
     Returns:
         The curves "tune_error", "tune_ripple" (its amplitude), "omega2_error" and "kick_error"

@@ -223,7 +223,7 @@ class Simulation:
 
         Args:
             num_particles: The size of the sample.
-            seed: Of the random numbers. By default 0.
+            seed: The seed of the random numbers. By default 0.
 
         Returns:
             A named tuple with x̂ − i p̂ [√m] of the `driven` plane and of the `other`, and with the
@@ -239,7 +239,7 @@ class Simulation:
         Args:
             num_particles: The size of the sample. By default all of your own particles, or as many
                 of a `Beam` as can be tracked in minutes, up to 1,024 (16,384 for a halo).
-            seed: Of the random numbers. By default 0.
+            seed: The seed of the random numbers. By default 0.
             num_turns: The length [turns] of the run for which that default is chosen. By default
                 2,000 natural times.
 
