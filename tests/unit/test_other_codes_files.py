@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pysdds
@@ -136,6 +137,13 @@ def test_elegants_sdds(mode, tmp_path):
 @pytest.mark.parametrize("weight", [1e-12, 0.0])
 def test_openpmd(weight, tmp_path):
     assert list(assert_is_the_beam(openpmd(tmp_path / "beam.h5", weight)).weight) == [1, 1]
+
+
+def test_openpmd_with_two_species_is_refused(tmp_path):
+    with h5py.File(openpmd(path := tmp_path / "beam.h5"), "a") as file:
+        file.copy("particles/proton", "particles/electron")
+    with pytest.raises(nc.FileError, match="2 species"):
+        nc.load_particles(path, LINE)
 
 
 def test_a_beam_that_is_all_at_one_momentum(tmp_path):

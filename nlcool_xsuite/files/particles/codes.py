@@ -117,7 +117,10 @@ def read_openpmd(data: bytes, source: Source) -> Columns:
             paths = library.readers.particle_paths(file)
             chosen = source.chosen(np.arange(len(paths), dtype=float), "iteration")
             ordered = sorted(paths, key=lambda path: [int(n) for n in re.findall(r"\d+", path)])
-            beam = library.ParticleGroup(h5=file[ordered[int(chosen)]])
+            group = file[ordered[int(chosen)]]
+            if len(species := [group] if "position" in group else list(group.values())) != 1:
+                raise source.error(f"it has {len(species)} species; save one alone")
+            beam = library.ParticleGroup(data=library.readers.load_species_data(species[0]))
         except NlcoolError:
             raise
         except Exception as error:  # It has no exception of its own.
