@@ -39,8 +39,8 @@ def test_protocols_b_and_c(on_map, model, kind, omega2):
     simulation = on_map(kind, model=model, omega2=omega2)
     misses = [ratios(simulation, B) - for_b, ratios(simulation, C) - for_c]
     print("largest misses for B and C:", *(np.abs(each).max().round(4) for each in misses))
-    assert np.abs(misses[0]).max() < 0.01
-    assert np.abs(misses[1]).max() < 0.015
+    assert np.abs(misses[0]).max() < 0.008
+    assert np.abs(misses[1]).max() < 0.004
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_protocol_a_on_the_flow(on_map, action, expected):
     schedules = [nc.ProtocolA(action, 0.0075, sweep, t1=50_000) for sweep in (0.15, 0.3)]
     found = ratios(on_map("circle", action, "flow", -0.3196), schedules, 2048)
     print("misses for A:", (found - expected).round(4))
-    assert found == pytest.approx(expected, abs=0.03)
+    assert found == pytest.approx(expected, abs=0.005)
 
 
 def test_the_flows_step_is_converged(on_map):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import thin_fodo
+from helpers import thin_fodo, tracked
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.problem import Problem
@@ -61,16 +61,11 @@ def test_too_few_turns_are_named():
     assert "turns = 300 binds" in design(num_turns=300, effort=0.05).messages[0]
 
 
-def test_robust_design_beats_the_nominal_one_at_its_worst(on_map):
+def test_a_robust_design_beats_its_rivals_and_has_no_blind_spots_between_its_tunes(on_map):
     errors = nc.Errors(tune=3e-4)
-    robust, nominal = (design(num_turns=20_000, effort=0.25, errors=e) for e in (errors, None))
-    rivals = [nominal.schedule, nc.ProtocolC(0.05, 0.014, t1=10_000)]
+    robust, nominal = (design(num_turns=25_000, effort=0.25, errors=e) for e in (errors, None))
+    rivals = [nominal.schedule, nc.ProtocolC(0.05, 0.014, t1=12_500)]
     assert robust.worst_ratio < costs(Evaluator(on_map(), 256), rivals, errors.spanned(13)).min()
-
-
-def test_a_robust_search_has_no_blind_spots_between_its_tunes(on_map):
-    errors = nc.Errors(tune=3e-4)
-    robust = design(num_turns=25_000, effort=0.25, errors=errors)
     between = costs(Evaluator(on_map(), 576), [robust.schedule], errors.spanned(41))[0]
     assert between < 1.2 * robust.best.search.score.cost
 
@@ -107,10 +102,16 @@ def test_given_particles_are_judged_on_the_half_that_was_not_seen(monkeypatch):
 
 @pytest.mark.parametrize("verify", [True, False])
 def test_a_real_ring_is_checked_element_by_element_or_says_not(verify):
+    line = thin_fodo()
     found = nc.design(
-        thin_fodo(), action=1e-5, num_turns=8000, effort=0.15, verify=verify, num_particles=64
+        line, action=1e-5, num_turns=8000, effort=0.15, verify=verify, num_particles=64
     )
     assert (found.verified, found.result.model) == (verify, "line" if verify else "resonant")
     assert any("Not checked" in message for message in found.messages) is not verify
-    assert found.cooling_ratio == pytest.approx(found.model_ratio, abs=0.02)
+    nc.install(line, found.schedule)
+    before, after = found.result.before, tracked(line, found.result.before, 8000)
+    real = nc.mean_action(line, after) / nc.mean_action(line, before)
+    print("reported, modelled, and from Line.track:", found.cooling_ratio, found.model_ratio, real)
+    assert found.cooling_ratio == pytest.approx(real, abs=0.001 if verify else 0.01)
+    assert found.model_ratio == pytest.approx(real, abs=0.01)
     assert found.cooling_ratio < 0.08

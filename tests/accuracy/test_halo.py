@@ -93,12 +93,9 @@ def test_the_plain_protocol_cleans_as_predicted(tmp_path):
     )
     summary = nc.load_result(tmp_path).summary()
     print("halo left, and predicted:", summary["halo_left"], result.predicted_halo_left)
-    assert summary["halo_left"] == pytest.approx(result.predicted_halo_left, abs=0.1)
-    assert (summary["verdict"], summary["halo_left"] < 0.15, summary["lost"]) == (
-        "verified",
-        True,
-        0,
-    )
+    assert result.predicted_halo_left == 0  # Its passes displace by a fifth more than the gap.
+    assert summary["halo_left"] < 0.06
+    assert (summary["verdict"], summary["lost"]) == ("verified", 0)
     assert (
         nc.run_study(nc.load_study(tmp_path / "study.toml")).summary()["halo_left"]
         == summary["halo_left"]
