@@ -37,22 +37,44 @@ def assert_agrees(line, beam, num_turns=100, context=None):
     return [line.element_names[i] for i in by_id(expected, "at_element")[~alive]]
 
 
-def assert_is_kept(thick, at, action, measured_planes="xy"):
-    def character(line, place):
-        twiss = line.twiss4d()
-        rings = [nc.characterize(line, action, at=place, plane=p) for p in measured_planes]
-        return np.array([twiss.qx, twiss.qy]), np.array([twiss.dqx, twiss.dqy]), rings
+def detunings(line, twiss, action, turns=512):
+    """dQ/dJ in x and in y, from a small orbit to one of this action, by stock tracking."""
+    small, large = np.sqrt(2 * action * np.array([1e-4, 1]))
+    matrix, orbit = twiss.W_matrix[0], twiss.particle_on_co
+    starts = {"x_norm": [small, large, small], "y_norm": [small, small, large]}
+    beam = line.build_particles(W_matrix=matrix, particle_on_co=orbit, **starts)
+    line.track(beam, num_turns=turns, turn_by_turn_monitor=True)
+    names = ("x", "px", "y", "py", "zeta", "pzeta")
+    offsets = [getattr(line.record_last_track, n) - getattr(orbit, n)[0] for n in names]
+    x, px, y, py = np.tensordot(np.linalg.inv(matrix), offsets, 1)[:4]
+    modes = np.array([x - 1j * px, y - 1j * py])
+    rotations = np.exp(2j * np.pi * np.array([twiss.qx, twiss.qy]))[:, None, None]
+    advances = np.angle(modes[..., 1:] / modes[..., :-1] / rotations)
+    in_x, in_y = np.average(advances, axis=2, weights=np.hanning(turns - 1) ** 2) / (2 * np.pi)
+    actions = np.mean(np.abs(modes[[0, 1], [1, 2]]) ** 2, axis=1) / 2
+    return np.array([in_x[1] - in_x[0], in_y[2] - in_y[0]]) / actions
 
-    tunes, chromaticities, rings = character(thick, at)
-    thin_tunes, thin_chromaticities, thin_rings = character(thick, place := nc.make_thin(thick, at))
-    shares = [
-        [b.beta / a.beta - 1, b.omega2 / a.omega2 - 1]
-        for a, b in zip(rings, thin_rings, strict=True)
-    ]
+
+def character(line, at, action):
+    if isinstance(at, float):
+        line = line.copy()
+        line.insert("there", xt.Marker(), at=at, with_progress=False)
+        at = "there"
+    twiss = line.twiss4d()
+    betas = [twiss[f"bet{plane}", at or 0] for plane in "xy"]
+    slopes = detunings(line, twiss, action)
+    return np.array([twiss.qx, twiss.qy]), np.array([twiss.dqx, twiss.dqy]), betas, slopes
+
+
+def assert_is_kept(line, at, action):
+    tunes, chromaticities, *thick = character(line, at, action)
+    place = nc.make_thin(line, at)
+    thin_tunes, thin_chromaticities, *thin = character(line, place, action)
+    shares = np.divide(thin, thick).T - 1
     print(thin_tunes - tunes, thin_chromaticities - chromaticities, shares)
     assert thin_tunes == pytest.approx(tunes, abs=1e-5)
     assert thin_chromaticities == pytest.approx(chromaticities, abs=0.1)
-    assert np.all(np.abs(np.reshape(shares, (-1, 2))) < [0.01, 0.03])
+    assert np.all(np.abs(shares) < [0.01, 0.03])
     return place
 
 
@@ -65,13 +87,13 @@ def bunch(line, action, size=32):
 
 @pytest.mark.filterwarnings("ignore:.*MAD-X")
 @pytest.mark.parametrize(
-    "name", ["fodo", *(pytest.param(n, marks=needs_real_rings) for n in REAL_RINGS)]
+    "name",
+    ["fodo", *(pytest.param(n, marks=[needs_real_rings, pytest.mark.long]) for n in REAL_RINGS)],
 )
 def test_a_ring_is_sliced_within_the_bounds_and_tracked_like_line_track(name):
-    """Ω₂ of the two large rings takes minutes thick; studies/slicing.py has it."""
     study = ring_study(name, **{"set": {"vrf": 0.5}, "action": 1e-5} if name == "fodo" else {})
     line = thick_line(study)
-    place = assert_is_kept(line, study.at, study.action, "" if name in ("sps", "lhc") else "xy")
+    place = assert_is_kept(line, study.at, study.action)
     beam = bunch(line, study.action / 2)
     dipole = nc.install(line, nc.Schedule(0, study.action**1.5, 100, action=study.action), at=place)
     twiss = line.twiss4d()
