@@ -1,6 +1,7 @@
 import functools
 import os
 import signal
+import warnings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The workers fill the cores already, and idle threads of BLAS would spin on them.
@@ -8,12 +9,17 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import pytest
+import xdeps
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.contexts import make_context
+from nlcool_xsuite.cli import main
 
 # A shell starts its background jobs with Ctrl-C ignored, and their children inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Every copy of a line builds the same parser for its knobs, which Lark can load far faster.
+xdeps.madxutils.Lark = functools.partial(xdeps.madxutils.Lark, cache=True)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
@@ -36,6 +42,22 @@ def context_name(request):
 @pytest.fixture
 def context(context_name):
     return make_context(context_name, 2)
+
+
+@pytest.fixture
+def nlcool(monkeypatch, capsys, tmp_path):
+    """Runs a command in this process, in `tmp_path`, and gives what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, code=0):
+        monkeypatch.setattr("sys.argv", ["nlcool", *map(str, arguments)])
+        with pytest.raises(SystemExit) as exit_, warnings.catch_warnings():
+            main()
+        printed = capsys.readouterr()
+        assert exit_.value.code == code, printed.err
+        return printed
+
+    return call
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """Small tools that several test files use."""
 
+import functools
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -49,9 +51,15 @@ def ratios(simulation, schedules, num_particles=1024):
 
 
 def thin_fodo(**knobs):
+    """A line of the caller's own. Each set of knobs is sliced only once."""
+    return pickle.loads(_pickled_fodo(**knobs))
+
+
+@functools.cache
+def _pickled_fodo(**knobs):
     line = nc.load_line("fodo", knobs=knobs)
     nc.make_thin(line)
-    return line
+    return pickle.dumps(line)
 
 
 def python(code, *arguments, cwd=None, **environment):

@@ -1,8 +1,6 @@
 """What "verified" takes, in runs, designs and scans."""
 
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -123,7 +121,7 @@ def test_a_gap_to_the_model_is_a_note():
 
 
 @pytest.mark.parametrize("intensity", [None, 1e12])
-def test_python_the_command_line_and_a_scan_agree(tmp_path, intensity):
+def test_python_the_command_line_and_a_scan_agree(nlcool, tmp_path, intensity):
     study = ring_study("P", kick="10sigma", turns=2000, effort=0.03, intensity=intensity)
     line = thick_line(study)
     size = 2e-6 / (line.particle_ref.beta0[0] * line.particle_ref.gamma0[0])
@@ -131,8 +129,7 @@ def test_python_the_command_line_and_a_scan_agree(tmp_path, intensity):
     own = nc.design(line, beam, num_turns=2000, effort=0.03, intensity=intensity).result.summary()
 
     save_study(study, tmp_path / "study.toml")
-    command = [sys.executable, "-m", "nlcool_xsuite", "design", "study.toml", "--out", "out"]
-    subprocess.run(command, check=True, cwd=tmp_path, capture_output=True)
+    nlcool("design", "study.toml", "--out", "out")
     stored = json.loads((tmp_path / "out" / "summary.json").read_text())
     row = nc.run_scan(study.updated({"vary": {"seed": [0]}})).columns
 

@@ -1,7 +1,6 @@
 import json
 import re
 import time
-import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ from helpers import ROOT, python
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.base.progress import progress_bar, stage
-from nlcool_xsuite.cli import main
 
 QUICK = ("--t1", "2000", "--particles", "32", "--mu-star", "0.012")
 REQUIRED = {
@@ -18,21 +16,6 @@ REQUIRED = {
     *("tune", "omega2", "beta", "peak_kick_rad", "inputs", "versions"),
     *("verdict", "sideband", "settings", "halo_left", "core_lost", "core_growth"),
 }
-
-
-@pytest.fixture
-def nlcool(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments, code=0):
-        monkeypatch.setattr("sys.argv", ["nlcool", *map(str, arguments)])
-        with pytest.raises(SystemExit) as exit_, warnings.catch_warnings():
-            main()
-        printed = capsys.readouterr()
-        assert exit_.value.code == code, printed.err
-        return printed
-
-    return call
 
 
 def summary(folder):

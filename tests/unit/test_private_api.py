@@ -39,7 +39,7 @@ def test_an_optimised_line_can_be_copied():
 
 
 def test_a_monitor_keeps_a_line_on_one_thread():
-    monitor = xt.BeamPositionMonitor(stop_at_turn=1, frev=1, sampling_frequency=1)
+    monitor = xt.BeamStatsMonitor(start_at_turn=0, stop_at_turn=1)
     for element, expected in ((xt.Marker(), True), (monitor, False)):
         line = xt.Line([xt.Drift(length=1), element])
         lines.ensure_tracker(line)

@@ -83,7 +83,7 @@ def test_other_beams_on_the_map_agree(change):
 @pytest.mark.filterwarnings("ignore:Line.track was used")
 def test_threads_on_a_thick_line_give_the_bits_of_line_track():
     line = nc.load_line("fodo")
-    nc.install(line, nc.ProtocolC(1e-5, t1=200))
+    nc.install(line, nc.ProtocolC(1e-5, t1=200), omega2=2000)
     beam = xt.Particles(p0c=1e9, x=np.linspace(0, 0.3, 41), delta=1e-4, _capacity=50)
     expected = tracked(line, beam, 400)
     assert 0 < np.count_nonzero(expected.state > 0) < 41

@@ -52,7 +52,7 @@ def test_another_drive_is_left_out_of_the_measurement_and_kept_in_a_run():
 def test_dipoles_in_one_environment_are_each_lines_own():
     both = siblings()
     for line in both * 2:
-        nc.install(line, brief())
+        nc.install(line, brief(), omega2=2000)
     for line in both:
         (dipole,) = (line.get(name) for name in line.element_names if "cooling" in name)
         assert dipole.drive.tune == pytest.approx(line.twiss4d().qx % 1, abs=1e-9)
@@ -102,7 +102,7 @@ def test_a_drifting_tune_is_tracked_on_a_copy():
 
 def test_radiation_acts_in_a_run_and_not_by_its_quanta_in_a_measurement():
     line = nc.load_line("fodo", knobs={"vrf": 0.5}, particle="electron", p0c=1e9)
-    line["cavity"].lag = 180
+    line["cavity"].phase = np.pi
     quiet = nc.Simulation(line, nc.Beam(action=1e-5))
     line.configure_radiation("quantum")
     nc.make_thin(line)
