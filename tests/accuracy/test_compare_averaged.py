@@ -69,6 +69,7 @@ def ensemble_miss(on_map, kind, action, fault=None):
     return np.sqrt(np.mean((means - history.mean_action[1:]) ** 2)) / action
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", "ABC")
 def test_single_orbits_converge(on_map, kind):
     large, small = (orbit_miss(on_map, kind, action) for action in (0.05, 0.005))
@@ -76,6 +77,7 @@ def test_single_orbits_converge(on_map, kind):
     assert small < min(ORBIT_BOUND, large / 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", "ABC")
 def test_mean_action_converges(on_map, kind):
     large, small = (ensemble_miss(on_map, kind, action) for action in (0.05, 0.0025))
@@ -83,6 +85,7 @@ def test_mean_action_converges(on_map, kind):
     assert small < min(ENSEMBLE_BOUND, large / 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", "ABC")
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_comparison_sees_a_wrong_drive(on_map, kind, fault):
@@ -99,6 +102,7 @@ def last_regions(on_map, schedule, action, turn, num_particles, **beam):
     return result.diagnostics().region[1]
 
 
+@pytest.mark.long
 def test_capture_fractions_of_protocol_a(on_map):
     action, size = 0.005, 4096
     schedule = protocol("A", action, 10_000)

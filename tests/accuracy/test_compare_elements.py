@@ -26,6 +26,7 @@ def both_ratios(simulation, num_particles=64):
     return real.cooling_ratio, fast.cooling_ratio
 
 
+@pytest.mark.long
 @needs_real_rings
 @pytest.mark.parametrize("name", ["pimms", "elena"])
 def test_real_rings_cool_as_the_fast_model_says(name):
@@ -34,6 +35,7 @@ def test_real_rings_cool_as_the_fast_model_says(name):
     assert fast == pytest.approx(real, abs=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("plane", ["x", "y"])
 def test_cooling_with_orbit_coupling_and_dispersion_at_a_dipole_in_mid_ring(plane):
     line = thin_fodo()
@@ -44,6 +46,7 @@ def test_cooling_with_orbit_coupling_and_dispersion_at_a_dipole_in_mid_ring(plan
     assert fast == pytest.approx(real, abs=0.02)
 
 
+@pytest.mark.long
 def test_cooling_of_a_bunch_with_chromaticity():
     beam = nc.Beam(action=1e-5, momentum_spread=3e-4, emittance_other=5e-8)
     real, fast = both_ratios(nc.Simulation(thin_fodo(ksf=0.1, vrf=1.0), beam), 128)

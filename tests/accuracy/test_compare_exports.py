@@ -8,6 +8,7 @@ from helpers import tracked
 import nlcool_xsuite as nc
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rms_length", "options"), [(0, {}), (3.0, {}), (3.0, {"bunch_length": 30.0})]
 )

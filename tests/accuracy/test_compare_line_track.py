@@ -105,6 +105,7 @@ def test_a_ring_is_sliced_within_the_bounds_and_tracked_like_line_track(name):
     assert set(assert_agrees(line, beam)) == {"jaw"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["straight_rbend", "dipedge_fint"])
 def test_straight_bodies_and_fringes_are_kept(name):
     line = nc.load_line(INPUTS / f"{name}.madx")
@@ -116,6 +117,7 @@ def test_straight_bodies_and_fringes_are_kept(name):
         assert line.twiss4d().qx == pytest.approx(2.41985, abs=1.5e-5)
 
 
+@pytest.mark.long
 def test_errors_and_nonlinear_edges_are_kept():
     line = nc.load_line("fodo")
     line.configure_bend_model(edge="full")

@@ -64,6 +64,7 @@ def test_without_madx_a_file_is_read_right_or_refused(name, monkeypatch):
     return None
 
 
+@pytest.mark.long
 @needs_real_rings
 @pytest.mark.filterwarnings("ignore:.*MAD-X")
 @pytest.mark.parametrize("name", REAL_RINGS)
@@ -98,6 +99,7 @@ def test_errors_take_effect(tmp_path):
     assert twiss.x[0] == pytest.approx(orbit[0], rel=0.01)
 
 
+@pytest.mark.long
 def test_a_sliced_ring_is_madxs_and_is_fused(tmp_path):
     job = (
         "use, sequence=fodo; select, flag=makethin, slice=4; makethin, sequence=fodo, makedipedge;"

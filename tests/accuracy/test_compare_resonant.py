@@ -38,6 +38,7 @@ def simulation_of(name, **changes):
     return Workbench(ring_study(name, **changes)).simulation()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "changes"), CASES.values(), ids=CASES)
 def test_the_model_gives_what_tracking_gives(name, changes):
     simulation = simulation_of(name, **changes)
@@ -55,6 +56,7 @@ def test_the_model_gives_what_tracking_gives(name, changes):
     assert np.median(early) < 0.15
 
 
+@pytest.mark.long
 def test_an_orbit_that_is_longer_than_the_line_does_not_detune_the_drive():
     line = thin_fodo()
     line.insert("steerer", xt.Multipole(knl=[-3e-3]), at=1.5, with_progress=False)
@@ -139,6 +141,7 @@ def test_a_missing_or_contradictory_number_is_named(changes, words):
         nc.simple_ring(**{name: value for name, value in numbers.items() if value is not None})
 
 
+@pytest.mark.long
 def test_a_bunch_stays_in_its_bucket_and_one_that_leaves_gains_no_action():
     line = nc.load_line("fodo", knobs={"vrf": 0.01})
     nc.make_thin(line)
@@ -158,6 +161,7 @@ def test_a_bunch_stays_in_its_bucket_and_one_that_leaves_gains_no_action():
     assert nc.mean_action(line, stray) == pytest.approx(before, rel=0.1)
 
 
+@pytest.mark.long
 def test_a_full_bunch_has_its_momentum_spread_and_keeps_it():
     line = thin_fodo(vrf=0.5)
     twiss = line.twiss()

@@ -19,6 +19,7 @@ def design(beam=None, **options):
     return nc.design(nc.one_turn_map(), nc.Beam() if beam is None else beam, **options)
 
 
+@pytest.mark.long
 def test_thin_annulus_in_few_turns():
     found = design(num_turns=20_000, effort=0.5)
     _, lambdas, mus = found.schedule.knots
@@ -61,6 +62,7 @@ def test_too_few_turns_are_named():
     assert "turns = 300 binds" in design(num_turns=300, effort=0.05).messages[0]
 
 
+@pytest.mark.long
 def test_a_robust_design_beats_its_rivals_and_has_no_blind_spots_between_its_tunes(on_map):
     errors = nc.Errors(tune=3e-4)
     robust, nominal = (design(num_turns=25_000, effort=0.25, errors=e) for e in (errors, None))
@@ -100,6 +102,7 @@ def test_given_particles_are_judged_on_the_half_that_was_not_seen(monkeypatch):
     assert sorted([*judged, *set(seen)]) == list(range(200))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("verify", [True, False])
 def test_a_real_ring_is_checked_element_by_element_or_says_not(verify):
     line = thin_fodo()

@@ -20,6 +20,7 @@ def messages(result):
     return " ".join(result.details["design"]["messages"])
 
 
+@pytest.mark.long
 def test_the_band_picks_the_sideband_that_cancels_the_chromaticity():
     wide, narrow = (
         design("P", kick="10sigma", turns=40_000, band=band)
@@ -44,6 +45,7 @@ def test_a_free_knob_is_chosen_and_stored(tmp_path):
     assert again.cooling_ratio == result.cooling_ratio
 
 
+@pytest.mark.long
 def test_a_drive_that_follows_the_ripple_cancels_it(tmp_path):
     seconds = np.linspace(0, 1.8, 3601)
     table = np.column_stack([1e3 * seconds, 2 * 9.4e-4 * np.sin(2 * np.pi * 5 * seconds)])
@@ -61,6 +63,7 @@ def test_a_drive_that_follows_the_ripple_cancels_it(tmp_path):
         nc.run_study(ring_study("L", **base | {"t1": 20_000}, tune_curve=str(path)))
 
 
+@pytest.mark.long
 def test_x_and_then_y_are_cooled(tmp_path):
     common = {"turns": 30_000, "set": {"dqx": 0, "dqy": 0}, "effort": 0.1}
     first = design("P", kick="10sigma", kick_other="10sigma", out=str(tmp_path), **common)
@@ -79,6 +82,7 @@ def with_jaw(gap):
     return line
 
 
+@pytest.mark.long
 def test_a_beam_that_is_lost_is_never_passed():
     line = with_jaw(1.5)
     beam = nc.Beam("annulus", 1e-5, emittance_other=1e-7, momentum_spread=2e-3)
@@ -88,6 +92,7 @@ def test_a_beam_that_is_lost_is_never_passed():
         assert "lost" in found.result.details["verdict_reason"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("gap", "spread", "fault", "words"),
     [
@@ -108,6 +113,7 @@ def test_losses_are_put_down_to_their_cause(gap, spread, fault, words):
     assert words in result.details["verdict_reason"]
 
 
+@pytest.mark.long
 def test_a_kick_that_loses_particles_is_weakened(monkeypatch):
     """If no probe finds the action at which they are lost."""
     monkeypatch.setattr("nlcool_xsuite.designer.solving.probe", lambda *_: None)
@@ -118,12 +124,14 @@ def test_a_kick_that_loses_particles_is_weakened(monkeypatch):
     assert found.result.lost < first.lost
 
 
+@pytest.mark.long
 def test_a_design_keeps_within_an_aperture():
     found = nc.design(with_jaw(1.45), action=1e-5, num_turns=8000, effort=0.15)
     assert (found.verdict, found.result.lost) == ("verified", 0)
     assert found.cooling_ratio < 0.5
 
 
+@pytest.mark.long
 def test_harm_at_the_drives_amplitudes_leads_to_a_second_design():
     """The tori are measured on momentum, and only the probe knows of the dispersion."""
     beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)
@@ -173,6 +181,7 @@ def test_the_shapes_cubics_are_scipys():
     )
 
 
+@pytest.mark.long
 def test_a_narrow_free_range_is_kept():
     knobs = {"circumference": 628.3, "qy": 62.3, "betx": 16, "det_xx": 300}
     study = {"lattice": "simple", "p0c": 14e9, "action": 1e-5, "turns": 2000, "effort": 0.03}

@@ -87,6 +87,7 @@ def test_the_protocol_displaces_by_the_islands_area():
     assert nc.theory.areas(lambda_, mu).a2 / (2 * np.pi) == pytest.approx(step, rel=1e-3)
 
 
+@pytest.mark.long
 def test_the_plain_protocol_cleans_as_predicted(tmp_path):
     result = nc.run_study(
         ring_study("L", goal="clean", set=PLAIN_KNOBS, particles=5120, out=str(tmp_path))
@@ -113,6 +114,7 @@ def test_a_halo_that_stays_fails():
     )
 
 
+@pytest.mark.long
 def test_a_short_design_cleans_within_the_limits_as_line_track_sees_it():
     study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=20_000, effort=0.2, max_slew=2e-5)
     result = nc.run_study(study, design=True)
@@ -146,6 +148,7 @@ def test_what_makes_no_sense_is_refused(changes, words):
         nc.run_study(ring_study("L", turns=40_000, **changes), design=True)
 
 
+@pytest.mark.long
 def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
     """The first design is made to heat the core, as if the model had missed that harm."""
     cost = Cleaning.cost

@@ -15,6 +15,7 @@ def thin(**knobs):
     return line
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "second",
     [{}, {"v2": 0.01}, {"v2": 0.013}, {"v2": 0.01, "lag2": 0.5}],
@@ -30,6 +31,7 @@ def test_a_bunch_is_stationary_in_the_bucket_of_all_cavities(second):
     assert np.array(sizes) == pytest.approx(np.tile([6e-4, sizes[0][1]], (8, 1)), rel=0.04)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:In the reduced models")
 @pytest.mark.parametrize("second", [0, 0.01])
 def test_the_resonant_model_follows_the_synchrotron_motion(second):
@@ -63,6 +65,7 @@ def test_a_wrong_rf_phase_is_named(lag):
         nc.characterize(thin(v1=0.02, lag1=lag), 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Line.track was used")
 def test_an_acceleration_is_named_and_its_damping_is_no_cooling():
     line = thin(v1=0.02, lag1=0.5 - np.arcsin(0.25) / (2 * np.pi))
@@ -75,6 +78,7 @@ def test_an_acceleration_is_named_and_its_damping_is_no_cooling():
     assert result.cooling_ratio == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.long
 def test_equal_tunes_are_named():
     line = nc.load_line("fodo", knobs={"kqf": 0.67754167, "kqd": -0.5164125})
     with pytest.warns(UserWarning, match=r"tunes are equal \(Qx − Qy = 0\)"):
@@ -84,6 +88,7 @@ def test_equal_tunes_are_named():
         nc.characterize(line, 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Line.track was used")
 def test_a_collimator_is_off_for_measuring_and_on_for_tracking():
     line = thin()

@@ -32,6 +32,7 @@ def job(tmp_path):
     return write
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
@@ -134,6 +135,7 @@ def assert_slicing_keeps_the_orbit(line):
     nc.track(line, line.build_particles(x=1e-3))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", DISPLACED)
 def test_slicing_keeps_the_orbit_of_what_is_displaced_in_every_way(kind):
     assert_slicing_keeps_the_orbit(ring_with(DISPLACED[kind](**POSE)))
@@ -238,6 +240,7 @@ def test_a_refusal_names_a_fault_of_madxs_own(seed, cause):
     assert (kind, cause in why) == ("refused", True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", [0, 100, 200])
 def test_random_rings_are_madxs_or_refused(first):
     with warnings.catch_warnings():

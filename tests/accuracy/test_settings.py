@@ -92,6 +92,7 @@ def test_a_knob_is_known_by_what_it_reaches(fodo):
     np.testing.assert_allclose(found["family"].patterns[3].gains, np.full(16, 0.2))
 
 
+@pytest.mark.long
 def test_equal_tunes_are_split_and_the_flags_and_the_file_repeat_the_ring(fodo, tmp_path):
     study = fodo("kqd = -0.51132496;")
     result = nc.run_study(
@@ -122,6 +123,7 @@ def test_set_knobs_ranges_and_ratings_are_kept(fodo):
     assert -0.51 <= knobs["ksd"] <= -0.49
 
 
+@pytest.mark.long
 def test_chromaticity_is_diagnosed_and_cancelled(fodo):
     study = fodo("ksf = 0; ksd = 0;", momentum_spread=2e-3, plane="x")
     rows = nc.inspect_study(study)
@@ -135,6 +137,7 @@ def test_chromaticity_is_diagnosed_and_cancelled(fodo):
     assert after.dqx == pytest.approx(after.qx % 1 * after.slip_factor, abs=0.03)
 
 
+@pytest.mark.long
 def test_python_frees_the_knobs_of_a_thin_line_and_leaves_it_as_it_was():
     nc.make_thin(line := nc.load_line("fodo", knobs={"kof": 0, "kod": 0}))
     halo = nc.Beam("halo", emittance=5e-7, emittance_other=5e-7)
@@ -145,6 +148,7 @@ def test_python_frees_the_knobs_of_a_thin_line_and_leaves_it_as_it_was():
     assert (line["kof"], line["kod"]) == (0, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_presliced", [False, True])
 def test_knobs_reach_the_slices(fodo, tmp_path, is_presliced):
     study = fodo("kof = 0; mb.1a, k0 := twopi / 32 * (1 + field); qf.1, tilt = 0.01;")
@@ -176,12 +180,14 @@ def test_a_ring_with_no_useful_knob_says_so(fodo):
         nc.run_study(study, design=True)
 
 
+@pytest.mark.long
 def test_a_knob_that_does_nothing_is_named(fodo):
     with pytest.warns(UserWarning, match="unused"):
         result = nc.run_study(fodo(free="set.unused=0:2", verify=False), design=True)
     assert chosen(result) == {"unused": 1}
 
 
+@pytest.mark.long
 def test_a_free_knob_keeps_the_users_spelling(fodo):
     study = fodo("kof = 0;", free=["auto", "set.KOF=20:30"], verify=False, effort=0.05)
     result = nc.run_study(study, design=True)
@@ -195,6 +201,7 @@ def test_an_unstable_range_is_refused(fodo):
         nc.run_study(fodo(free="set.kqf=5:9"), design=True)
 
 
+@pytest.mark.long
 def test_a_dozen_knobs_are_chosen_together(fodo):
     """Uneven sextupoles drive Qx + 2Qy = 7, on which the ring lies, so the tunes have to move."""
     members = [f"{family}.{n}" for family in ("of", "sf") for n in range(1, 6)]

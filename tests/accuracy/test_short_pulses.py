@@ -45,6 +45,7 @@ def test_the_gradient_is_that_of_finite_differences():
     assert (slopes * units).ravel() == pytest.approx(expected, abs=0.003 * np.abs(expected).max())
 
 
+@pytest.mark.long
 def test_a_thin_annulus_is_cooled_in_20_natural_times_as_line_track_sees_it():
     line = thick_line(ring_study("P"))
     bound = int(20 / (2 * np.pi * 300 * 1e-5))
@@ -56,6 +57,7 @@ def test_a_thin_annulus_is_cooled_in_20_natural_times_as_line_track_sees_it():
     assert nc.mean_action(line, beam) < 0.05 * 1e-5
 
 
+@pytest.mark.long
 def test_the_shortest_of_the_nearly_best_is_returned_and_the_trade_is_shown(tmp_path):
     study = ring_study("P", kick="10sigma", effort=0.3, out=str(tmp_path))
     result = nc.run_study(study, design=True)
@@ -81,6 +83,7 @@ def test_a_given_length_leaves_the_dipole_off_for_the_turns_that_do_not_help(rin
     )
 
 
+@pytest.mark.long
 def test_more_turns_or_more_effort_only_add_to_the_pulses(ring_p):
     def costs(natural_times, effort):
         bound = int(natural_times * ring_p.ring.natural_time)
@@ -92,6 +95,7 @@ def test_more_turns_or_more_effort_only_add_to_the_pulses(ring_p):
     assert min(longer.values()) <= short[turns] >= harder[turns]
 
 
+@pytest.mark.long
 def test_a_rise_time_and_a_band_are_kept_and_named():
     line = thin_fodo()
     ring = nc.characterize(line, 1e-5)
@@ -129,6 +133,7 @@ def test_the_waveform_table_replays_a_drive_whose_phase_reverses():
     assert table["amplitude_rad"] * np.cos(phase) == pytest.approx(table["kick_rad"], abs=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("slip_factor", [0.022, -0.022])
 def test_the_model_knows_that_the_action_drives_the_synchrotron_motion(slip_factor):
     """Under one pulse, the ring with Q′ = 1 departs from that with none, and the model with it."""
@@ -148,6 +153,7 @@ def test_the_model_knows_that_the_action_drives_the_synchrotron_motion(slip_fact
         assert modelled == pytest.approx(tracked, abs=0.002)
 
 
+@pytest.mark.long
 def test_a_pulse_that_slowly_loses_the_bunchs_edge_is_shortened(monkeypatch):
     """The losses stand for those of a real ring, which take minutes to track."""
     monkeypatch.setattr(
@@ -161,6 +167,7 @@ def test_a_pulse_that_slowly_loses_the_bunchs_edge_is_shortened(monkeypatch):
     assert len(wary.details["attempts"]) == 1
 
 
+@pytest.mark.long
 def test_the_edges_losses_are_a_share_of_the_whole_beam():
     """A jaw at a dispersion takes the largest momenta, and with the drive it takes more."""
     line, beam = thin_fodo(), nc.Beam("annulus", 1e-5, momentum_spread=1e-3)

@@ -29,6 +29,7 @@ def kicked():
     return nc.Simulation(ring(), KICKED)
 
 
+@pytest.mark.long
 def test_the_verdicts_error_rates():
     counts = [
         sum(judged(seed).verdict == "verified" for seed in range(5))
@@ -96,6 +97,7 @@ def test_an_error_is_that_of_a_ring_that_is_really_off(kicked, errors):
     assert found == pytest.approx(nc.mean_action(off, beam) / before, abs=0.015)
 
 
+@pytest.mark.long
 def test_a_ring_that_slicing_changed_is_not_verified():
     line = thin_fodo()
     steep = xt.Rotation(rot_y_rad=0.3), xt.Drift(length=0.01), xt.Rotation(rot_y_rad=-0.3)
@@ -120,6 +122,7 @@ def test_a_gap_to_the_model_is_a_note():
     assert f"a gap of {gap:+.3f}" in result.details["model_gap"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("intensity", [None, 1e12])
 def test_python_the_command_line_and_a_scan_agree(nlcool, tmp_path, intensity):
     study = ring_study("P", kick="10sigma", turns=2000, effort=0.03, intensity=intensity)
@@ -150,6 +153,7 @@ def test_a_scan_of_the_map_judges_as_a_run_does(particles):
     assert (row["verdict"], row["verdict_reason"]) == ([result.verdict], [result.judgement.reason])
 
 
+@pytest.mark.long
 def test_each_attempt_has_a_new_sample_and_the_best_is_returned(kicked, monkeypatch):
     """Every design is failed, and each is made weaker than the one before."""
     looks = solving.looks

@@ -42,6 +42,7 @@ def test_default_run_cools_and_its_waveform_replays_in_numpy(nlcool, tmp_path):
     assert replayed == pytest.approx(figures["cooling_ratio"], abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -63,6 +64,7 @@ def test_a_result_holds_all_that_is_needed_to_run_it_again(nlcool, tmp_path, arg
     )
 
 
+@pytest.mark.long
 def test_a_scan_holds_all_that_is_needed_to_run_it_again(nlcool, tmp_path):
     (tmp_path / "beam.csv").write_text("x,px\n0.01,0\n0,0.001\n")
     (tmp_path / "ring.madx").write_text((ROOT / "lattices" / "fodo.madx").read_text())
@@ -74,6 +76,7 @@ def test_a_scan_holds_all_that_is_needed_to_run_it_again(nlcool, tmp_path):
     assert (tmp_path / "second/scan.csv").read_text() == (tmp_path / "first/scan.csv").read_text()
 
 
+@pytest.mark.long
 def test_losing_every_particle_is_an_error_and_the_result_is_kept(nlcool, tmp_path):
     (tmp_path / "violent.csv").write_text("turn,lambda,mu\n0,0,0\n1000,0,100\n")
     printed = nlcool("run", "--schedule", "violent.csv", "--out", "out", "--animate", code=1)

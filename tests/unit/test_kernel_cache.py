@@ -59,6 +59,7 @@ def test_a_cache_that_cannot_be_written_only_warns(build, tmp_path):
         assert ctypes.CDLL(build()).answer() == 42
 
 
+@pytest.mark.long
 def test_racing_processes_share_one_build_and_later_ones_need_no_compiler(tmp_path):
     cache, here = tmp_path / "cache", tmp_path / "read-only"
     here.mkdir(mode=0o555)

@@ -30,6 +30,7 @@ def strength(line):
     return line["qf"].knl[1]
 
 
+@pytest.mark.long
 def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_path):
     job(
         RING
@@ -118,6 +119,7 @@ def test_a_knob_acts_as_if_the_file_gave_it(job, text, expected):
     assert strength(nc.load_line(job(RING + text), knobs={"a": 0.26})) == pytest.approx(expected)
 
 
+@pytest.mark.long
 def test_an_endless_job_is_stopped(job):
     with pytest.raises(nc.FileError, match="line 9: the job was stopped at the limit of 4 s"):
         nc.load_line(job(ENDLESS), run_madx=True, madx_seconds=4)

@@ -68,6 +68,7 @@ def needs(*tools):
     return pytest.mark.skipif(bool(missing), reason=f"{' and '.join(missing)} not installed")
 
 
+@pytest.mark.long
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
 def test_narrower_x86_vectors_agree(tmp_path):
     native, *narrower = (
@@ -77,6 +78,7 @@ def test_narrower_x86_vectors_agree(tmp_path):
     np.testing.assert_allclose(narrower, [native, native], rtol=0, atol=1e-9)
 
 
+@pytest.mark.long
 @needs("aarch64-linux-gnu-gcc", "qemu-aarch64")
 def test_arm_under_emulation_agrees_with_numpy(tmp_path):
     compiler = [

@@ -35,6 +35,7 @@ def test_snapshot_shows_x_and_px(ax, short_result):
     np.testing.assert_allclose(dots.T, [short_result.before.x, short_result.before.px], atol=1e-12)
 
 
+@pytest.mark.long
 def test_quick_mode_draws_every_figure_of_the_paper(tmp_path):
     paper_figures.draw(Job(tmp_path, quick=True))
     names = {"portrait", "a_theory", "a_wells", "c_scaling", "c_final"}

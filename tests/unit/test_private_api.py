@@ -4,6 +4,7 @@ import ast
 import inspect
 
 import numpy as np
+import pytest
 import xobjects as xo
 import xtrack as xt
 from helpers import ROOT, assert_same_particles, python, thin_fodo, tracked
@@ -61,6 +62,7 @@ def test_no_other_module_touches_private_attributes_of_other_objects():
     assert touched == []
 
 
+@pytest.mark.long
 def test_moved_internals_fall_back_to_xsuites_compiler_with_one_warning(tmp_path):
     printed = python(
         "import warnings, nlcool_xsuite as nc, xtrack as xt\n"

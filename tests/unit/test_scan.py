@@ -70,6 +70,7 @@ def test_threads_do_not_change_the_table(undisturbed, tmp_path):
     assert table_text(tmp_path) == table_text(undisturbed)
 
 
+@pytest.mark.long
 def test_a_killed_scan_resumes_without_redoing_cases(undisturbed, tmp_path, monkeypatch):
     command = [
         sys.executable,
@@ -99,6 +100,7 @@ def test_a_killed_scan_resumes_without_redoing_cases(undisturbed, tmp_path, monk
     assert table_text(tmp_path) == table_text(undisturbed)
 
 
+@pytest.mark.long
 def test_dask_gives_the_same_table_even_if_a_worker_dies(undisturbed, tmp_path, cluster):
     assert cluster.scheduler_address.startswith("tcp://127.0.0.1:")
     assert cluster.scheduler.http_server.address == "127.0.0.1"
@@ -122,6 +124,7 @@ def test_dask_gives_the_same_table_even_if_a_worker_dies(undisturbed, tmp_path, 
     )
 
 
+@pytest.mark.long
 def test_knobs_words_real_rings_and_designs_can_be_varied(tmp_path):
     axes = {"set.k3": [1, 0.5], "model": ["line", "averaged"], "protocol": ["B", "C"]}
     table = scan(tmp_path / "words", t1=500, vary=axes)
@@ -136,6 +139,7 @@ def test_knobs_words_real_rings_and_designs_can_be_varied(tmp_path):
     assert designed.schedules[0] == {"kind": "designed"}
 
 
+@pytest.mark.long
 def test_inputs_are_read_once_and_a_journal_knows_those_on_an_axis(tmp_path):
     paths = [tmp_path / "first.csv", tmp_path / "second.csv"]
     for path in paths:
@@ -171,6 +175,7 @@ def test_a_failure_of_the_machine_is_not_a_finished_case(tmp_path, monkeypatch):
     assert np.isfinite(scan(tmp_path, overwrite=True, **grid).columns["cooling_ratio"][0])
 
 
+@pytest.mark.long
 def test_a_worker_measures_a_ring_once(tmp_path, monkeypatch):
     calls, measure = [], nc.Simulation.__init__
     monkeypatch.setattr(

@@ -18,10 +18,12 @@ def nlcool(folder, *arguments):
     return json.loads((folder / "summary.json").read_text())
 
 
+@pytest.mark.long
 def test_the_default_run_gives_the_releases_ratio(tmp_path):
     assert nlcool(tmp_path / "out", "run")["cooling_ratio"] == pytest.approx(0.0256, abs=5e-5)
 
 
+@pytest.mark.long
 def test_fodo_is_cooled_in_the_fused_lattice(tmp_path):
     summary = nlcool(tmp_path / "out", "run", "--lattice", "fodo", "--particles", "320")
     assert (summary["tracker"], summary["verdict"]) == ("fused lattice", "verified")
@@ -36,6 +38,7 @@ def test_a_bunch_is_designed_for():
     assert (found.verdict, found.cooling_ratio < 0.45) == ("verified", True)
 
 
+@pytest.mark.long
 def test_the_designer_turns_the_knobs(tmp_path):
     beam = ("--action", "1e-5", "--max-turns", "5000", "--effort", "0.1", "--particles", "320")
     flags = ("--lattice", "fodo", "--set", "kof=0", "--free", "auto")

@@ -181,6 +181,7 @@ def test_nothing_is_replaced_unless_asked_and_other_files_stay(short_result, tmp
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("mishap", "raised"),
     [

@@ -80,6 +80,7 @@ def test_other_beams_on_the_map_agree(change):
     assert_same_particles(tracked(line, beam, 300, nc.track), tracked(line, beam, 300), atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:Line.track was used")
 def test_threads_on_a_thick_line_give_the_bits_of_line_track():
     line = nc.load_line("fodo")
@@ -90,6 +91,7 @@ def test_threads_on_a_thick_line_give_the_bits_of_line_track():
     assert_same_particles(tracked(line, beam, 400, nc.track, threads=3), expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["line", "resonant", "fast", "flow", "averaged"])
 def test_every_model_gives_the_cpus_result_on_every_context(context_name, model, on_map):
     schedule, cpu = nc.ProtocolC(0.05, 0.012, t1=2000), on_map(model=model)

@@ -37,6 +37,7 @@ def test_a_monitor_counts_only_the_users_beam():
     assert list(line.get("counter").num_particles) == [5, 5, 5]
 
 
+@pytest.mark.long
 def test_another_drive_is_left_out_of_the_measurement_and_kept_in_a_run():
     line, plain = thin_fodo(), thin_fodo()
     line.append("ac", xt.ACDipole(volt=2e-4, freq=0.3, lag=0, ramp=[0, 20, 300, 320], plane="h"))
@@ -86,6 +87,7 @@ def test_a_sliced_line_copies_and_saves(tmp_path):
         assert_same_particles(tracked(twin, beam, 9), tracked(line, beam, 9), atol=1e-14)
 
 
+@pytest.mark.long
 def test_a_drifting_tune_is_tracked_on_a_copy():
     line = nc.one_turn_map()
     line["q0"] = 0.414
@@ -100,6 +102,7 @@ def test_a_drifting_tune_is_tracked_on_a_copy():
     assert_same_particles(result.after, tracked(line, beam, 3000), atol=1e-9)
 
 
+@pytest.mark.long
 def test_radiation_acts_in_a_run_and_not_by_its_quanta_in_a_measurement():
     line = nc.load_line("fodo", knobs={"vrf": 0.5}, particle="electron", p0c=1e9)
     line["cavity"].phase = np.pi
@@ -175,6 +178,7 @@ def watched():
     return first, second, nc.annulus(first, 1e-5, 32)
 
 
+@pytest.mark.long
 @settings(max_examples=14)
 @given(st.sampled_from(sorted(CALLS)), st.sampled_from([None, "cooling_dipole_place", 17.0]))
 def test_no_call_changes_the_line_its_sibling_or_the_particles(watched, name, at):
@@ -213,6 +217,7 @@ def heavy(line, beam):
     beam.chi = 0.99
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "change", [no_limit, ignored_aperture, late_start, frozen, heavy, lambda *_: 0]
 )
@@ -264,6 +269,7 @@ class Damper:
         particles.px -= self.gain * particles.px.mean()
 
 
+@pytest.mark.long
 def test_a_checkpoint_knows_collective_elements(tmp_path):
     def run(gain):
         ring = nc.one_turn_map()

@@ -55,6 +55,7 @@ def test_copy_is_equal_and_independent(fodo):
     assert abs(kick_effect(fodo)) > 1e-4
 
 
+@pytest.mark.long
 def test_slicing_and_optimising_keep_the_dipole(fodo):
     thick = kick_effect(fodo)
     strategies = [xt.Strategy(xt.Teapot(24))]
@@ -98,6 +99,7 @@ def test_a_knob_scales_the_kick_and_survives_json(fodo, tmp_path):
     assert kick_effect(loaded) == pytest.approx(3 * weak, rel=1e-4)
 
 
+@pytest.mark.long
 def test_json_round_trip_in_a_new_process(tmp_path):
     line = nc.one_turn_map(k4=0.1)
     nc.install(line, nc.ProtocolB(0.05, t1=300), sideband=-1, start_turn=5)
@@ -179,6 +181,7 @@ def test_collective_line_is_tracked_whole():
     np.testing.assert_allclose(after.x, tracked(plain, beam, 300).x, atol=1e-10)
 
 
+@pytest.mark.long
 def test_losses_are_reported_by_particle_turn_and_element():
     ring = nc.one_turn_map()
     elements = {
