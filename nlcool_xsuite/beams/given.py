@@ -8,7 +8,7 @@ from ..backend import raw
 from ..base import checks
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
-from ..ring.cloud import Cloud, linear_action, surviving_mean
+from ..ring.coordinates import Coordinates, linear_action, surviving_mean
 from ..ring.guards import check_at_start
 from ..ring.optics import Optics
 from ..ring.resonances import WorkingPoint
@@ -30,11 +30,11 @@ class GivenBeam:
     ) -> None:
         check_at_start(particles)
         self.given, self.favours_tail = raw.on_host(particles), favours_tail
-        cloud = optics.normalise(self.given)
-        alive = np.isfinite(cloud.driven)
-        self.cloud, self._slots = cloud.take(alive), raw.by_id(self.given)[alive]
-        weights = self.cloud.weight
-        if not self.cloud.size or not self.cloud.actions.any():
+        normalised = optics.normalise(self.given)
+        alive = np.isfinite(normalised.driven)
+        self.normalised, self._slots = normalised.take(alive), raw.by_id(self.given)[alive]
+        weights = self.normalised.weight
+        if not self.normalised.size or not self.normalised.actions.any():
             raise InputError(
                 "the beam has no living particle off the closed orbit; nothing to cool"
             )
@@ -42,16 +42,16 @@ class GivenBeam:
             raise InputError(
                 "the particles' weights must be finite, not negative, and not all zero"
             )
-        mean = surviving_mean(self.cloud.actions, weights)
+        mean = surviving_mean(self.normalised.actions, weights)
         self.action = checks.positive("action", mean if action is None else action)
 
     def survey(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
-        tail = min(self.cloud.actions.max(), 8 * self.action)
+        tail = min(self.normalised.actions.max(), 8 * self.action)
         return survey(orbits, point, self.action, reach, tail)
 
     def true_actions(self, tori: Tori, size: int = 16384) -> Floats:
         """Sorted, and each for an equal share of the beam."""
-        some = self.cloud.take(slice(None, None, -(-self.cloud.size // size)))
+        some = self.normalised.take(slice(None, None, -(-self.normalised.size // size)))
         actions = linear_action(tori.straighten(some.driven))
         order = np.argsort(actions)
         if np.ptp(some.weight) == 0:
@@ -61,35 +61,35 @@ class GivenBeam:
         return np.interp(levels * some.weight.sum(), below, actions[order])
 
     def floor(self, tori: Tori) -> float:
-        weights = self.cloud.weight
+        weights = self.normalised.weight
         worth = min(weights.sum() ** 2 / np.sum(weights**2), 16384)
         return theory.liouville_floor(self.true_actions(tori), round(2 * worth ** (1 / 3)))
 
-    def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Cloud:
-        if not self.favours_tail or num_particles >= self.cloud.size:
-            return self.cloud.take(self._choose(num_particles, seed))
-        order = np.argsort(self.cloud.actions)
-        bins = (_TAIL_BINS * np.sqrt(self.cloud.actions[order] / self.action)).astype(int)
+    def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Coordinates:
+        if not self.favours_tail or num_particles >= self.normalised.size:
+            return self.normalised.take(self._choose(num_particles, seed))
+        order = np.argsort(self.normalised.actions)
+        bins = (_TAIL_BINS * np.sqrt(self.normalised.actions[order] / self.action)).astype(int)
         crowds = np.bincount(bins)[bins]
         chances = np.cumsum(1 / crowds)
         levels = np.arange(num_particles) + np.random.default_rng(seed).random(num_particles)
         ranks = np.searchsorted(chances, levels * chances[-1] / num_particles)
-        drawn = self.cloud.take(order[ranks])
+        drawn = self.normalised.take(order[ranks])
         return drawn._replace(weight=drawn.weight * crowds[ranks])
 
     def particles(self, num_particles: int | None, seed: int) -> xt.Particles:
         """A copy of them all, or of at most so many."""
-        if num_particles is None or num_particles >= self.cloud.size:
+        if num_particles is None or num_particles >= self.normalised.size:
             return raw.on_host(self.given)
         return self.subset(self._choose(num_particles, seed))
 
     def subset(self, indices: Integers) -> xt.Particles:
-        """A copy of these particles of `cloud`."""
+        """A copy of these particles of `normalised`."""
         return raw.subset(self.given, np.sort(self._slots[indices]))
 
     def _choose(self, num_particles: int, seed: int) -> Integers:
         """At most so many, drawn evenly over the actions."""
-        size = min(checks.count("num_particles", num_particles, np.inf), self.cloud.size)
-        edges = np.arange(size + 1) * self.cloud.size // size
+        size = min(checks.count("num_particles", num_particles, np.inf), self.normalised.size)
+        edges = np.arange(size + 1) * self.normalised.size // size
         ranks = np.random.default_rng(checks.seed(seed)).integers(edges[:-1], edges[1:])
-        return np.argsort(self.cloud.actions)[ranks]
+        return np.argsort(self.normalised.actions)[ranks]

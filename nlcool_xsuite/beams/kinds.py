@@ -12,7 +12,7 @@ from ..backend import lines
 from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError, suggest
-from ..ring.cloud import Cloud, linear_action
+from ..ring.coordinates import Coordinates, linear_action
 from ..ring.guards import no_length
 from ..ring.measuring import Site
 from ..ring.optics import Optics
@@ -137,7 +137,7 @@ class Beam:
         num_particles: int,
         seed: int,
         judged: Collimation | None = None,
-    ) -> Cloud:
+    ) -> Coordinates:
         """Internal: a sample spread evenly over action and angle, and shifted by the seed.
 
         With tails, it crowds where it can show whether the limits of `judged` hold.
@@ -157,15 +157,15 @@ class Beam:
         levels = (slots + random.random(size)) / size
         angles = 2 * np.pi * (slots * step + random.random())
         if self.kind == "circle":
-            cloud = Cloud.of(np.sqrt(2 * self.action) * np.exp(1j * angles))
+            normalised = Coordinates.of(np.sqrt(2 * self.action) * np.exp(1j * angles))
         else:
-            cloud = tori.points(self.quantiles(levels), angles)
+            normalised = tori.points(self.quantiles(levels), angles)
         if self.emittance_other or self.action_other:
             free = self.emittance_other**0.5 * np.array([1, 1j]) @ random.normal(size=(2, size))
             if self.action_other:
                 free += np.sqrt(2 * self.action_other) * np.exp(2j * np.pi * random.random(size))
-            cloud = cloud._replace(other=cloud.other + free)
-        return self._with_momenta(cloud, optics, random, slots)
+            normalised = normalised._replace(other=normalised.other + free)
+        return self._with_momenta(normalised, optics, random, slots)
 
     def particles(
         self, line: xt.Line, num_particles: int = 1024, *, plane: str = "x", seed: int = 0
@@ -184,27 +184,33 @@ class Beam:
         limits.particles(num_particles)
         site = Site(line, None, plane)
         tori = self.survey(site.motion.steady_orbits, site.point)
-        cloud = self.sample(site.optics, tori, num_particles, seed)
-        return site.optics.particles(cloud, lines.context_of(line))
+        normalised = self.sample(site.optics, tori, num_particles, seed)
+        return site.optics.particles(normalised, lines.context_of(line))
 
     def _with_momenta(
-        self, cloud: Cloud, optics: Optics, random: np.random.Generator, slots: np.ndarray
-    ) -> Cloud:
+        self,
+        normalised: Coordinates,
+        optics: Optics,
+        random: np.random.Generator,
+        slots: np.ndarray,
+    ) -> Coordinates:
         if not self.momentum_spread:
-            return cloud
+            return normalised
         if not optics.has_length:
             raise no_length()
-        normal = ndtri(np.array([random.permutation(slots + 0.5) / cloud.size for _ in range(2)]))
+        normal = ndtri(
+            np.array([random.permutation(slots + 0.5) / normalised.size for _ in range(2)])
+        )
         if optics.bunched:
             zeta, pzeta = optics.matched_bunch(self.momentum_spread, normal)
         else:
-            zeta = optics.circumference * (random.random(cloud.size) - 0.5)
+            zeta = optics.circumference * (random.random(normalised.size) - 0.5)
             pzeta = self.momentum_spread * normal[1]
-        return cloud._replace(zeta=zeta, pzeta=pzeta)
+        return normalised._replace(zeta=zeta, pzeta=pzeta)
 
     def _sample_tails(
         self, optics: Optics, tori: Tori, size: int, random: np.random.Generator, focus: Focus
-    ) -> Cloud:
+    ) -> Coordinates:
         slots = np.arange(size)
         levels = (slots * _LATTICE[:, None] + random.random((3, 1))) % 1
         levels[0] = (slots + random.random(size)) / size
@@ -214,11 +220,13 @@ class Beam:
         amplitudes, others, weights = self._mixture.sample(levels, focus)
         angles, phases = np.exp(2j * np.pi * random.random((2, size)))
         free = others * self.emittance_other**0.5 * phases
-        cloud = Cloud.of(amplitudes * self.emittance**0.5 * angles, free)._replace(weight=weights)
-        cloud = self._with_momenta(cloud, optics, random, slots).take(
+        normalised = Coordinates.of(amplitudes * self.emittance**0.5 * angles, free)._replace(
+            weight=weights
+        )
+        normalised = self._with_momenta(normalised, optics, random, slots).take(
             slots & ~is_paired.astype(int)
         )
-        return tori.join(cloud.driven * (-1) ** slots, cloud.other, cloud)
+        return tori.join(normalised.driven * (-1) ** slots, normalised.other, normalised)
 
     @property
     def _mixture(self) -> Mixture:

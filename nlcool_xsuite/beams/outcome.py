@@ -8,7 +8,7 @@ import numpy as np
 from ..base import checks
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
-from ..ring.cloud import surviving_mean
+from ..ring.coordinates import surviving_mean
 from .bounds import Measured, chance
 
 LOSS_WINDOWS = 40

@@ -9,7 +9,7 @@ import numpy as np
 from ..base.exceptions import NlcoolError
 from ..base.progress import stage
 from ..drive.schedule import Schedule
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..search.ladder import Search
 from ..settings.diagnosis import needs
 from ..settings.machine import Machine
@@ -110,7 +110,7 @@ def dynamic_aperture(simulation: Simulation) -> float:
     radii = np.sqrt(2 * simulation.ring.action) * np.geomspace(0.7, 10, 16)
     aperture, motion = 0.0, simulation.inputs.site.motion
     for _ in range(2):
-        actions = motion.orbits(Cloud.of(radii), _APERTURE_TURNS).actions.mean(axis=0)
+        actions = motion.orbits(Coordinates.of(radii), _APERTURE_TURNS).actions.mean(axis=0)
         if not np.isnan(actions).any():
             return float(actions[-1]) if aperture else np.inf
         if not (first_lost := int(np.argmax(np.isnan(actions)))):

@@ -96,10 +96,12 @@ def _without(simulation: Simulation, momentum: bool) -> Beam | GivenBeam:
         if momentum:
             return replace(beam, momentum_spread=0.0)
         return replace(beam, emittance_other=0.0, action_other=0.0)
-    cloud, nothing = beam.cloud, np.zeros(beam.cloud.size)
+    normalised, nothing = beam.normalised, np.zeros(beam.normalised.size)
     if momentum:
-        cloud = cloud._replace(zeta=nothing, pzeta=nothing)
+        normalised = normalised._replace(zeta=nothing, pzeta=nothing)
     else:
-        cloud = tori.join(tori.straighten(cloud.driven), nothing.astype(complex), cloud)
-    particles = raw.on_host(simulation.optics.particles(cloud))
+        normalised = tori.join(
+            tori.straighten(normalised.driven), nothing.astype(complex), normalised
+        )
+    particles = raw.on_host(simulation.optics.particles(normalised))
     return GivenBeam(simulation.optics, particles, beam.action, beam.favours_tail)

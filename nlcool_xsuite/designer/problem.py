@@ -58,7 +58,7 @@ class Problem:
         """
         if not isinstance(beam := simulation.beam, GivenBeam):
             return simulation, simulation
-        if (size := beam.cloud.size) < _FEWEST_GIVEN:
+        if (size := beam.normalised.size) < _FEWEST_GIVEN:
             raise InputError(f"a design needs {_FEWEST_GIVEN} particles or more, not {size}")
         shuffled = np.random.default_rng(self.seed_of(attempt)).permutation(size)
         seen, unseen = (

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..ring.cloud import linear_action
+from ..ring.coordinates import linear_action
 from ..settings.aim import Settings
 from ..settings.numbers import Numbers, Reading
 from ..simulation.simulation import Simulation
@@ -28,12 +28,12 @@ def machine_record(
 
 def _footprint(simulation: Simulation, numbers: Numbers) -> dict[str, list[float]]:
     tori, beam = simulation.ring.tori, simulation.inputs.beam
-    cloud = beam.take(slice(None, None, -(-beam.size // _POINTS)))
-    own, other = (np.nan_to_num(linear_action(mode)) for mode in tori.split(cloud))
+    normalised = beam.take(slice(None, None, -(-beam.size // _POINTS)))
+    own, other = (np.nan_to_num(linear_action(mode)) for mode in tori.split(normalised))
     own = np.minimum(own, tori.reach)
     driven = tori.tune_shift(own) + numbers.cross_detuning * other
     idle = numbers.cross_detuning * own + numbers.other_detuning * other
-    driven += numbers.tune + numbers.chromaticity * cloud.pzeta
-    idle += numbers.other_tune + numbers.other_chromaticity * cloud.pzeta
+    driven += numbers.tune + numbers.chromaticity * normalised.pzeta
+    idle += numbers.other_tune + numbers.other_chromaticity * normalised.pzeta
     names = [f"q{plane}" for plane in "xy"[:: 1 if simulation.ring.plane == "x" else -1]]
     return dict(zip(names, np.round([driven, idle], 6).tolist(), strict=True))

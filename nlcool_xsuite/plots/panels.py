@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .. import theory
 from ..base.arrays import Complexes, Floats
 from ..drive.schedule import Schedule
-from ..ring.cloud import surviving_mean
+from ..ring.coordinates import surviving_mean
 from ..simulation.result import Result
 from .axes import axes, label_plane, label_turns, second_scale
 

@@ -8,7 +8,7 @@ from ..base.arrays import Complexes, Floats
 from ..lattice import kernel
 from ..lattice.checking import Fusion
 from ..lattice.table import Table
-from .cloud import Cloud, linear_action
+from .coordinates import Coordinates, linear_action
 from .optics import COORDINATES, Optics
 
 _STOCK_COST = 40
@@ -30,7 +30,7 @@ class Motion:
             return table.cost
         return _STOCK_COST * len(self.optics.line.element_names)
 
-    def orbits(self, start: Cloud, num_turns: int) -> Cloud:
+    def orbits(self, start: Coordinates, num_turns: int) -> Coordinates:
         """Arrays of turns by particles that begin with `start`. NaN once lost."""
         particles, line = self.optics.particles(start), self.optics.line
         if isinstance(table := self._fusion.table_for(particles), Table):
@@ -44,9 +44,9 @@ class Motion:
                 coordinates = np.array([getattr(record, name).T for name in COORDINATES])
             coordinates[:, record.state.T <= 0] = np.nan
         with np.errstate(over="ignore", invalid="ignore"):
-            return self.optics.cloud(coordinates)
+            return self.optics.normalised(coordinates)
 
-    def steady_orbits(self, start: Cloud, num_turns: int) -> Cloud:
+    def steady_orbits(self, start: Coordinates, num_turns: int) -> Coordinates:
         """`orbits` at the momenta that make up for their length, so that the RF leaves them be."""
         optics = self.optics
         if optics.bunched and (slip := optics.longitudinal.slip_factor * optics.circumference):
@@ -56,7 +56,7 @@ class Motion:
             start = start._replace(pzeta=start.pzeta + lead / slip)
         return self.orbits(start, num_turns)
 
-    def carry(self, start: Cloud, num_turns: int, index: int = 0) -> Cloud:
+    def carry(self, start: Coordinates, num_turns: int, index: int = 0) -> Coordinates:
         """`start` after whole turns, and on to the entry of an element."""
         particles, line = self.optics.particles(start), self.optics.line
         if isinstance(table := self._fusion.table_for(particles), Table):

@@ -15,7 +15,7 @@ from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, NlcoolError, one_line
 from ..base.progress import stage
 from .bucket import Bucket
-from .cloud import Cloud, surviving_mean
+from .coordinates import Coordinates, surviving_mean
 from .guards import check_at_start
 from .quiet import quiet_copy
 from .rf import has_rf, voltage_of
@@ -107,9 +107,9 @@ class Optics:
         """The closed orbit [m] in the kicked plane."""
         return float(self.twiss[self.plane][index])
 
-    def excursion(self, cloud: Cloud, index: int) -> Floats:
-        """What betatron motion adds to the orbit [m], for a cloud at the entry of this element."""
-        x, y = (cloud.driven, cloud.other)[:: 1 - 2 * self._mode]
+    def excursion(self, normalised: Coordinates, index: int) -> Floats:
+        """What betatron motion adds to the orbit [m], for a normalised at the entry of this element."""
+        x, y = (normalised.driven, normalised.other)[:: 1 - 2 * self._mode]
         row = self.twiss.W_matrix[index, 2 * self._mode]
         return row[0] * x.real - row[1] * x.imag + row[2] * y.real - row[3] * y.imag
 
@@ -160,14 +160,16 @@ class Optics:
         zeta, pzeta = block @ points  # Away from the cavities, the bunch is sheared.
         return zeta, pzeta
 
-    def normalise(self, particles: xt.Particles, index: int = 0) -> Cloud:
+    def normalise(self, particles: xt.Particles, index: int = 0) -> Coordinates:
         """Particles at the entry of an element, by rising `particle_id`. Lost ones are NaN."""
         order = raw.by_id(particles)
         coordinates = np.array([raw.read(particles, name)[order] for name in COORDINATES])
         coordinates[:, raw.read(particles, "state")[order] <= 0] = np.nan
-        return self.cloud(coordinates, index)._replace(weight=raw.read(particles, "weight")[order])
+        return self.normalised(coordinates, index)._replace(
+            weight=raw.read(particles, "weight")[order]
+        )
 
-    def cloud(self, coordinates: Floats, index: int = 0) -> Cloud:
+    def normalised(self, coordinates: Floats, index: int = 0) -> Coordinates:
         """From an array whose first axis runs over `COORDINATES`."""
         orbit = [self.twiss[name][index] for name in COORDINATES[:-1]]
         orbit.append(self.twiss.ptau[index] / self.twiss.beta0)
@@ -176,12 +178,14 @@ class Optics:
         offsets.T[4] -= self._whole_buckets(zeta)
         normal = (offsets @ np.linalg.inv(self.twiss.W_matrix[index]).T).T
         modes = normal[0:4:2] - 1j * normal[1:4:2]
-        return Cloud(modes[self._mode], modes[1 - self._mode], zeta, pzeta, np.ones(zeta.shape))
+        return Coordinates(
+            modes[self._mode], modes[1 - self._mode], zeta, pzeta, np.ones(zeta.shape)
+        )
 
-    def particles(self, cloud: Cloud, context: Any = None) -> xt.Particles:
+    def particles(self, normalised: Coordinates, context: Any = None) -> xt.Particles:
         """The inverse of `normalise`, at the start of the line."""
-        horizontal, vertical = (cloud.driven, cloud.other)[:: 1 - 2 * self._mode]
-        orbit, away = self.twiss.particle_on_co, self._whole_buckets(cloud.zeta)
+        horizontal, vertical = (normalised.driven, normalised.other)[:: 1 - 2 * self._mode]
+        orbit, away = self.twiss.particle_on_co, self._whole_buckets(normalised.zeta)
         particles = xp.build_particles(
             particle_on_co=orbit,
             W_matrix=self.twiss.W_matrix[0],
@@ -189,10 +193,10 @@ class Optics:
             px_norm=-horizontal.imag,
             y_norm=vertical.real,
             py_norm=-vertical.imag,
-            zeta=orbit.zeta[0] + cloud.zeta - away,
-            pzeta=orbit.pzeta[0] + cloud.pzeta,
+            zeta=orbit.zeta[0] + normalised.zeta - away,
+            pzeta=orbit.pzeta[0] + normalised.pzeta,
         )
-        raw.write(particles, {"weight": cloud.weight, "zeta": particles.zeta + away})
+        raw.write(particles, {"weight": normalised.weight, "zeta": particles.zeta + away})
         return particles if context is None else particles.copy(_context=context)
 
     def _whole_buckets(self, zeta: Floats) -> Floats:
@@ -234,5 +238,5 @@ def mean_action(line: xt.Line, particles: xt.Particles, plane: str = "x") -> flo
         The action [m], or NaN if all are lost.
     """
     check_at_start(particles)
-    cloud = Optics.of(line, plane).normalise(particles)
-    return surviving_mean(cloud.actions, cloud.weight)
+    normalised = Optics.of(line, plane).normalise(particles)
+    return surviving_mean(normalised.actions, normalised.weight)

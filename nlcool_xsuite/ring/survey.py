@@ -9,12 +9,12 @@ from threadpoolctl import threadpool_limits
 from ..base.arrays import Complexes, Floats
 from ..base.exceptions import CoolingError
 from ..base.progress import stage
-from .cloud import Cloud, linear_action
+from .coordinates import Coordinates, linear_action
 from .motion import orbit_tunes, window
 from .resonances import WorkingPoint
 from .tori import ORDERS, Tori
 
-Orbits = Callable[[Cloud, int], Cloud]
+Orbits = Callable[[Coordinates, int], Coordinates]
 """Free motion from a start for a number of turns, as `Motion.orbits` gives it."""
 Rung = tuple[float, float, Complexes]
 """The action, the tune and the harmonics of a torus."""
@@ -81,7 +81,7 @@ def survey(
     steps = np.arange(1, _SCOUT_RUNGS + 1) / _SCOUT_RUNGS
     losses: list[Obstacle] = []
     for _ in range(12):
-        scouts = orbits(Cloud.of(radius * steps), _SCOUT_TURNS)
+        scouts = orbits(Coordinates.of(radius * steps), _SCOUT_TURNS)
         losses += [
             Obstacle(j, is_lost=True) for j in scouts.actions[0, np.isnan(scouts.driven[-1])]
         ]
@@ -110,7 +110,7 @@ def survey(
     raise CoolingError(f"the beam reaches the action {needed:.3g} m, and {ending}; {ending.remedy}")
 
 
-def _starts(scouts: Cloud, scouted: Tori, actions: Floats) -> Cloud:
+def _starts(scouts: Coordinates, scouted: Tori, actions: Floats) -> Coordinates:
     """On the scouted tori, which leaves the other mode without a motion of its own.
 
     Near a resonance a short orbit's series can be wild between its points. The sizes of the scouts
@@ -121,7 +121,7 @@ def _starts(scouts: Cloud, scouted: Tori, actions: Floats) -> Cloud:
     stretch = scouts.driven[0, known].real / sizes[known]
     plain = actions**0.5 * np.interp(actions**0.5, np.maximum.accumulate(sizes[known]), stretch)
     is_wild = np.abs(np.abs(starts.driven) / plain - 1) > _MISPLACED
-    return Cloud.of(np.where(is_wild, plain, starts.driven), starts.other * ~is_wild)
+    return Coordinates.of(np.where(is_wild, plain, starts.driven), starts.other * ~is_wild)
 
 
 def _extended(
@@ -142,7 +142,7 @@ def _extended(
     return tori, None
 
 
-def _rungs(orbits: Cloud, point: WorkingPoint) -> Iterator[Rung | Obstacle]:
+def _rungs(orbits: Coordinates, point: WorkingPoint) -> Iterator[Rung | Obstacle]:
     """What each orbit is, up to the first that is lost."""
     for column, own_tune in enumerate(orbit_tunes(orbits.driven, point.tune)):
         modes = np.column_stack([orbits.driven[:, column], orbits.other[:, column]])
@@ -157,7 +157,7 @@ def _rungs(orbits: Cloud, point: WorkingPoint) -> Iterator[Rung | Obstacle]:
         yield (action, own_tune, harmonics) if is_torus else irregular(modes, point)
 
 
-def _ladder(orbits: Cloud, point: WorkingPoint) -> tuple[Tori | None, Obstacle | None]:
+def _ladder(orbits: Coordinates, point: WorkingPoint) -> tuple[Tori | None, Obstacle | None]:
     """The regular orbits below the first lost one, if enough to interpolate, and what ends them.
 
     Irregular orbits between regular ones are passed over, since a beam can cross a narrow chain

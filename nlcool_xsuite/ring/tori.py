@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
 from ..base.arrays import Complexes, Floats
-from .cloud import Cloud, linear_action
+from .coordinates import Coordinates, linear_action
 
 ORDERS = np.arange(-8, 11)
 
@@ -47,30 +47,30 @@ class Tori:
         """The driven mode's linear action [m], averaged over the torus of this true action."""
         return np.multiply(action, np.interp(action, *self._linear_over_true))  # type: ignore[arg-type]
 
-    def split(self, cloud: Cloud) -> tuple[Complexes, Complexes]:
+    def split(self, normalised: Coordinates) -> tuple[Complexes, Complexes]:
         """`straighten` of the driven mode, and the other mode less what the first forces on it."""
-        straight = self.straighten(cloud.driven)
+        straight = self.straighten(normalised.driven)
         if not self.harmonics[:, 1].any():
-            return straight, cloud.other
+            return straight, normalised.other
         on_torus = np.nan_to_num(straight)
-        return straight, cloud.other - self.points(
+        return straight, normalised.other - self.points(
             linear_action(on_torus), np.angle(on_torus)
         ).other
 
-    def join(self, straight: Complexes, free: Complexes, like: Cloud) -> Cloud:
+    def join(self, straight: Complexes, free: Complexes, like: Coordinates) -> Coordinates:
         """The inverse of `split`, with the rest from `like`."""
         known = np.nan_to_num(straight)
         on_torus = self.points(linear_action(known), np.angle(known))
         driven = np.where(np.isfinite(straight), on_torus.driven, np.nan)
         return like._replace(driven=driven, other=on_torus.other + free)
 
-    def points(self, action: ArrayLike, angle: ArrayLike) -> Cloud:
+    def points(self, action: ArrayLike, angle: ArrayLike) -> Coordinates:
         """The points at these true actions and true angles."""
         actions, angles = np.broadcast_arrays(action, angle)
         flat = np.sqrt(2 * actions.ravel()) * np.exp(1j * angles.ravel())
         blocks = np.array_split(flat, 1 + len(flat) // 8192)
         modes = np.concatenate([self._distort(block) for block in blocks])
-        return Cloud.of(*modes.T.reshape(2, *actions.shape))
+        return Coordinates.of(*modes.T.reshape(2, *actions.shape))
 
     def straighten(self, driven: Complexes) -> Complexes:
         """√(2J) e^(iθ) in the true action and angle: the inverse of `points`.

@@ -6,7 +6,7 @@ import numpy as np
 import xtrack as xt
 
 from ..base.arrays import Floats
-from .cloud import Cloud, linear_action
+from .coordinates import Coordinates, linear_action
 from .motion import Motion, orbit_tunes, window
 from .optics import Optics
 
@@ -112,7 +112,7 @@ def _linear(optics: Optics, index: int) -> tuple[Floats, Floats, Floats]:
 def _detunings(motion: Motion, action: float, must_be_regular: bool = True) -> Floats | None:
     """From three orbits: a small one, one that is large in x, and one that is large in y."""
     small, large = np.sqrt(2 * action * np.array([1e-4, 1.0]))
-    orbits = motion.orbits(Cloud.of([small, large, small], [small, small, large]), _TURNS)
+    orbits = motion.orbits(Coordinates.of([small, large, small], [small, small, large]), _TURNS)
     if not np.isfinite(orbits.driven).all():
         return None
     x, y = orbits.driven, orbits.other

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..drive.schedule import Schedule
-from ..ring.cloud import Cloud, linear_action
+from ..ring.coordinates import Coordinates, linear_action
 from ..simulation.goal import Score
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Evaluator
@@ -53,10 +53,10 @@ class Ranking:
         outermost = np.argsort(np.nan_to_num(self._judge.sample.actions))[-self.size :]
         straight = simulation.ring.tori.straighten(self._judge.sample.driven[outermost])
         self._edge = np.nanmax(linear_action(straight))
-        self._samples: dict[int, Cloud] = {}
+        self._samples: dict[int, Coordinates] = {}
         self._evaluators: dict[tuple[int, FusedModel], Evaluator] = {}
 
-    def sample(self, number: int) -> Cloud:
+    def sample(self, number: int) -> Coordinates:
         if (number := number % _SAMPLES) not in self._samples:
             self._samples[number] = self._guarded(self._seeds[number])
         return self._samples[number]
@@ -82,15 +82,15 @@ class Ranking:
             self.pulses[turns] = Pulse(schedule, score)
         return score.cost
 
-    def _guarded(self, seed: int) -> Cloud:
+    def _guarded(self, seed: int) -> Coordinates:
         """A small sample would not notice that a drive loses the beam's thin edge."""
-        tori, cloud = (
+        tori, normalised = (
             self.simulation.ring.tori,
             self.simulation.sample(self.size - _SENTINELS, seed),
         )
         random = np.random.default_rng(seed)
-        like = cloud.take(random.integers(cloud.size, size=_SENTINELS))
+        like = normalised.take(random.integers(normalised.size, size=_SENTINELS))
         angles = 2 * np.pi * (np.arange(_SENTINELS) + random.random()) / _SENTINELS
         edge = tori.join(np.sqrt(2 * self._edge) * np.exp(1j * angles), tori.split(like)[1], like)
-        edge = edge._replace(weight=np.full(_SENTINELS, _FEATHER * cloud.weight.mean()))
-        return Cloud._make(np.append(*pair) for pair in zip(cloud, edge, strict=True))
+        edge = edge._replace(weight=np.full(_SENTINELS, _FEATHER * normalised.weight.mean()))
+        return Coordinates._make(np.append(*pair) for pair in zip(normalised, edge, strict=True))

@@ -12,7 +12,7 @@ from ..base.arrays import Floats
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
-from ..ring.cloud import linear_action
+from ..ring.coordinates import linear_action
 from ..ring.measuring import reference_speed
 from ..ring.optics import Optics
 from ..ring.places import Place, locate
@@ -69,12 +69,15 @@ class Aim:
             other = size + given.action_other, (size * (size + 2 * given.action_other)) ** 0.5
             momentum = given.momentum_spread
         else:
-            cloud = (beam := GivenBeam(optics, given)).cloud
-            actions, others = _quantiles(cloud.actions, cloud.weight), linear_action(cloud.other)
-            others = _quantiles(others, cloud.weight)
+            normalised = (beam := GivenBeam(optics, given)).normalised
+            actions, others = (
+                _quantiles(normalised.actions, normalised.weight),
+                linear_action(normalised.other),
+            )
+            others = _quantiles(others, normalised.weight)
             other, momentum = (
                 (others.mean(), others.std()),
-                _quantiles(cloud.pzeta, cloud.weight).std(),
+                _quantiles(normalised.pzeta, normalised.weight).std(),
             )
         if collimation:
             sizes = [

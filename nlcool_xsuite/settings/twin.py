@@ -47,7 +47,7 @@ def _twin(numbers: Numbers, aim: Aim) -> Simulation:
     line.particle_ref = aim.optics.line.particle_ref.copy()
     simulation = Simulation(
         line,
-        Optics.of(line).particles(beam.cloud) if isinstance(beam, GivenBeam) else beam,
+        Optics.of(line).particles(beam.normalised) if isinstance(beam, GivenBeam) else beam,
         model="resonant",
         sideband=setup.sideband,
         threads=setup.threads,

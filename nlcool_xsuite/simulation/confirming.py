@@ -7,7 +7,7 @@ import numpy as np
 
 from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..tracking.evaluator import outcome_of
 from ..tracking.fused import FusedModel
 from ..tracking.model import Model, ModelInputs
@@ -19,7 +19,7 @@ _MOST_HALVINGS = 4
 
 
 def model_outcome(
-    model: FusedModel, inputs: ModelInputs, schedule: Schedule, start: Cloud
+    model: FusedModel, inputs: ModelInputs, schedule: Schedule, start: Coordinates
 ) -> Outcome:
     case = inputs.ring.felt_drive(schedule), start, model.enter(start)
     (end,) = ends(model, [case], context=inputs.context, threads=inputs.threads)
@@ -30,7 +30,7 @@ def confirmed(
     model: Model,
     inputs: ModelInputs,
     schedule: Schedule,
-    start: Cloud,
+    start: Coordinates,
     goal: Goal,
 ) -> tuple[Model, dict[str, Any]]:
     """The model at a step whose half gives the same answer, and that answer."""

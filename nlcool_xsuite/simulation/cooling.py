@@ -10,7 +10,7 @@ from ..base.exceptions import CoolingError, NlcoolError
 from ..base.units import show
 from ..beams.outcome import Estimate, Outcome
 from ..drive.protocols import PROTOCOLS, PaperProtocol
-from ..ring.cloud import surviving_mean
+from ..ring.coordinates import surviving_mean
 from ..ring.measuring import Ring
 from ..tracking.evaluator import Errors, Evaluator, Modelled
 from ..tracking.response import has_free_motion, has_spread

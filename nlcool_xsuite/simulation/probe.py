@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend import raw
 from ..base.progress import stage
-from ..ring.cloud import Cloud, linear_action
+from ..ring.coordinates import Coordinates, linear_action
 from ..ring.motion import window
 from ..ring.survey import Obstacle, irregular
 from ..tracking.model import ModelInputs
@@ -53,18 +53,18 @@ def probe(inputs: ModelInputs, result: Result) -> Finding | None:
     free = tori.split(beam)[1]
     furthest = points[np.nanargmax(np.abs(points[:, chosen]), axis=0), chosen]
     swung = tori.join(tori.straighten(furthest), free, beam)
-    for cloud, is_undriven in ((beam, True), (swung, False)):
-        if found := _obstacle(inputs, cloud, turns):
+    for normalised, is_undriven in ((beam, True), (swung, False)):
+        if found := _obstacle(inputs, normalised, turns):
             return Finding(found[0], is_undriven, found[1])
     return None
 
 
-def _obstacle(inputs: ModelInputs, start: Cloud, turns: int) -> tuple[Obstacle, float] | None:
+def _obstacle(inputs: ModelInputs, start: Coordinates, turns: int) -> tuple[Obstacle, float] | None:
     motion, span = inputs.site.motion, min(_WINDOW, turns // 2)
     early = motion.orbits(start, span)
     later = motion.carry(start, turns - span)
     lost = ~np.isfinite(later.driven)
-    late = motion.orbits(Cloud._make(np.nan_to_num(each) for each in later), span)
+    late = motion.orbits(Coordinates._make(np.nan_to_num(each) for each in later), span)
     lost |= ~np.isfinite(late.driven[-1])
     actions = linear_action(inputs.ring.tori.straighten(start.driven))
     if lost.any():

@@ -15,7 +15,7 @@ from ..beams.outcome import Collimation, Outcome, loss_rates
 from ..drive.mapping import Drive
 from ..drive.protocols import PROTOCOLS
 from ..drive.schedule import Schedule
-from ..ring.cloud import linear_action
+from ..ring.coordinates import linear_action
 from ..ring.diagnostics import Diagnostics
 from ..ring.measuring import Ring
 from ..ring.waveform import Waveform

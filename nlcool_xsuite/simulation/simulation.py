@@ -22,7 +22,7 @@ from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.guards import check_at_start, no_length
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
@@ -218,7 +218,7 @@ class Simulation:
         _ = twin.fused
         return twin
 
-    def sample(self, num_particles: int, seed: int = 0) -> Cloud:
+    def sample(self, num_particles: int, seed: int = 0) -> Coordinates:
         """Draw the beam in normalised coordinates, for `final_actions`.
 
         Args:
@@ -259,7 +259,9 @@ class Simulation:
         fitting = verifying.fitting(self, turns) if self.is_element_by_element else np.inf
         return int(np.clip(2 ** np.floor(np.log2(fitting)), 64, self.goal.usual_particles))
 
-    def final_actions(self, schedules: Sequence[Schedule], beams: Sequence[Cloud]) -> list[Floats]:
+    def final_actions(
+        self, schedules: Sequence[Schedule], beams: Sequence[Coordinates]
+    ) -> list[Floats]:
         """Try many schedules side by side. A real lattice is replaced by its resonant model.
 
         Args:
@@ -362,7 +364,7 @@ class Simulation:
             before=before,
             after=after,
             points_before=start.driven,
-            points_after=run.cloud().driven,
+            points_after=run.normalised().driven,
             history=history,
             losses=find_losses(before, after, run.element_names),
             theory_actions=self.theory_actions,

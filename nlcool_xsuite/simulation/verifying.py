@@ -17,7 +17,7 @@ from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
-from ..ring.cloud import linear_action
+from ..ring.coordinates import linear_action
 from ..tracking.evaluator import Errors, Modelled
 from ..tracking.neglected import Source
 from ..tracking.recording import Store
@@ -164,8 +164,8 @@ def gather(
 def _other_plane(subject: Tracked, result: Result) -> Outcome | None:
     if subject.model != "line":
         return None
-    clouds = map(subject.inputs.site.optics.normalise, (result.before, result.after))
-    before, after = (linear_action(cloud.other) for cloud in clouds)
+    samples = map(subject.inputs.site.optics.normalise, (result.before, result.after))
+    before, after = (linear_action(normalised.other) for normalised in samples)
     return result.outcome._replace(before=before, after=after)
 
 

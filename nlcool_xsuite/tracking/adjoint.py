@@ -8,7 +8,7 @@ import numpy as np
 from ..backend.contexts import in_threads
 from ..base.arrays import Floats
 from ..drive.schedule import Schedule
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from .evaluator import Errors, Modelled
 from .kernels import adjoint_kernel
 
@@ -32,7 +32,7 @@ class Adjoint:
     def __init__(
         self,
         subject: Modelled,
-        samples: Sequence[Cloud],
+        samples: Sequence[Coordinates],
         machines: Sequence[Errors],
         is_fine: bool = False,
     ) -> None:
@@ -41,8 +41,8 @@ class Adjoint:
         self._kernel, self._block = adjoint_kernel(self._model.program)
         errors = np.array([[each.tune, each.omega2, each.kick] for each in machines])
         self._states = [
-            self._packed(cloud, np.roll(errors, n * cloud.size + n, 0))
-            for n, cloud in enumerate(samples)
+            self._packed(normalised, np.roll(errors, n * normalised.size + n, 0))
+            for n, normalised in enumerate(samples)
         ]
 
     def reaches(self, num_turns: int) -> bool:
@@ -91,9 +91,9 @@ class Adjoint:
         is_sound = np.isfinite(costs + slopes.sum(axis=1))
         return np.where(is_sound, costs, 1e6), np.where(is_sound[:, None], slopes, 0.0)
 
-    def _packed(self, cloud: Cloud, errors: Floats) -> Floats:
+    def _packed(self, normalised: Coordinates, errors: Floats) -> Floats:
         """The model's state with a row of weights, in whole blocks."""
-        state = self._model.enter(cloud, errors[np.arange(cloud.size) % len(errors)].T)
-        state = np.vstack([state, cloud.weight])[:, np.isfinite(state).all(axis=0)]
+        state = self._model.enter(normalised, errors[np.arange(normalised.size) % len(errors)].T)
+        state = np.vstack([state, normalised.weight])[:, np.isfinite(state).all(axis=0)]
         state[-1] /= state[-1] @ (state[0] ** 2 + state[1] ** 2)
         return np.ascontiguousarray(np.pad(state, ((0, 0), (0, -state.shape[1] % self._block))))

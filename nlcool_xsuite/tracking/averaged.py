@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..drive.mapping import Drive
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring
 from ..ring.survey import Orbits
 from ..ring.tori import Tori
@@ -48,11 +48,13 @@ class AveragedModel(FusedModel):
             self.program = Program("averaged.h", 3, (("WATCHED", 2),))
             self.coefficients = np.append(self.coefficients, 2 * (self._unit / cut) ** 2)
 
-    def enter(self, cloud: Cloud) -> Floats:
-        rows = [cloud.driven.real, cloud.driven.imag, np.zeros(cloud.size)]
+    def enter(self, normalised: Coordinates) -> Floats:
+        rows = [normalised.driven.real, normalised.driven.imag, np.zeros(normalised.size)]
         return np.array(rows[: self.program.num_states]) / self._unit
 
-    def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
+    def leave(
+        self, state: Floats, start: Coordinates, drive: Drive | None, turn: int
+    ) -> Coordinates:
         frame = 2 * np.pi * self.tune * turn if drive is None else drive.phase(turn)
         return start._replace(driven=(state[0] + 1j * state[1]) * self._unit * np.exp(1j * frame))
 

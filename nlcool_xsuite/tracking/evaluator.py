@@ -12,7 +12,7 @@ from ..base.arrays import Floats
 from ..base.exceptions import InputError
 from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring
 from .fused import FusedModel
 from .model import ModelInputs
@@ -92,10 +92,10 @@ class Modelled(Protocol):
     @property
     def resonant(self) -> ResonantModel: ...
 
-    def sample(self, num_particles: int, seed: int = 0) -> Cloud: ...
+    def sample(self, num_particles: int, seed: int = 0) -> Coordinates: ...
 
 
-def outcome_of(start: Cloud, end: End, num_turns: int, inputs: ModelInputs) -> Outcome:
+def outcome_of(start: Coordinates, end: End, num_turns: int, inputs: ModelInputs) -> Outcome:
     """With a collimator, a reduced model loses particles nowhere else."""
     lost = np.isfinite(start.driven) & ~np.isfinite(end.actions)
     lost_at = np.where(lost, end.lost_turn / num_turns, np.nan)
@@ -108,12 +108,12 @@ class Evaluator:
     def __init__(
         self,
         simulation: Modelled,
-        sample: int | Cloud,
+        sample: int | Coordinates,
         seed: int = 0,
         model: FusedModel | None = None,
     ) -> None:
         self.simulation, self._model = simulation, model or simulation.fused
-        self.sample = sample if isinstance(sample, Cloud) else simulation.sample(sample, seed)
+        self.sample = sample if isinstance(sample, Coordinates) else simulation.sample(sample, seed)
         self._state = self._model.enter(self.sample)
 
     def population(self, schedules: Sequence[Schedule], errors: Errors) -> Outcome:

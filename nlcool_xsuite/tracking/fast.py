@@ -11,7 +11,7 @@ from ..base.arrays import Complexes, Floats
 from ..base.exceptions import CoolingError, InputError
 from ..base.progress import stage
 from ..drive.mapping import Drive
-from ..ring.cloud import Cloud, linear_action
+from ..ring.coordinates import Coordinates, linear_action
 from ..ring.measuring import Ring
 from ..ring.motion import orbit_tunes
 from ..ring.optics import Optics
@@ -109,22 +109,28 @@ class FastModel(FusedModel):
     def details(self) -> dict[str, Any]:
         return {"fast_model_fit": asdict(self.fit), "model_reach": self.fit.reach}
 
-    def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
-        super().check_beam(particles, cloud)
-        check_like_the_sample(self._inputs, cloud, self.name)
+    def check_beam(self, particles: xt.Particles, normalised: Coordinates) -> None:
+        super().check_beam(particles, normalised)
+        check_like_the_sample(self._inputs, normalised, self.name)
 
     @property
     def key(self) -> Hashable:
         return id(self)
 
-    def enter(self, cloud: Cloud) -> Floats:
-        at_dipole = self._to_dipole(cloud.driven / self._unit)
-        half_shift = np.zeros(cloud.size)
+    def enter(self, normalised: Coordinates) -> Floats:
+        at_dipole = self._to_dipole(normalised.driven / self._unit)
+        half_shift = np.zeros(normalised.size)
         if self._cross_detuning:
-            half_shift = self._cross_detuning * linear_action(self._ring.tori.split(cloud)[1]) / 2
-        return np.array([at_dipole.real, -at_dipole.imag, cloud.zeta, cloud.pzeta, half_shift])
+            half_shift = (
+                self._cross_detuning * linear_action(self._ring.tori.split(normalised)[1]) / 2
+            )
+        return np.array(
+            [at_dipole.real, -at_dipole.imag, normalised.zeta, normalised.pzeta, half_shift]
+        )
 
-    def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
+    def leave(
+        self, state: Floats, start: Coordinates, drive: Drive | None, turn: int
+    ) -> Coordinates:
         x, p, zeta, delta, _ = state
         driven = self._to_dipole.inverse(x - 1j * p) * self._unit
         return start._replace(driven=driven, zeta=zeta, pzeta=delta)
@@ -135,7 +141,7 @@ class FastModel(FusedModel):
         actions, tunes = ring.tori.actions[: len(start)], self._tunes[: len(start)]
         self._unit = 1.02 * np.abs(first.real).max() / 2
         self.kick_gain = 1 / self._unit
-        probes = Cloud.of(start[:, :: ANGLES // 4].ravel())
+        probes = Coordinates.of(start[:, :: ANGLES // 4].ravel())
         start, first, second = (points / self._unit for points in (start, first, second))
         radii = np.abs(first).mean(axis=1, keepdims=True)
         shifts = np.abs(ring.tune_shift) * np.maximum(actions / ring.action, 1)

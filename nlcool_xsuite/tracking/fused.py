@@ -13,7 +13,7 @@ from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
 from ..drive.mapping import Drive, segment_tables
 from ..drive.schedule import Schedule
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.quiet import dynamics
 from .kernels import Program, sample_kernels
 from .model import COLLIMATOR, Model, ModelInputs, Run
@@ -39,18 +39,22 @@ class FusedModel(Model):
     """From a normalised kick [√m] to the kernel's sample."""
 
     @abstractmethod
-    def enter(self, cloud: Cloud) -> Floats:
+    def enter(self, normalised: Coordinates) -> Floats:
         """The state, a column for each particle, of a beam at the start of the line and drive."""
 
     @abstractmethod
-    def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
+    def leave(
+        self, state: Floats, start: Coordinates, drive: Drive | None, turn: int
+    ) -> Coordinates:
         """The inverse of `enter`, on this turn. What the model does not move comes from `start`."""
 
-    def actions(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Floats:
+    def actions(self, state: Floats, start: Coordinates, drive: Drive | None, turn: int) -> Floats:
         """The linear actions [m] of `leave`, or their means over each torus if that is quicker."""
         return self.leave(state, start, drive, turn).actions
 
-    def population_actions(self, states: Floats, start: Cloud, drives: Sequence[Drive]) -> Floats:
+    def population_actions(
+        self, states: Floats, start: Coordinates, drives: Sequence[Drive]
+    ) -> Floats:
         """`actions` of one beam at the end of each of these drives."""
         pairs = zip(states, drives, strict=True)
         return np.array([self.actions(state, start, each, each.num_turns) for state, each in pairs])
@@ -91,7 +95,7 @@ class FusedModel(Model):
                 "use the model 'line'"
             )
 
-    def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
+    def check_beam(self, particles: xt.Particles, normalised: Coordinates) -> None:
         """Refuse particles that the model cannot represent."""
         if np.any(raw.living(particles, "chi") != 1):
             raise InputError(f"the model {self.name!r} knows only chi = 1; use the model 'line'")
@@ -144,15 +148,17 @@ class FusedRun:
     def advance(self, num_turns: int) -> None:
         self._swarm.advance(num_turns)
 
-    def cloud(self) -> Cloud:
+    def normalised(self) -> Coordinates:
         state = survivors(*self._swarm.read()[0])
         return self._model.leave(state, self._start, self._drive, self._swarm.turn)
 
     def particles(self) -> xt.Particles:
         state, lost_turn = self._swarm.read()[0]
         tracked = np.isfinite(self._start.driven)
-        cloud = self._model.leave(state, self._start, self._drive, self._swarm.turn).take(tracked)
-        moved, after = self._optics.particles(cloud), raw.on_host(self._before)
+        normalised = self._model.leave(state, self._start, self._drive, self._swarm.turn).take(
+            tracked
+        )
+        moved, after = self._optics.particles(normalised), raw.on_host(self._before)
         slots, alive = raw.by_id(after)[tracked], lost_turn[tracked] == ALIVE
         names = ("x", "px", "y", "py", "zeta", "pzeta", "delta", "rpp", "rvv")
         updates = {name: raw.read(moved, name) for name in names}

@@ -11,7 +11,7 @@ from ..backend.copies import copy_line
 from ..drive.schedule import Schedule
 from ..elements import CoolingDipole, TuneModulator
 from ..elements.tune_modulator import lens_table
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.quiet import dynamics
 from .model import COLLIMATOR, Model, ModelInputs, Run
 from .planar import is_planar
@@ -80,15 +80,15 @@ class LineRun:
         if num_turns:
             self._tracker.track(self._line, self._particles, num_turns, self._inputs.threads)
 
-    def cloud(self) -> Cloud:
+    def normalised(self) -> Coordinates:
         """At the ring's first momentum, since the damping of an acceleration is no cooling."""
         optics, particles = self._inputs.site.optics, self._particles
-        cloud, momenta = (
+        normalised, momenta = (
             optics.normalise(particles),
             raw.read(particles, "p0c")[raw.by_id(particles)],
         )
         scale = np.sqrt(momenta / optics.line.particle_ref.p0c[0])
-        return cloud._replace(driven=scale * cloud.driven, other=scale * cloud.other)
+        return normalised._replace(driven=scale * normalised.driven, other=scale * normalised.other)
 
     def particles(self) -> xt.Particles:
         return raw.on_host(self._particles)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Protocol, Self
 import xtrack as xt
 
 from ..drive.schedule import Schedule
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring, Site
 from ..ring.survey import Orbits
 from ..ring.tori import Tori
@@ -24,7 +24,7 @@ class ModelInputs:
     line: xt.Line
     """A private copy with all that acts on the beam."""
     ring: Ring
-    beam: Cloud
+    beam: Coordinates
     """A sample."""
     sideband: int
     context: Any
@@ -47,7 +47,7 @@ class Run(Protocol):
 
     def advance(self, num_turns: int) -> None: ...
 
-    def cloud(self) -> Cloud:
+    def normalised(self) -> Coordinates:
         """The beam now, by rising `particle_id`, with NaN for the lost."""
 
     def particles(self) -> xt.Particles:

@@ -11,7 +11,7 @@ from scipy.constants import elementary_charge, epsilon_0
 
 from ..backend import lines
 from ..backend.copies import copy_line
-from ..ring.cloud import linear_action, surviving_mean
+from ..ring.coordinates import linear_action, surviving_mean
 from ..ring.quiet import dynamics, quiet_copy
 from ..ring.thin import SLICING_FAULTS
 from .model import ModelInputs

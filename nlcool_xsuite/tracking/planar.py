@@ -10,7 +10,7 @@ from ..backend import lines, raw
 from ..backend.kernels import ALIVE
 from ..base.arrays import Floats
 from ..lattice.kernel import obstacle
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from .recurrence import MapModel, map_parameters
 from .swarm import Swarm
 
@@ -40,14 +40,16 @@ def track_planar(line: xt.Line, particles: xt.Particles, num_turns: int, threads
     slots = raw.by_id(particles)
     living = slots[raw.read(particles, "state")[slots] > 0]
     x, px, turns, states = (raw.read(particles, k)[living] for k in ("x", "px", "at_turn", "state"))
-    cloud, turn = Cloud.of(x - 1j * px), int(turns[0])
-    if not np.isfinite(cloud.driven).all():
+    normalised, turn = Coordinates.of(x - 1j * px), int(turns[0])
+    if not np.isfinite(normalised.driven).all():
         return False
 
     model = MapModel(*parameters)
-    state = model.enter(cloud)
+    state = model.enter(normalised)
     if (last := _last_states.get(particles)) is not None and last.shape == state.shape:
-        state = np.where(model.leave(last, cloud, None, 0).driven == cloud.driven, last, state)
+        state = np.where(
+            model.leave(last, normalised, None, 0).driven == normalised.driven, last, state
+        )
     start_turn, scale = (dipoles[0].start_turn, dipoles[0].scale) if dipoles else (0, 0.0)
     swarm = Swarm(
         model,
@@ -62,7 +64,7 @@ def track_planar(line: xt.Line, particles: xt.Particles, num_turns: int, threads
     state, lost_turn = swarm.read()[0]
 
     lost = lost_turn != ALIVE
-    driven = model.leave(state, cloud, None, 0).driven
+    driven = model.leave(state, normalised, None, 0).driven
     updates: dict[str, Any] = {"x": driven.real, "px": -driven.imag}
     updates["at_turn"] = np.where(lost, lost_turn + start_turn, turn + num_turns)
     updates["s"] = np.where(lost, ring.length, 0.0)

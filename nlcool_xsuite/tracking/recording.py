@@ -10,7 +10,7 @@ from ..backend import raw
 from ..base import checks, limits
 from ..base.arrays import Complexes, Floats, Integers
 from ..base.progress import Progress, silent
-from ..ring.cloud import surviving_mean
+from ..ring.coordinates import surviving_mean
 from .model import Run
 
 Launch = Callable[[xt.Particles, int], Run]
@@ -92,10 +92,10 @@ def record(
         turn = stop
         sample = np.searchsorted(history.turns, turn)
         if history.turns[sample] == turn:
-            cloud = run.cloud()
-            history.points[sample] = cloud.driven[kept]
-            history.mean_action[sample] = surviving_mean(cloud.actions, cloud.weight)
-            history.lost[sample] = alive_before - np.count_nonzero(np.isfinite(cloud.driven))
+            normalised = run.normalised()
+            history.points[sample] = normalised.driven[kept]
+            history.mean_action[sample] = surviving_mean(normalised.actions, normalised.weight)
+            history.lost[sample] = alive_before - np.count_nonzero(np.isfinite(normalised.driven))
         progress("Tracking", turn, end, "")
         if checkpoint and checkpoint.is_due():
             checkpoint.save(key, turn, run.particles(), history)

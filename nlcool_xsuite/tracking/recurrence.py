@@ -11,7 +11,7 @@ from ..base.arrays import Floats
 from ..base.exceptions import InputError
 from ..drive.mapping import Drive
 from ..elements import CoolingDipole, OneTurnMap
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.measuring import Site
 from ..ring.survey import Orbits
 from .fused import FusedModel
@@ -45,11 +45,13 @@ class MapModel(FusedModel):
             [2 * np.cos(self._angle), -impulse * k3 * self._unit, -impulse * k4 * self._unit**2]
         )
 
-    def enter(self, cloud: Cloud) -> Floats:
-        at_kick = cloud.driven * np.exp(1j * self.lead * self._angle) / self._unit
+    def enter(self, normalised: Coordinates) -> Floats:
+        at_kick = normalised.driven * np.exp(1j * self.lead * self._angle) / self._unit
         return np.array([at_kick.real, (at_kick * np.exp(-1j * self._angle)).real])
 
-    def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
+    def leave(
+        self, state: Floats, start: Coordinates, drive: Drive | None, turn: int
+    ) -> Coordinates:
         x, last = state
         at_kick = x + 1j * ((last - np.cos(self._angle) * x) / np.sin(self._angle))
         return start._replace(driven=at_kick * (self._unit * np.exp(-1j * self.lead * self._angle)))

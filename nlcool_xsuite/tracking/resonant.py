@@ -13,7 +13,7 @@ from scipy.special import j0
 from ..base.arrays import Complexes, Floats
 from ..base.progress import stage
 from ..drive.mapping import Drive
-from ..ring.cloud import Cloud, linear_action
+from ..ring.coordinates import Coordinates, linear_action
 from .fused import FusedModel
 from .kernels import Program
 from .model import ModelInputs
@@ -125,9 +125,9 @@ class ResonantModel(FusedModel):
     def details(self) -> dict[str, Any]:
         return {"step_turns": self.step, "model_reach": self.reach}
 
-    def check_beam(self, particles: xt.Particles, cloud: Cloud) -> None:
-        super().check_beam(particles, cloud)
-        check_like_the_sample(self._inputs, cloud, self.name)
+    def check_beam(self, particles: xt.Particles, normalised: Coordinates) -> None:
+        super().check_beam(particles, normalised)
+        check_like_the_sample(self._inputs, normalised, self.name)
 
     def steps_until(self, turn: int) -> int:
         """The last kick of a schedule is at the start of a step, so the steps run a little over."""
@@ -136,17 +136,19 @@ class ResonantModel(FusedModel):
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
         return self._sampler("sample_long_steps", drives, scale, tune=self.tune)
 
-    def enter(self, cloud: Cloud, errors: Floats = _NO_ERRORS) -> Floats:
+    def enter(self, normalised: Coordinates, errors: Floats = _NO_ERRORS) -> Floats:
         """`errors` can give each particle a machine of its own: a row for each of `Errors`."""
-        straight, free = self._tori.split(cloud)
-        points = straight / np.sqrt(2 * self.reach) * self._lead(linear_action(straight), cloud)
+        straight, free = self._tori.split(normalised)
+        points = (
+            straight / np.sqrt(2 * self.reach) * self._lead(linear_action(straight), normalised)
+        )
         others, (linear, mixed, square) = linear_action(free), self._cross
         shift = others * (linear + square * others)
         slope = self._powers[0] + mixed * others * self.reach
-        gain, swing, more = np.ones(cloud.size), cloud.pzeta, []
+        gain, swing, more = np.ones(normalised.size), normalised.pzeta, []
         second = self._motion.second_chromaticity
         if self._bucket.is_bunched:
-            modes, rates = self._bucket.modes(cloud)
+            modes, rates = self._bucket.modes(normalised)
             swing = np.abs(modes)
         if self._is_modulated:
             angles = rates * self.step  # δ is taken at the middle of each step.
@@ -160,13 +162,15 @@ class ResonantModel(FusedModel):
             shift = shift + swing * (self._chromaticity + second * swing / 2)
         shift, slope, gain = shift + errors[0], slope * (1 + errors[1]), gain * (1 + errors[2])
         inside, limit = self._fence
-        fences = np.where(cloud.actions < inside, limit / self.reach, np.inf)
+        fences = np.where(normalised.actions < inside, limit / self.reach, np.inf)
         twist, per_cut = np.pi * self.step, 2 / np.minimum(self._cuts(swing), fences)
         level = np.abs(points) ** 2 * per_cut * (not self._inputs.cut)
         rows = [points.real, points.imag, level, per_cut, twist * shift, twist * slope, gain]
         return np.array(rows + more)
 
-    def leave(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Cloud:
+    def leave(
+        self, state: Floats, start: Coordinates, drive: Drive | None, turn: int
+    ) -> Coordinates:
         points = state[_X] + 1j * state[_Y]
         u, end = np.abs(points) ** 2, self.steps_until(turn) * self.step
         own = (state[_SHIFT] + state[_SLOPE] * u) / (np.pi * self.step)
@@ -188,10 +192,12 @@ class ResonantModel(FusedModel):
         free = self._free(start) * np.exp(2j * np.pi * other_tune * turn)
         return self._tori.join(straight, free, moved)
 
-    def actions(self, state: Floats, start: Cloud, drive: Drive | None, turn: int) -> Floats:
+    def actions(self, state: Floats, start: Coordinates, drive: Drive | None, turn: int) -> Floats:
         return self._tori.mean_linear_action((state[_X] ** 2 + state[_Y] ** 2) * self.reach)
 
-    def population_actions(self, states: Floats, start: Cloud, drives: Sequence[Drive]) -> Floats:
+    def population_actions(
+        self, states: Floats, start: Coordinates, drives: Sequence[Drive]
+    ) -> Floats:
         return self.actions(states.swapaxes(0, 1), start, None, 0)
 
     def _measure_tori(self) -> None:
@@ -249,12 +255,12 @@ class ResonantModel(FusedModel):
     def _tune_shift(self, u: Floats) -> Floats:
         return u * polynomial.polyval(u, self._powers)
 
-    def _lead(self, actions: Floats, cloud: Cloud) -> Complexes:
+    def _lead(self, actions: Floats, normalised: Coordinates) -> Complexes:
         """From the true angle at the start to the model's: the way to the dipole, and arrival."""
         cycles = self._carrier
         if self._is_averaged:  # The phase about which the chromatic one oscillates.
             cycles = self._motion.chromaticity / self._motion.slip_factor
-        arrival = 2 * np.pi * cycles * cloud.zeta / self._ring.circumference
+        arrival = 2 * np.pi * cycles * normalised.zeta / self._ring.circumference
         return np.exp(1j * (np.interp(actions, *self._phases) + arrival))
 
     def _cuts(self, momenta: Floats) -> Floats:
@@ -266,7 +272,7 @@ class ResonantModel(FusedModel):
         cuts = np.interp(inputs.cut - taken / self._ring.beta**0.5, *self._peaks)
         return np.maximum(cuts / self.reach, 1e-6)
 
-    def _free(self, start: Cloud) -> Complexes:
+    def _free(self, start: Coordinates) -> Complexes:
         """A run asks for the same start at every sample of its history."""
         if getattr(self, "_last_start", None) is not start:
             self._last_start, self._last_free = start, self._tori.split(start)[1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError
-from ..ring.cloud import Cloud, linear_action
+from ..ring.coordinates import Coordinates, linear_action
 from ..ring.motion import orbit_tunes, window
 from .model import ModelInputs
 
@@ -22,9 +22,9 @@ _NO_ACTION = 1e-6
 class Tour(NamedTuple):
     """Points round each torus (a row), at even steps of the true angle."""
 
-    start: Cloud
-    at_dipole: Cloud
-    again: Cloud
+    start: Coordinates
+    at_dipole: Coordinates
+    again: Coordinates
     """At the dipole a turn later."""
     tunes: Floats
     """Of each torus, against the drive."""
@@ -33,9 +33,11 @@ class Tour(NamedTuple):
 def tour(inputs: ModelInputs) -> Tour:
     site, ring = inputs.site, inputs.ring
     start = ring.tori.points(ring.tori.actions[:, None], np.arange(ANGLES) * 2 * np.pi / ANGLES)
-    flat = Cloud._make(coordinate.ravel() for coordinate in start)
+    flat = Coordinates._make(coordinate.ravel() for coordinate in start)
     once, again = (
-        Cloud._make(each.reshape(-1, ANGLES) for each in site.motion.carry(flat, turns, site.index))
+        Coordinates._make(
+            each.reshape(-1, ANGLES) for each in site.motion.carry(flat, turns, site.index)
+        )
         for turns in (0, 1)
     )
     # A wide orbit is a long one. Without RF the lag grows, and shifts the drive's phase.
@@ -45,21 +47,21 @@ def tour(inputs: ModelInputs) -> Tour:
     return Tour(start, once, again, ring.tori.tunes - slip)
 
 
-def has_spread(cloud: Cloud) -> bool:
-    return bool(np.nanmax(np.abs(cloud.pzeta), initial=0) > _NO_SPREAD)
+def has_spread(normalised: Coordinates) -> bool:
+    return bool(np.nanmax(np.abs(normalised.pzeta), initial=0) > _NO_SPREAD)
 
 
-def has_free_motion(inputs: ModelInputs, cloud: Cloud) -> bool:
+def has_free_motion(inputs: ModelInputs, normalised: Coordinates) -> bool:
     """Whether the other mode has an action of its own."""
-    free = linear_action(inputs.ring.tori.split(cloud)[1])
+    free = linear_action(inputs.ring.tori.split(normalised)[1])
     return bool(np.nanmean(free) > _NO_ACTION * inputs.ring.action)
 
 
-def check_like_the_sample(inputs: ModelInputs, cloud: Cloud, name: str) -> None:
+def check_like_the_sample(inputs: ModelInputs, normalised: Coordinates, name: str) -> None:
     """A model is measured only for what its own beam has."""
-    lacks_spread = has_spread(cloud) and not has_spread(inputs.beam)
+    lacks_spread = has_spread(normalised) and not has_spread(inputs.beam)
     if lacks_spread or (
-        np.nanmean(linear_action(inputs.ring.tori.split(cloud)[1])) > 1e-3 * inputs.ring.action
+        np.nanmean(linear_action(inputs.ring.tori.split(normalised)[1])) > 1e-3 * inputs.ring.action
         and not has_free_motion(inputs, inputs.beam)
     ):
         what = "momentum spread" if lacks_spread else "emittance in the other plane"

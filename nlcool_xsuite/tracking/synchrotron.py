@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Complexes, Floats
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from ..ring.optics import Optics
 
 _STEPS = 32
@@ -30,7 +30,7 @@ class _Orbits(NamedTuple):
 
 
 class SynchrotronMotion:
-    def __init__(self, optics: Optics, beam: Cloud) -> None:
+    def __init__(self, optics: Optics, beam: Coordinates) -> None:
         motion, bucket = optics.longitudinal, optics.bucket
         self.slip = -motion.slip_factor * optics.circumference
         """What a turn adds to ζ [m], over δ."""
@@ -48,34 +48,34 @@ class SynchrotronMotion:
             rising = np.maximum.accumulate
             self._qs = np.append(-rising(left[::-1])[::-1], rising(right))
             if linear:  # Kicks once a turn give a slightly higher tune than a smooth force.
-                self._pace = linear / self._orbits(Cloud.of([0])).rates[0]
+                self._pace = linear / self._orbits(Coordinates.of([0])).rates[0]
         rates = self._orbits(beam).rates
         self.frequency, self.fastest = float(np.nanmedian(rates)), float(np.nanmax(rates))
         self._warn_of_misfits(beam)
 
-    def modes(self, cloud: Cloud) -> tuple[Complexes, Floats]:
+    def modes(self, normalised: Coordinates) -> tuple[Complexes, Floats]:
         """Each particle's δ̂ e^(iθ), whose real part is δ's first harmonic, and θ's rate."""
-        orbits = self._orbits(cloud)
+        orbits = self._orbits(normalised)
         angles = _mirrored(orbits.phases, _PHASES, orbits.times)
         return -1j * _first_harmonic(orbits) * np.exp(1j * angles), orbits.rates
 
-    def moved(self, cloud: Cloud, turns: float) -> Cloud:
+    def moved(self, normalised: Coordinates, turns: float) -> Coordinates:
         if not self.is_bunched:
-            return cloud._replace(zeta=cloud.zeta + self.slip * cloud.pzeta * turns)
-        orbits = self._orbits(cloud)
+            return normalised._replace(zeta=normalised.zeta + self.slip * normalised.pzeta * turns)
+        orbits = self._orbits(normalised)
         angles = _mirrored(orbits.phases, _PHASES, orbits.times) + orbits.rates * turns
         phases = _mirrored(angles, orbits.times, _PHASES)
-        radii = orbits.radii * (np.abs(self._point(cloud)) > 0)
+        radii = orbits.radii * (np.abs(self._point(normalised)) > 0)
         zeta = np.interp(-np.sign(self.slip) * radii * np.cos(phases), self._qs, self._zetas)
-        return cloud._replace(zeta=zeta * (radii > 0), pzeta=radii * np.sin(phases))
+        return normalised._replace(zeta=zeta * (radii > 0), pzeta=radii * np.sin(phases))
 
-    def _point(self, cloud: Cloud) -> Complexes:
-        zeta = cloud.zeta - (self._bucket.whole(cloud.zeta) if self._bucket else 0)
+    def _point(self, normalised: Coordinates) -> Complexes:
+        zeta = normalised.zeta - (self._bucket.whole(normalised.zeta) if self._bucket else 0)
         q = np.interp(zeta, self._zetas, self._qs)
-        return (1j * cloud.pzeta - np.sign(self.slip) * q).astype(complex)
+        return (1j * normalised.pzeta - np.sign(self.slip) * q).astype(complex)
 
-    def _orbits(self, cloud: Cloud) -> _Orbits:
-        point, top = self._point(cloud), min(-self._qs[0], self._qs[-1])
+    def _orbits(self, normalised: Coordinates) -> _Orbits:
+        point, top = self._point(normalised), min(-self._qs[0], self._qs[-1])
         radii = np.abs(point)
         if self._bucket:
             radii = np.minimum(radii, 0.995 * top)
@@ -87,7 +87,7 @@ class SynchrotronMotion:
         rates = self._pace * _STEPS / times[:, -1]
         return _Orbits(radii, np.angle(point), np.pi * times / times[:, -1:], rates)
 
-    def _warn_of_misfits(self, beam: Cloud) -> None:
+    def _warn_of_misfits(self, beam: Coordinates) -> None:
         if not self._bucket:
             return
         energies = self._bucket.energies(beam.zeta, beam.pzeta)

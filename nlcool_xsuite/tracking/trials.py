@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.arrays import Floats, Integers
 from ..drive.mapping import Drive
-from ..ring.cloud import Cloud
+from ..ring.coordinates import Coordinates
 from .fused import FusedModel
 from .swarm import Swarm, survivors
 
@@ -18,19 +18,19 @@ class End(NamedTuple):
     lost_turn: Integers
 
 
-def free_orbits(model: FusedModel, start: Cloud, num_turns: int) -> Cloud:
+def free_orbits(model: FusedModel, start: Coordinates, num_turns: int) -> Coordinates:
     """What `Motion.orbits` gives for a line."""
     swarm = Swarm(model, [model.enter(start)], threads=1)
     driven = np.empty((num_turns, start.size), complex)
     for turn in range(num_turns):
         driven[turn] = model.leave(survivors(*swarm.read()[0]), start, None, turn).driven
         swarm.advance(1)
-    return Cloud.of(driven)
+    return Coordinates.of(driven)
 
 
 def ends(
     model: FusedModel,
-    cases: Sequence[tuple[Drive, Cloud, Floats]],
+    cases: Sequence[tuple[Drive, Coordinates, Floats]],
     *,
     context: Any = None,
     threads: int | None = None,
@@ -54,7 +54,7 @@ def ends(
 
 def _side_by_side(
     model: FusedModel,
-    cases: Sequence[tuple[Drive, Cloud, Floats]],
+    cases: Sequence[tuple[Drive, Coordinates, Floats]],
     context: Any,
     threads: int | None,
 ) -> list[End]:

@@ -6,7 +6,7 @@ import xtrack as xt
 from helpers import needs_real_rings, thin_fodo, tracked
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.ring.cloud import Cloud
+from nlcool_xsuite.ring.coordinates import Coordinates
 from nlcool_xsuite.ring.motion import orbit_tunes
 from nlcool_xsuite.study.preparation import Workbench
 from nlcool_xsuite.tracking.swarm import Swarm
@@ -72,7 +72,7 @@ def test_tune_follows_momentum_and_the_other_plane():
 
 def test_fast_model_is_symplectic(on_map):
     model = on_map(model="fast").fused
-    start = Cloud.of(0.25 + 0.1j + 1e-6 * np.array([1, -1, 1j, -1j]))
+    start = Coordinates.of(0.25 + 0.1j + 1e-6 * np.array([1, -1, 1j, -1j]))
     swarm = Swarm(model, [model.enter(start)])
     swarm.advance(50)
     end = model.leave(swarm.read()[0][0], start, None, 50).driven

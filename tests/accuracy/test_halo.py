@@ -29,20 +29,26 @@ def test_the_double_gaussian_has_its_tails():
     def beyond(n, size):
         return (np.exp(-(n**2) / 2 / size**2) - np.exp(-18 / size**2)) * (1 - np.exp(-18 / size**2))
 
-    cloud = sample("halo")
-    for mode, n, error in ((cloud.driven, 2, 0.01), (cloud.driven, 4, 0.02), (cloud.other, 2, 0.1)):
+    normalised = sample("halo")
+    for mode, n, error in (
+        (normalised.driven, 2, 0.01),
+        (normalised.driven, 4, 0.02),
+        (normalised.other, 2, 0.1),
+    ):
         shares = [0.95 * beyond(edge, 1) + 0.05 * beyond(edge, 2) for edge in (n, 0)]
-        found = np.average(amplitudes(mode) > n, weights=cloud.weight)
+        found = np.average(amplitudes(mode) > n, weights=normalised.weight)
         assert found == pytest.approx(shares[0] / shares[1], rel=error)
-    assert np.mean(amplitudes(cloud.driven) > 4) > 0.25
+    assert np.mean(amplitudes(normalised.driven) > 4) > 0.25
 
 
 def test_the_q_gaussian_has_its_profile():
     def profile(x):
         return (1 + 0.2 * x**2 / 2) ** -5
 
-    cloud = sample("qgaussian", q=1.2, cut=12)
-    found = np.average(np.abs(cloud.driven.real) > 2 * EMITTANCE**0.5, weights=cloud.weight)
+    normalised = sample("qgaussian", q=1.2, cut=12)
+    found = np.average(
+        np.abs(normalised.driven.real) > 2 * EMITTANCE**0.5, weights=normalised.weight
+    )
     assert found == pytest.approx(quad(profile, 2, 12)[0] / quad(profile, 0, 12)[0], rel=0.06)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Complexes, Floats
 
 
-class Cloud(NamedTuple):
+class Coordinates(NamedTuple):
     """Offsets from the closed orbit. A betatron mode is x̂ − i p̂ [√m], which turns by +ω."""
 
     driven: Complexes
@@ -20,11 +20,11 @@ class Cloud(NamedTuple):
     weight: Floats
 
     @staticmethod
-    def of(driven: ArrayLike, other: ArrayLike = 0.0) -> "Cloud":
+    def of(driven: ArrayLike, other: ArrayLike = 0.0) -> "Coordinates":
         """On-momentum particles that arrive with the reference, and count equally."""
         first, second = np.broadcast_arrays(np.asarray(driven, complex), np.asarray(other, complex))
         shape = first.shape
-        return Cloud(first, second, np.zeros(shape), np.zeros(shape), np.ones(shape))
+        return Coordinates(first, second, np.zeros(shape), np.zeros(shape), np.ones(shape))
 
     @property
     def size(self) -> int:
@@ -35,9 +35,9 @@ class Cloud(NamedTuple):
         """The linear actions [m] of the driven mode."""
         return linear_action(self.driven)
 
-    def take(self, which: Any) -> "Cloud":
+    def take(self, which: Any) -> "Coordinates":
         """The particles that this NumPy index picks."""
-        return Cloud._make(coordinate[which] for coordinate in self)
+        return Coordinates._make(coordinate[which] for coordinate in self)
 
 
 def linear_action(mode: Complexes) -> Floats:
