@@ -12,10 +12,10 @@ from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring
 from ..ring.survey import Orbits
 from ..ring.tori import Tori
+from .batch import Sampler
 from .fused import FusedModel
 from .kernels import Program
 from .model import ModelInputs
-from .swarm import Sampler
 from .trials import free_orbits
 
 

@@ -14,10 +14,10 @@ from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring
+from .batch import Batch, survivors
 from .fused import FusedModel
 from .model import ModelInputs
 from .resonant import ResonantModel
-from .swarm import Swarm, survivors
 from .trials import End, ends
 
 
@@ -121,9 +121,9 @@ class Evaluator:
         inputs, ring, model = self.simulation.inputs, self.simulation.ring, self._model
         drives = [ring.felt_drive(errors.applied(schedule, ring)) for schedule in schedules]
         states, turns = [self._state] * len(drives), drives[0].num_turns
-        swarm = Swarm(model, states, drives, context=inputs.context, threads=inputs.threads)
-        swarm.advance(turns)
-        found, lost_turn = map(np.array, zip(*swarm.read(), strict=True))
+        batch = Batch(model, states, drives, context=inputs.context, threads=inputs.threads)
+        batch.advance(turns)
+        found, lost_turn = map(np.array, zip(*batch.read(), strict=True))
         actions = model.population_actions(
             survivors(found, lost_turn[:, None]), self.sample, drives
         )

@@ -15,9 +15,9 @@ from ..drive.mapping import Drive, segment_tables
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
 from ..ring.quiet import dynamics
+from .batch import Batch, Sampler, survivors
 from .kernels import Program, sample_kernels
 from .model import COLLIMATOR, Model, ModelInputs, Run
-from .swarm import Sampler, Swarm, survivors
 
 _OUT_OF_RANGE = -1
 
@@ -141,28 +141,28 @@ class FusedRun:
         self._before, self._start = particles, self._optics.normalise(particles)
         model.check_beam(particles, self._start)
         state = model.enter(self._start)
-        self._swarm = Swarm(model, [state], [drive], context=inputs.context, threads=inputs.threads)
+        self._batch = Batch(model, [state], [drive], context=inputs.context, threads=inputs.threads)
         self.element_names = [COLLIMATOR] if inputs.cut else []
         self.details = model.details
 
     def advance(self, num_turns: int) -> None:
-        self._swarm.advance(num_turns)
+        self._batch.advance(num_turns)
 
     def normalised(self) -> Coordinates:
-        state = survivors(*self._swarm.read()[0])
-        return self._model.leave(state, self._start, self._drive, self._swarm.turn)
+        state = survivors(*self._batch.read()[0])
+        return self._model.leave(state, self._start, self._drive, self._batch.turn)
 
     def particles(self) -> xt.Particles:
-        state, lost_turn = self._swarm.read()[0]
+        state, lost_turn = self._batch.read()[0]
         tracked = np.isfinite(self._start.driven)
-        normalised = self._model.leave(state, self._start, self._drive, self._swarm.turn).take(
+        normalised = self._model.leave(state, self._start, self._drive, self._batch.turn).take(
             tracked
         )
         moved, after = self._optics.particles(normalised), raw.on_host(self._before)
         slots, alive = raw.by_id(after)[tracked], lost_turn[tracked] == ALIVE
         names = ("x", "px", "y", "py", "zeta", "pzeta", "delta", "rpp", "rvv")
         updates = {name: raw.read(moved, name) for name in names}
-        turns: Integers = np.where(alive, self._swarm.turn, lost_turn[tracked])
+        turns: Integers = np.where(alive, self._batch.turn, lost_turn[tracked])
         updates["at_turn"] = raw.read(after, "at_turn")[slots] + turns
         updates["state"] = np.where(alive, raw.read(after, "state")[slots], _OUT_OF_RANGE)
         raw.update(after, slots, updates)

@@ -11,8 +11,8 @@ from ..backend.kernels import ALIVE
 from ..base.arrays import Floats
 from ..lattice.kernel import obstacle
 from ..ring.coordinates import Coordinates
+from .batch import Batch
 from .recurrence import MapModel, map_parameters
-from .swarm import Swarm
 
 _LOST_ON_GLOBAL_APERTURE = -1
 
@@ -51,7 +51,7 @@ def track_planar(line: xt.Line, particles: xt.Particles, num_turns: int, threads
             model.leave(last, normalised, None, 0).driven == normalised.driven, last, state
         )
     start_turn, scale = (dipoles[0].start_turn, dipoles[0].scale) if dipoles else (0, 0.0)
-    swarm = Swarm(
+    batch = Batch(
         model,
         [state],
         [dipole.drive for dipole in dipoles],
@@ -60,8 +60,8 @@ def track_planar(line: xt.Line, particles: xt.Particles, num_turns: int, threads
         turn=turn - start_turn,
         scale=scale * (dipoles[0].drive.beta ** -0.5 if dipoles else 0.0),
     )
-    swarm.advance(num_turns)
-    state, lost_turn = swarm.read()[0]
+    batch.advance(num_turns)
+    state, lost_turn = batch.read()[0]
 
     lost = lost_turn != ALIVE
     driven = model.leave(state, normalised, None, 0).driven

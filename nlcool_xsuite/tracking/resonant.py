@@ -14,11 +14,11 @@ from ..base.arrays import Complexes, Floats
 from ..base.progress import stage
 from ..drive.mapping import Drive
 from ..ring.coordinates import Coordinates, linear_action
+from .batch import Sampler
 from .fused import FusedModel
 from .kernels import Program
 from .model import ModelInputs
 from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
-from .swarm import Sampler
 from .synchrotron import SynchrotronMotion
 
 _DEGREE = 5

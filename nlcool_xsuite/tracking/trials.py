@@ -8,8 +8,8 @@ import numpy as np
 from ..base.arrays import Floats, Integers
 from ..drive.mapping import Drive
 from ..ring.coordinates import Coordinates
+from .batch import Batch, survivors
 from .fused import FusedModel
-from .swarm import Swarm, survivors
 
 
 class End(NamedTuple):
@@ -20,11 +20,11 @@ class End(NamedTuple):
 
 def free_orbits(model: FusedModel, start: Coordinates, num_turns: int) -> Coordinates:
     """What `Motion.orbits` gives for a line."""
-    swarm = Swarm(model, [model.enter(start)], threads=1)
+    batch = Batch(model, [model.enter(start)], threads=1)
     driven = np.empty((num_turns, start.size), complex)
     for turn in range(num_turns):
-        driven[turn] = model.leave(survivors(*swarm.read()[0]), start, None, turn).driven
-        swarm.advance(1)
+        driven[turn] = model.leave(survivors(*batch.read()[0]), start, None, turn).driven
+        batch.advance(1)
     return Coordinates.of(driven)
 
 
@@ -65,10 +65,10 @@ def _side_by_side(
     for end in sorted({drive.num_turns for drive, _, _ in cases}):
         drives = [cases[index][0] for index in running]
         states = list(running.values())
-        swarm = Swarm(model, states, drives, context=context, threads=threads, turn=turn)
-        swarm.advance(end - turn)
+        batch = Batch(model, states, drives, context=context, threads=threads, turn=turn)
+        batch.advance(end - turn)
         turn = end
-        for index, (state, lost_turn) in zip(list(running), swarm.read(), strict=True):
+        for index, (state, lost_turn) in zip(list(running), batch.read(), strict=True):
             drive, start, _ = cases[index]
             running[index] = survivors(state, lost_turn)
             losses[index] = np.where(lost_turn < 0, losses.get(index, 0), lost_turn)

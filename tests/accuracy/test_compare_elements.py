@@ -9,7 +9,7 @@ import nlcool_xsuite as nc
 from nlcool_xsuite.ring.coordinates import Coordinates
 from nlcool_xsuite.ring.motion import orbit_tunes
 from nlcool_xsuite.study.preparation import Workbench
-from nlcool_xsuite.tracking.swarm import Swarm
+from nlcool_xsuite.tracking.batch import Batch
 from nlcool_xsuite.tracking.trials import free_orbits
 from studies.rings import ring_study
 
@@ -73,9 +73,9 @@ def test_tune_follows_momentum_and_the_other_plane():
 def test_fast_model_is_symplectic(on_map):
     model = on_map(model="fast").fused
     start = Coordinates.of(0.25 + 0.1j + 1e-6 * np.array([1, -1, 1j, -1j]))
-    swarm = Swarm(model, [model.enter(start)])
-    swarm.advance(50)
-    end = model.leave(swarm.read()[0][0], start, None, 50).driven
+    batch = Batch(model, [model.enter(start)])
+    batch.advance(50)
+    end = model.leave(batch.read()[0][0], start, None, 50).driven
     assert (np.conj(end[0] - end[1]) * (end[2] - end[3])).imag / 4e-12 == pytest.approx(1, abs=1e-7)
 
 

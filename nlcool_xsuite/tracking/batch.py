@@ -20,7 +20,7 @@ Sampler = Callable[[int, int, Floats], None]
 
 
 class Stepping(Protocol):
-    """What a swarm needs of a model."""
+    """What a batch needs of a model."""
 
     program: Program
     coefficients: Floats
@@ -38,7 +38,7 @@ _PARTICLE_STEPS_PER_ROUND = 2**31
 """Threads meet after this much work, at most a second or two, so that Ctrl-C is heard."""
 
 
-class Swarm:
+class Batch:
     """Cases, each a beam's state and a drive, packed into the blocks of one kernel.
 
     A particle's arithmetic does not depend on its neighbours, so neither the packing nor the
