@@ -91,7 +91,7 @@ class Ring:
 
 
 class Site:
-    """A place in a user's line, as seen on the quiet copy."""
+    """A place in a user's line, as seen on the measurement copy."""
 
     def __init__(self, line: xt.Line, at: Place, plane: str, threads: int | None = None) -> None:
         check_line(line)

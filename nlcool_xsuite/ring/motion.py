@@ -1,4 +1,4 @@
-"""Free motion in a quiet line, by the fused kernel where it can stand for the line."""
+"""Free motion in a measurement copy, by the fused kernel where it can stand for the line."""
 
 from functools import cached_property
 

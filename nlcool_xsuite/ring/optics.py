@@ -17,7 +17,7 @@ from ..base.progress import stage
 from .bucket import Bucket
 from .coordinates import Coordinates, surviving_mean
 from .guards import check_at_start
-from .quiet import quiet_copy
+from .measurement_copy import measurement_copy
 from .rf import has_rf, voltage_of
 
 COORDINATES = ("x", "px", "y", "py", "zeta", "pzeta")
@@ -39,12 +39,12 @@ class Longitudinal(NamedTuple):
 
 
 class Optics:
-    """One Twiss of a quiet line. It is 6D if the line has RF, unless the bucket's floor is flat."""
+    """One Twiss of a measurement copy. It is 6D if the line has RF, unless the bucket's floor is flat."""
 
     @stage("Finding the optics")
-    def __init__(self, quiet: xt.Line, plane: str = "x", *, chromatic: bool = False) -> None:
-        self.line, self.plane = quiet, checks.plane(plane)
-        self._mode, self.bunched = "xy".index(plane), has_rf(quiet)
+    def __init__(self, line: xt.Line, plane: str = "x", *, chromatic: bool = False) -> None:
+        self.line, self.plane = line, checks.plane(plane)
+        self._mode, self.bunched = "xy".index(plane), has_rf(line)
         self.bucket: Bucket | None = None
         """None with no RF, or with a linear one."""
         self._is_6d, refusal = self.bunched, None
@@ -62,7 +62,7 @@ class Optics:
     @staticmethod
     def of(line: xt.Line, plane: str = "x") -> "Optics":
         """Of a user's line, which it copies."""
-        return Optics(quiet_copy(line), checks.plane(plane))
+        return Optics(measurement_copy(line), checks.plane(plane))
 
     @property
     def tunes(self) -> tuple[float, float]:

@@ -10,8 +10,8 @@ import xtrack as xt
 from ..backend import lines
 from ..base.arrays import Floats, Integers
 from . import likeness
+from .measurement_copy import measurement_copy
 from .optics import Optics
-from .quiet import quiet_copy
 
 ORBIT, BEATING, SYNCHROTRON, SURVIVORS = "the orbit", "β all round", "Qs", "the survivors"
 
@@ -20,10 +20,10 @@ _LEAST_DRIFT = 0.02
 
 
 class StaticCopy:
-    """A quiet copy in which the momentum never changes, since its cavities are switched off."""
+    """A measurement copy in which the momentum never changes, since its cavities are switched off."""
 
     def __init__(self, line: xt.Line) -> None:
-        self.line = quiet_copy(line, static=True)
+        self.line = measurement_copy(line, static=True)
         cavities = (each for each in self.line.element_dict.values() if isinstance(each, xt.Cavity))
         self._voltages = [(each, each.voltage) for each in cavities if each.voltage]
         for cavity, _ in self._voltages:

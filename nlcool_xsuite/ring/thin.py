@@ -18,9 +18,9 @@ from ..base.progress import stage
 from ..base.units import show
 from ..lattice.table import lacks
 from .guards import check_line
+from .measurement_copy import is_idle
 from .optics import Optics
 from .places import Place, locate
-from .quiet import is_idle
 from .resonances import WorkingPoint
 from .rewiring import driven_fields, rewire
 from .slices import Slicer, Slices

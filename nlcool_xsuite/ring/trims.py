@@ -70,13 +70,13 @@ class Character:
 
 
 def trim(
-    quiet: xt.Line, trims: list[str], index: int, wanted: Character
+    copied: xt.Line, trims: list[str], index: int, wanted: Character
 ) -> tuple[Character, Optics]:
-    """Set the trims of a quiet line in place, and return what comes of it."""
+    """Set the trims of a measurement copy in place, and return what comes of it."""
     is_trim = set(trims)
-    sites = [number for number, name in enumerate(quiet.element_names) if name in is_trim]
+    sites = [number for number, name in enumerate(copied.element_names) if name in is_trim]
     for left in reversed(range(_ROUNDS)):
-        optics = Optics(quiet, chromatic=True)
+        optics = Optics(copied, chromatic=True)
         tunes, chromaticities, betas = _linear(optics, index)
         # By order of the trim: the misses, and their bounds.
         misses: dict[int, tuple[Floats, Floats | float]] = {
@@ -99,7 +99,7 @@ def trim(
             response = _response(optics.twiss, sites, order)
             steps = np.linalg.lstsq(response, misses[order][0], rcond=1e-3)[0]
             for name, step in zip(trims, steps, strict=True):
-                quiet.element_dict[name].knl[order] += step
+                copied.element_dict[name].knl[order] += step
     return Character(tunes, chromaticities, betas, detunings, wanted.action), optics
 
 

@@ -24,9 +24,9 @@ from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
 from ..ring.coordinates import Coordinates
 from ..ring.guards import check_at_start, no_length
+from ..ring.measurement_copy import collimators, dynamics, tracked_copy
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
-from ..ring.quiet import collimators, dynamics, tracked_copy
 from ..tracking.evaluator import Errors
 from ..tracking.fused import FusedModel
 from ..tracking.line import LineModel

@@ -14,7 +14,7 @@ from ..base.exceptions import InputError
 from ..drive.mapping import Drive, segment_tables
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
-from ..ring.quiet import dynamics
+from ..ring.measurement_copy import dynamics
 from .batch import Batch, Sampler, survivors
 from .kernels import Program, sample_kernels
 from .model import COLLIMATOR, Model, ModelInputs, Run

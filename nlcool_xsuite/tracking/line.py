@@ -12,7 +12,7 @@ from ..drive.schedule import Schedule
 from ..elements import CoolingDipole, TuneModulator
 from ..elements.tune_modulator import lens_table
 from ..ring.coordinates import Coordinates
-from ..ring.quiet import dynamics
+from ..ring.measurement_copy import dynamics
 from .model import COLLIMATOR, Model, ModelInputs, Run
 from .planar import is_planar
 from .recurrence import MapModel, map_parameters

@@ -12,7 +12,7 @@ from scipy.constants import elementary_charge, epsilon_0
 from ..backend import lines
 from ..backend.copies import copy_line
 from ..ring.coordinates import linear_action, surviving_mean
-from ..ring.quiet import dynamics, quiet_copy
+from ..ring.measurement_copy import dynamics, measurement_copy
 from ..ring.thin import SLICING_FAULTS
 from .model import ModelInputs
 
@@ -94,7 +94,7 @@ def _radiation(inputs: ModelInputs, line: xt.Line, num_turns: int) -> Iterator[N
 def _damping(line: xt.Line, plane: str) -> tuple[float, float]:
     """The rate [1/s] at which the amplitude damps, and the emittance [m] at which it settles."""
     with xo.settings.override(print_mode="suppress"):
-        twin = quiet_copy(line, static=True)
+        twin = measurement_copy(line, static=True)
         twiss = twin.twiss4d(radiation_integrals=True, chrom=False)
         rate = twiss[f"rad_int_damping_constant_{plane}_s"]
         # The integrals miss the bends' edges. The map with radiation has them, but needs RF.

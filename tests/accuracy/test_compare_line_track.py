@@ -10,8 +10,8 @@ from helpers import INPUTS, by_id, needs_real_rings, thin_fodo, tracked
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.copies import copy_line
 from nlcool_xsuite.lattice import operations
+from nlcool_xsuite.ring.measurement_copy import measurement_copy
 from nlcool_xsuite.ring.optics import Optics
-from nlcool_xsuite.ring.quiet import quiet_copy
 from nlcool_xsuite.ring.resonances import WorkingPoint
 from nlcool_xsuite.ring.trims import Character, trim
 from studies.rings import REAL_RINGS, ring_study, thick_line
@@ -219,8 +219,8 @@ def test_a_narrow_resonance_does_not_end_the_tori():
 
 
 def test_a_cross_detuning_that_cannot_be_measured_is_not_trimmed():
-    quiet = quiet_copy(thin_fodo(), static=True)
-    wanted = Character.of(Optics(quiet, chromatic=True), 0, 1e-5)
-    quiet.append("trim", xt.Multipole(knl=[0, 0, 0, 0]))
-    trim(quiet, ["trim"], 0, replace(wanted, detunings=wanted.detunings * [1, 1, np.nan]))
-    assert not any(quiet["trim"].knl)
+    copied = measurement_copy(thin_fodo(), static=True)
+    wanted = Character.of(Optics(copied, chromatic=True), 0, 1e-5)
+    copied.append("trim", xt.Multipole(knl=[0, 0, 0, 0]))
+    trim(copied, ["trim"], 0, replace(wanted, detunings=wanted.detunings * [1, 1, np.nan]))
+    assert not any(copied["trim"].knl)

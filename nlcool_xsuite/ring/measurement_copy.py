@@ -1,4 +1,4 @@
-"""The quiet copy on which a ring is measured, and what it leaves out."""
+"""The measurement copy on which a ring is measured, and what it leaves out."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ from ..elements import CoolingDipole, TuneModulator
 from .guards import check_line
 
 
-def quiet_copy(line: xt.Line, *, static: bool = False) -> xt.Line:
+def measurement_copy(line: xt.Line, *, static: bool = False) -> xt.Line:
     """Without monitors, drives, collimators and collective elements, at a constant energy.
 
     Its knobs are frozen, and its radiation is the mean. Where the reference gains energy the beam
@@ -34,10 +34,10 @@ def quiet_copy(line: xt.Line, *, static: bool = False) -> xt.Line:
         loss = element.Delta_p0c * particle.beta0[0] / abs(particle.q0)
         return xt.Cavity(voltage=loss, phase=-math.pi / 2)
 
-    quiet = copy_line(line, without=is_left_out, instead=instead)
+    copied = copy_line(line, without=is_left_out, instead=instead)
     if lines.radiation_model(line):
-        quiet.configure_radiation(None if static else "mean")
-    return quiet
+        copied.configure_radiation(None if static else "mean")
+    return copied
 
 
 def tracked_copy(line: xt.Line) -> xt.Line:
