@@ -13,7 +13,7 @@ import xtrack as xt
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.copies import copy_line
 from nlcool_xsuite.lattice.operations import WIDTH, Code
-from nlcool_xsuite.lattice.table import Table
+from nlcool_xsuite.lattice.table import FusedLattice
 
 from .benchmark import Task, c_tasks, measure, through
 from .rings import ring_study, thick_line
@@ -36,7 +36,7 @@ def driven_line(name: str, turns: int, size: int) -> tuple[xt.Line, xt.Particles
 
 def multiplies(line: xt.Line) -> int:
     """What a particle-turn puts through the FMA units: five for each drift, and the kicks."""
-    table = Table.of(copy_line(line))
+    table = FusedLattice.of(copy_line(line))
     codes, orders = table.operations & 255, table.records.reshape(-1, WIDTH)[:, 4]
     is_polynomial = np.isin(codes, [Code.MULTIPOLE, Code.CURVED_MULTIPOLE])
     return int(

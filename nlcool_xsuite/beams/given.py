@@ -8,11 +8,11 @@ from ..backend import raw
 from ..base import checks
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
+from ..ring.action_scan import Orbits, find_tori
 from ..ring.coordinates import Coordinates, linear_action, surviving_mean
 from ..ring.guards import check_at_start
 from ..ring.optics import Optics
 from ..ring.resonances import WorkingPoint
-from ..ring.survey import Orbits, survey
 from ..ring.tori import Tori
 
 _TAIL_BINS = 24
@@ -45,9 +45,9 @@ class GivenBeam:
         mean = surviving_mean(self.normalised.actions, weights)
         self.action = checks.positive("action", mean if action is None else action)
 
-    def survey(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
+    def find_tori(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
         tail = min(self.normalised.actions.max(), 8 * self.action)
-        return survey(orbits, point, self.action, reach, tail)
+        return find_tori(orbits, point, self.action, reach, tail)
 
     def true_actions(self, tori: Tori, size: int = 16384) -> Floats:
         """Sorted, and each for an equal share of the beam."""

@@ -12,12 +12,12 @@ from ..backend import lines
 from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError, suggest
+from ..ring.action_scan import Orbits, find_tori
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.guards import no_length
 from ..ring.measuring import Site
 from ..ring.optics import Optics
 from ..ring.resonances import WorkingPoint
-from ..ring.survey import Orbits, survey
 from ..ring.tori import Tori
 from .outcome import Collimation
 from .tails import Focus, Mixture
@@ -94,10 +94,12 @@ class Beam:
         if self.kind == "kicked" and self.emittance < 1e-8 * self.action:
             raise InputError("emittance is below 1e-8 of the action; use a thin annulus")
 
-    def survey(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
+    def find_tori(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
         """Internal: the tori that this beam needs, in a ring with this free motion."""
         edge = float(self.quantiles(np.ones(1))[0])
-        return survey(orbits, point, self.action, max(reach, edge), 0.0 if reach else edge)
+        return find_tori(orbits, point, self.action, max(reach, edge), 0.0 if reach else edge)
+
+    survey = find_tori  # Its name in earlier releases.
 
     def quantiles(self, levels: Floats) -> Floats:
         """The distribution of the action.
@@ -183,7 +185,7 @@ class Beam:
         """
         limits.particles(num_particles)
         site = Site(line, None, plane)
-        tori = self.survey(site.motion.steady_orbits, site.point)
+        tori = self.find_tori(site.motion.steady_orbits, site.point)
         normalised = self.sample(site.optics, tori, num_particles, seed)
         return site.optics.particles(normalised, lines.context_of(line))
 

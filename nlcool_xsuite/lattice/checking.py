@@ -11,7 +11,7 @@ from ..base.progress import stage
 from ..elements import CoolingDipole
 from . import kernel
 from .operations import Unfused
-from .table import Table
+from .table import FusedLattice
 
 _TURNS = 3
 _TOLERANCE = 1e-9
@@ -30,17 +30,17 @@ class Fusion:
         self._line, self.lock = line, threading.RLock()
         self._orbit, self._reach = np.zeros(6), np.zeros(6)
         try:
-            self._table: Table | Unfused = Table.of(line)
+            self._table: FusedLattice | Unfused = FusedLattice.of(line)
         except Unfused as lack:
             self._table = lack
 
-    def table_for(self, beam: xt.Particles) -> Table | Unfused:
+    def table_for(self, beam: xt.Particles) -> FusedLattice | Unfused:
         """Or else why there is none."""
         points = np.array([raw.living(beam, name) for name in _COORDINATES]).T
         points = points[np.isfinite(points).all(axis=1)]
         with self.lock:
             is_covered = np.all(np.abs(points - self._orbit) < _GROWTH * self._reach)
-            if isinstance(self._table, Table) and not is_covered:
+            if isinstance(self._table, FusedLattice) and not is_covered:
                 try:
                     self._check(self._table, raw.on_host(beam), points)
                 except Unfused as lack:
@@ -48,7 +48,7 @@ class Fusion:
             return self._table
 
     @stage("Checking the fused kernel")
-    def _check(self, table: Table, beam: xt.Particles, points: Floats) -> None:
+    def _check(self, table: FusedLattice, beam: xt.Particles, points: Floats) -> None:
         """With probes about the closed orbit, out to the beam's extremes in each coordinate."""
         if not self._reach.any():
             self._orbit = _closed_orbit(table, beam, np.median(points, axis=0))
@@ -83,7 +83,7 @@ def _compare(found: Floats, twins: Floats, expected: Floats) -> None:
             raise Unfused(f"whatever makes its {name} differ from Line.track's by {miss:.0e}")
 
 
-def _closed_orbit(table: Table, like: xt.Particles, start: Floats) -> Floats:
+def _closed_orbit(table: FusedLattice, like: xt.Particles, start: Floats) -> Floats:
     """Near enough, at the ζ and δ of `start`. It is `start` itself if none is found from there."""
     orbit, steps = start.copy(), 1e-8 * np.eye(5, 6, -1)
     for _ in range(6):

@@ -13,7 +13,7 @@ from ..backend.kernels import ALIVE, arguments, vector_kernel, vector_source
 from ..base.arrays import Floats, Integers
 from ..elements.storing import SOURCES
 from .operations import WIDTH, Code
-from .table import Table
+from .table import FusedLattice
 
 STATES = ("x", "px", "y", "py", "zeta", "delta", "pzeta", "rpp", "rvv")
 SOURCE = vector_source(
@@ -57,7 +57,7 @@ def obstacle(particles: xt.Particles) -> str | None:
 
 
 def fly(
-    table: Table,
+    table: FusedLattice,
     particles: xt.Particles,
     num_turns: int,
     threads: int | None = None,
@@ -94,7 +94,9 @@ def fly(
     return flight
 
 
-def track(table: Table, particles: xt.Particles, num_turns: int, threads: int | None) -> None:
+def track(
+    table: FusedLattice, particles: xt.Particles, num_turns: int, threads: int | None
+) -> None:
     """Move the particles in place, as `Line.track` does but for the beam's clock."""
     alive = raw.read(particles, "state") > 0
     if not (alive.any() and num_turns):
@@ -124,7 +126,12 @@ class _Part:
     """The blocks of one thread."""
 
     def __init__(
-        self, table: Table, context: Any, states: Floats, constants: dict[str, float], logged: int
+        self,
+        table: FusedLattice,
+        context: Any,
+        states: Floats,
+        constants: dict[str, float],
+        logged: int,
     ) -> None:
         self._context, self._size = context, states.shape[1]
         self._kernel, block = _kernel(context)

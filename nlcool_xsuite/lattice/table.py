@@ -20,7 +20,7 @@ _LOST_ON_APERTURE, _LOST_ON_GLOBAL_APERTURE = 0, -1
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class FusedLattice:
     operations: Integers
     records: Floats
     extra: Floats
@@ -35,7 +35,7 @@ class Table:
         return len(self.operations) + _RARE_COST * int(np.sum(self.operations & 255 >= Code.CAVITY))
 
     @staticmethod
-    def of(line: xt.Line) -> "Table":
+    def of(line: xt.Line) -> "FusedLattice":
         """The table of a private line on the CPU. `Unfused` says why there is none."""
         for name in sorted(line.config.keys() - _HARMLESS_SETTINGS):
             if line.config[name]:
@@ -92,12 +92,12 @@ class _Builder:
                 self._record(Operation(Code.NOTHING), index)
             self._drift = operation.length, index
 
-    def table(self, limit: float) -> Table:
+    def table(self, limit: float) -> FusedLattice:
         codes, records = np.array(self._codes), np.array(self._records)
         cavities = codes & 255 == Code.CAVITY
         records[cavities, 4] /= self._s or 1.0  # From the harmonic to cycles per metre.
         extra = np.concatenate(self._extra)
-        return Table(codes, records.ravel(), extra, limit, np.array(self._places))
+        return FusedLattice(codes, records.ravel(), extra, limit, np.array(self._places))
 
     def _record(self, operation: Operation, index: int) -> None:
         length, drift_index = self._drift or (0.0, index)

@@ -12,10 +12,10 @@ from ..base.exceptions import InputError
 from ..drive.protocols import PaperProtocol, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule, check_schedule
 from ..elements import CoolingDipole
+from .action_scan import find_tori
 from .guards import check_clock, check_line
 from .measuring import Site
 from .places import Place, locate
-from .survey import survey
 
 _NO_DETUNING = 1e-10
 """An |Ω₂|J below this [rad/turn] is rounding noise, or as good as."""
@@ -62,7 +62,7 @@ def install(
     if omega2 is None:
         if schedule.action is None:
             raise InputError("the schedule is zero throughout, so sets no action; give omega2=")
-        tori = survey(site.motion.steady_orbits, site.point, schedule.action)
+        tori = find_tori(site.motion.steady_orbits, site.point, schedule.action)
         omega2 = tori.secant_detuning(schedule.action)
         if abs(omega2) * schedule.action < _NO_DETUNING:
             raise too_little_detuning(omega2, schedule.action)

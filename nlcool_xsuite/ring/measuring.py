@@ -12,12 +12,12 @@ from ..base import checks
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
+from .action_scan import find_tori
 from .guards import check_line
 from .motion import Motion
 from .optics import Optics
 from .places import Place, locate
 from .resonances import WorkingPoint
-from .survey import survey
 from .tori import Tori
 
 
@@ -145,7 +145,7 @@ def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str =
     """
     action = checks.positive("action", action)
     site = Site(line, at, plane)
-    return site.ring(action, survey(site.motion.steady_orbits, site.point, action))
+    return site.ring(action, find_tori(site.motion.steady_orbits, site.point, action))
 
 
 def reference_speed(line: xt.Line) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Complexes, Floats
 from ..lattice import kernel
 from ..lattice.checking import Fusion
-from ..lattice.table import Table
+from ..lattice.table import FusedLattice
 from .coordinates import Coordinates, linear_action
 from .optics import COORDINATES, Optics
 
@@ -26,14 +26,16 @@ class Motion:
     @property
     def cost(self) -> int:
         """Of a particle-turn, in records of the fused kernel."""
-        if isinstance(table := self._fusion.table_for(self.optics.twiss.particle_on_co), Table):
+        if isinstance(
+            table := self._fusion.table_for(self.optics.twiss.particle_on_co), FusedLattice
+        ):
             return table.cost
         return _STOCK_COST * len(self.optics.line.element_names)
 
     def orbits(self, start: Coordinates, num_turns: int) -> Coordinates:
         """Arrays of turns by particles that begin with `start`. NaN once lost."""
         particles, line = self.optics.particles(start), self.optics.line
-        if isinstance(table := self._fusion.table_for(particles), Table):
+        if isinstance(table := self._fusion.table_for(particles), FusedLattice):
             log = kernel.fly(table, particles, num_turns, self._threads, logged=True).log
             coordinates = np.array([log[:, kernel.STATES.index(name)] for name in COORDINATES])
         else:
@@ -59,7 +61,7 @@ class Motion:
     def carry(self, start: Coordinates, num_turns: int, index: int = 0) -> Coordinates:
         """`start` after whole turns, and on to the entry of an element."""
         particles, line = self.optics.particles(start), self.optics.line
-        if isinstance(table := self._fusion.table_for(particles), Table):
+        if isinstance(table := self._fusion.table_for(particles), FusedLattice):
             kernel.track(table, particles, num_turns, self._threads)
         elif num_turns:
             line.track(particles, num_turns=num_turns)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..backend import raw
 from ..base.progress import stage
+from ..ring.action_scan import Obstacle, irregular
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.motion import window
-from ..ring.survey import Obstacle, irregular
 from ..tracking.model import ModelInputs
 from .result import Result
 from .verdict import Fault

@@ -110,11 +110,11 @@ class Simulation:
         self.beam = self._own(beam, action or (edge and 4 / 9 * edge))
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
-        survey = partial(self.beam.survey, point=site.point, reach=edge or 0.0)
-        ring = site.ring(self.beam.action, survey(kind.free_motion(site)), sideband)
+        find_tori = partial(self.beam.find_tori, point=site.point, reach=edge or 0.0)
+        ring = site.ring(self.beam.action, find_tori(kind.free_motion(site)), sideband)
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
-        ring = replace(ring, tori=kind.own_tori(ring, survey))
+        ring = replace(ring, tori=kind.own_tori(ring, find_tori))
         site.line = tracked_copy(site.line)  # From here on, the user may change theirs.
         sample = self.beam.sample(self.optics, ring.tori, _SAMPLE, 0)
         cut = edge and (2 * edge) ** 0.5

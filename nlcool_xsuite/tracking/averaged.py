@@ -8,9 +8,9 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..drive.mapping import Drive
+from ..ring.action_scan import Orbits
 from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring
-from ..ring.survey import Orbits
 from ..ring.tori import Tori
 from .batch import Sampler
 from .fused import FusedModel
@@ -30,8 +30,8 @@ class AveragedModel(FusedModel):
     lead = 0.5
 
     @classmethod
-    def own_tori(cls, ring: Ring, survey: Callable[[Orbits], Tori]) -> Tori:
-        return survey(partial(free_orbits, cls(ring.tune, ring.omega2)))
+    def own_tori(cls, ring: Ring, find_tori: Callable[[Orbits], Tori]) -> Tori:
+        return find_tori(partial(free_orbits, cls(ring.tune, ring.omega2)))
 
     @classmethod
     def of(cls, inputs: ModelInputs) -> Self:

@@ -16,7 +16,7 @@ from ..ring.measurement_copy import dynamics
 from .model import COLLIMATOR, Model, ModelInputs, Run
 from .planar import is_planar
 from .recurrence import MapModel, map_parameters
-from .tracker import Tracker, fallback_warning
+from .tracker import FusedTracker, fallback_warning
 
 _DIPOLE, _MODULATOR = "nlcool_simulation_dipole", "nlcool_tune_curve"
 _COST_PER_RECORD = 5
@@ -64,7 +64,7 @@ class LineRun:
     """Through a private line that holds the dipole."""
 
     def __init__(self, line: xt.Line, inputs: ModelInputs, particles: xt.Particles) -> None:
-        self._line, self._inputs, self._tracker = line, inputs, Tracker(is_private=True)
+        self._line, self._inputs, self._tracker = line, inputs, FusedTracker(is_private=True)
         self._particles = particles.copy(_context=lines.context_of(line))
         self.element_names = list(line.element_names)
         lack = self._tracker.lack(line, self._particles)

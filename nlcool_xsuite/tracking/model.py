@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Protocol, Self
 import xtrack as xt
 
 from ..drive.schedule import Schedule
+from ..ring.action_scan import Orbits
 from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring, Site
-from ..ring.survey import Orbits
 from ..ring.tori import Tori
 
 COLLIMATOR = "nlcool_collimator"
@@ -72,7 +72,7 @@ class Model(ABC):
         return site.motion.steady_orbits
 
     @classmethod
-    def own_tori(cls, ring: Ring, survey: Callable[[Orbits], Tori]) -> Tori:
+    def own_tori(cls, ring: Ring, find_tori: Callable[[Orbits], Tori]) -> Tori:
         """Those that a beam lies on in this model."""
         return ring.tori
 

@@ -11,9 +11,9 @@ from ..base.arrays import Floats
 from ..base.exceptions import InputError
 from ..drive.mapping import Drive
 from ..elements import CoolingDipole, OneTurnMap
+from ..ring.action_scan import Orbits
 from ..ring.coordinates import Coordinates
 from ..ring.measuring import Site
-from ..ring.survey import Orbits
 from .fused import FusedModel
 from .kernels import Program
 from .model import ModelInputs

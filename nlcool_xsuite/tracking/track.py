@@ -13,9 +13,9 @@ from ..base.exceptions import InputError
 from ..base.progress import progress_bar
 from ..elements import CoolingDipole
 from ..ring.guards import check_clock, no_length
-from .tracker import Tracker, fallback_warning
+from .tracker import FusedTracker, fallback_warning
 
-_trackers: WeakKeyDictionary[Any, tuple[bytes, Tracker]] = WeakKeyDictionary()
+_trackers: WeakKeyDictionary[Any, tuple[bytes, FusedTracker]] = WeakKeyDictionary()
 """By the line's own tracker, which xtrack discards when elements come or go."""
 _begun: WeakKeyDictionary[xt.Particles, set[tuple[int, int]]] = WeakKeyDictionary()
 """The schedules, as their first and last turns, that each beam has been seen to start."""
@@ -59,10 +59,10 @@ def track(
         warnings.warn(fallback_warning(line, lack), stacklevel=2)
 
 
-def _tracker_of(line: xt.Line) -> Tracker:
+def _tracker_of(line: xt.Line) -> FusedTracker:
     fingerprint = lines.fingerprint(line)
     if _trackers.get(line.tracker, (None,))[0] != fingerprint:
-        _trackers[line.tracker] = fingerprint, Tracker()
+        _trackers[line.tracker] = fingerprint, FusedTracker()
     return _trackers[line.tracker][1]
 
 

@@ -10,7 +10,7 @@ from ..base.exceptions import BackendError, NlcoolError, one_line
 from ..lattice import kernel
 from ..lattice.checking import Fusion
 from ..lattice.operations import Unfused
-from ..lattice.table import Table
+from ..lattice.table import FusedLattice
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from .planar import track_planar
 
@@ -18,7 +18,7 @@ _WORTH_THREADS = 2_000_000
 """Passes of a particle through an element that repay splitting the beam."""
 
 
-class Tracker:
+class FusedTracker:
     """For one line, which does not change. If it `is_private`, probes may pass through it."""
 
     def __init__(self, is_private: bool = False) -> None:
@@ -43,7 +43,7 @@ class Tracker:
         lines.advance_clock(line, particles, turns.min() if len(turns) else 0, num_turns)
         return None
 
-    def _table(self, line: xt.Line, particles: xt.Particles) -> Table | Unfused:
+    def _table(self, line: xt.Line, particles: xt.Particles) -> FusedLattice | Unfused:
         if line.enable_time_dependent_vars:
             return Unfused("time-dependent knobs")
         if line.skip_end_turn_actions or not line.reset_s_at_end_turn:

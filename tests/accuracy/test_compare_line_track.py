@@ -202,7 +202,7 @@ def test_what_ends_the_tori_is_named(monkeypatch):
         nc.characterize(nc.one_turn_map(), 3.0)
     islands = nc.characterize(nc.one_turn_map(tune=0.2545, k3=0, k4=-1), 0.04).tori
     assert "bounded, but is held by the resonance 4Qx = 1" in islands.gap
-    monkeypatch.setattr("nlcool_xsuite.ring.survey._IRREGULAR", 0.0)
+    monkeypatch.setattr("nlcool_xsuite.ring.action_scan._IRREGULAR", 0.0)
     with pytest.raises(nc.CoolingError, match="near no resonance, but our fit of its torus failed"):
         nc.characterize(nc.one_turn_map(), 0.01)
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import ratios
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.ring.action_scan import find_tori
 from nlcool_xsuite.ring.resonances import WorkingPoint
-from nlcool_xsuite.ring.survey import survey
 from nlcool_xsuite.tracking.recurrence import FLOW_STEPS, FlowModel
 from nlcool_xsuite.tracking.trials import ends, free_orbits
 
@@ -59,7 +59,7 @@ def test_the_flows_step_is_converged(on_map):
     for steps in (FLOW_STEPS, 2 * FLOW_STEPS):
         model = FlowModel(0.414, 1, 0, 10, steps)
         found.append(ends(model, [(drive, beam, model.enter(beam))])[0].actions.mean() / 0.05)
-        tori = survey(
+        tori = find_tori(
             lambda start, n, m=model: free_orbits(m, start, n), WorkingPoint((0.414, 0.14)), 1e-6
         )
         assert tori.secant_detuning(1e-6) == pytest.approx(-5 / (12 * np.pi * 0.414), rel=1e-3)

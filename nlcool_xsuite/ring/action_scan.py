@@ -69,7 +69,7 @@ class Obstacle:
 
 @stage("Finding the tori")
 @threadpool_limits.wrap(1, "blas")  # On a busy machine, its threads make small fits far slower.
-def survey(
+def find_tori(
     orbits: Orbits, point: WorkingPoint, action: float, reach: float = 0, tail: float = 0
 ) -> Tori:
     """The tori under a beam about `action`, and on through the amplitudes that a drive gives it.
