@@ -1,4 +1,4 @@
-"""The measurement copy on which a ring is measured, and what it leaves out."""
+"""The copy on which a ring is measured, and what it leaves out."""
 
 import math
 from typing import Any

@@ -39,7 +39,7 @@ class Longitudinal(NamedTuple):
 
 
 class Optics:
-    """One Twiss of a measurement copy. It is 6D if the line has RF, unless the bucket's floor is flat."""
+    """One Twiss of a measurement copy. With RF it is 6D, unless the bucket's floor is flat."""
 
     @stage("Finding the optics")
     def __init__(self, line: xt.Line, plane: str = "x", *, chromatic: bool = False) -> None:
@@ -108,7 +108,7 @@ class Optics:
         return float(self.twiss[self.plane][index])
 
     def excursion(self, normalised: Coordinates, index: int) -> Floats:
-        """What betatron motion adds to the orbit [m], for a normalised at the entry of this element."""
+        """What betatron motion adds to the orbit [m], for a beam at the entry of this element."""
         x, y = (normalised.driven, normalised.other)[:: 1 - 2 * self._mode]
         row = self.twiss.W_matrix[index, 2 * self._mode]
         return row[0] * x.real - row[1] * x.imag + row[2] * y.real - row[3] * y.imag

@@ -20,7 +20,7 @@ _LEAST_DRIFT = 0.02
 
 
 class StaticCopy:
-    """A measurement copy in which the momentum never changes, since its cavities are switched off."""
+    """A measurement copy with its cavities switched off, so that the momentum never changes."""
 
     def __init__(self, line: xt.Line) -> None:
         self.line = measurement_copy(line, static=True)

@@ -67,9 +67,11 @@ class Cleaning(Goal):
         return Cleaning(wider, may_swing=not margin)
 
     def model(self, subject: Modelled) -> FusedModel:
-        """An island can catch part of the core and put it back, but any real disturbance spoils
-        that. So a particle of the core counts as lost once it is carried halfway through the halo,
-        or further than it swings while the jaws take the halo and its fringe.
+        """The resonant model, with a fence around the core.
+
+        An island may trap core particles, carry them far out, and release them where they were. A
+        model sees no harm in that, but a real lattice loses them on the way. So such a particle
+        counts as lost once it is halfway through the halo, or further out than a swing takes it.
         """
         limits = self.collimation
         swung = limits.collimator - (1 - 2 * _GUARD) * (limits.halo - limits.core)

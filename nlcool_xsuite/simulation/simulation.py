@@ -182,7 +182,7 @@ class Simulation:
 
     @property
     def theory_actions(self) -> Floats:
-        """Internal: the true actions. For a circle they are all J₀, as in the paper."""
+        """Internal: the true actions, except that the paper's theory puts all of a circle at J₀."""
         is_circle = isinstance(self.beam, Beam) and self.beam.kind == "circle"
         return np.full(256, self.beam.action) if is_circle else self.true_actions
 
