@@ -106,19 +106,17 @@ class Cutter:
         )
         if kind.startswith("ThickSlice"):
             return self._body(part, with_edges=False)
-        if kind in ("ThinSliceBend", "ThinSliceRBend") and is_displaced(parent):
-            back = Gap(-part.length / 2)
-            return [back, *self._magnet(part, with_edges=False, count=1), back]
-        if kind.endswith(("BendEntry", "BendExit")) and is_displaced(parent):
+        is_edge, is_driven = kind.endswith(("Entry", "Exit")), part.parent in self._driven
+        is_moved_bend = isinstance(parent, _BENDS) and is_displaced(parent)
+        if is_edge and is_moved_bend:
             side, s = ("entry", 0.0) if kind.endswith("Entry") else ("exit", parent.length)
             return self._edge(part, side, pose_at(parent, s, parent.angle / parent.length))
-        is_driven = part.parent in self._driven and type(parent) in _MAGNETS
-        if is_driven and kind.startswith("ThinSlice") and not kind.endswith(("Entry", "Exit")):
+        is_kick = kind.startswith("ThinSlice") and not is_edge
+        if is_kick and (is_moved_bend or (is_driven and type(parent) in _MAGNETS)):
             back = Gap(-part.length / 2)
             return [back, *self._magnet(part, with_edges=False, count=1), back]
-        if (plain := equivalent(piece)) is piece or (
-            kind == "ThinSliceCavity" and part.parent in self._driven
-        ):
+        # A cavity's slice follows its parent's knobs by itself.
+        if (plain := equivalent(piece)) is piece or (is_driven and kind == "ThinSliceCavity"):
             return [name]
         found = self.pieces(name, plain)
         return [self._adopt(name, plain) if each == name else each for each in found]
