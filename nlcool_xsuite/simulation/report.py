@@ -66,7 +66,8 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
         text = f"{figure_name} from {np.nanmin(ratios):.3f} to {np.nanmax(ratios):.3f}"
         if found := summary.get("tolerance_worst"):  # Version 2 has none.
             text = "worst {} {:.3f} ± {:.3f}".format(figure_name, *np.array(found[name], float))
-        yield name.replace("_", " ").capitalize(), f"{text} over {sizes[0]:.2g} to {sizes[-1]:.2g}"
+        label = name.replace("omega2", "detuning").replace("_", " ").capitalize()
+        yield label, f"{text} over {sizes[0]:.2g} to {sizes[-1]:.2g}"
 
 
 def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:

@@ -84,7 +84,7 @@ class Check(NamedTuple):
 
 
 class Loss(NamedTuple):
-    """What one run lost unasked, and how much of that is lost with no drive too."""
+    """What one run lost but did not collimate, and how much of it is lost with no drive too."""
 
     share: Measured
     number: int
@@ -132,7 +132,7 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
         )
         return Verdict(Status.UNVERIFIED, reason, check.fault, needed)
     bound = max(loss.share.upper(confidence) for loss in evidence.losses)
-    reason = f"{tracking} shows the goal met, with at most {100 * bound:.2g} % lost unasked"
+    reason = f"{tracking} shows the goal met, with unwanted losses below {100 * bound:.2g} %"
     return Verdict(Status.VERIFIED, reason)
 
 

@@ -43,7 +43,7 @@ def inspect_study(study: Study, *, with_progress: bool = False) -> Findings:
         A list of labels with their texts. Printed, or in Jupyter, it shows as a table.
     """
     with progress_bar(with_progress):
-        return Findings(findings(study))
+        return Findings((label[:1].upper() + label[1:], x) for label, x in findings(study))
 
 
 def findings(study: Study) -> Rows:
