@@ -2,24 +2,33 @@ import functools
 import os
 import signal
 import warnings
+import zlib
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The workers fill the cores already, and idle threads of BLAS would spin on them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
+import lark
 import pytest
 import xdeps
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.backend.cache import cache_folder
 from nlcool_xsuite.backend.contexts import make_context
 from nlcool_xsuite.cli import main
 
 # A shell starts its background jobs with Ctrl-C ignored, and their children inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# Every copy of a line builds the same parser for its knobs, which Lark can load far faster.
-xdeps.madxutils.Lark = functools.partial(xdeps.madxutils.Lark, cache=True)
+
+def _stored_parser(grammar, folder=cache_folder() / "parsers", **options):  # noqa: B008
+    """Every copy of a line builds the same parser for its knobs, which Lark can load far faster."""
+    folder.mkdir(parents=True, exist_ok=True)
+    return lark.Lark(grammar, cache=str(folder / str(zlib.crc32(grammar.encode()))), **options)
+
+
+xdeps.madxutils.Lark = _stored_parser
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30

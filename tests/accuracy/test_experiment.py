@@ -33,6 +33,7 @@ def test_the_band_picks_the_sideband_that_cancels_the_chromaticity():
     assert "Chromaticity holds it back" in messages(narrow)
 
 
+@pytest.mark.long
 def test_a_free_knob_is_chosen_and_stored(tmp_path):
     result = design(
         "P", kick="10sigma", turns=10_000, effort=0.1, free=["set.dqx=-3:1"], out=str(tmp_path)
