@@ -8,6 +8,11 @@ from helpers import ROOT
 from nbclient import NotebookClient
 
 
+@pytest.fixture(autouse=True)
+def _usual_backend(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+
+
 def run(notebook, folder):
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     return [output for cell in notebook.cells for output in cell.get("outputs", ())]
