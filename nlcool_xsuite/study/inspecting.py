@@ -19,6 +19,7 @@ from ..simulation.simulation import Simulation
 from .keys import Study
 from .preparation import Workbench, schedule_for
 
+_ASIDES = {"note": "Note", "warning": "Warning"}
 _HOPELESS = 1.2
 """With an estimate above this, a search would only confirm the diagnosis."""
 
@@ -43,7 +44,7 @@ def inspect_study(study: Study, *, with_progress: bool = False) -> Findings:
         A list of labels with their texts. Printed, or in Jupyter, it shows as a table.
     """
     with progress_bar(with_progress):
-        return Findings((label[:1].upper() + label[1:], x) for label, x in findings(study))
+        return Findings((_ASIDES.get(label, label), text) for label, text in findings(study))
 
 
 def findings(study: Study) -> Rows:
