@@ -65,10 +65,8 @@ def solve(
             if lesson := _learn(search, result):
                 limits, change = lesson
             elif choice and choice.move_on():
-                (settings, simulation, limits), change = (
-                    _start(problem, choice),
-                    "has other settings",
-                )
+                settings, simulation, limits = _start(problem, choice)
+                change = "has other settings"
             else:
                 break
             cause = result.judgement.reason.split(";")[0].split(". About")[0]
@@ -86,10 +84,8 @@ def solve(
     except KeyboardInterrupt:
         if not attempts:
             raise
-        messages, interrupted = (
-            ["The design was interrupted; this is its best so far.", *messages],
-            True,
-        )
+        messages = ["The design was interrupted; this is its best so far.", *messages]
+        interrupted = True
     best = best_of(attempts)
     details |= remarks(best.simulation, None, best.result.schedule.num_turns)
     if choice:
@@ -130,10 +126,8 @@ def _attempt(
     search, cut = Search(seen, limits, seed, problem.effort), ""
 
     def tracked(simulation: Simulation) -> Iterator[Result]:
-        size, standard = (
-            problem.num_particles,
-            Standard(problem.limits.errors, problem.limits.max_lost),
-        )
+        size = problem.num_particles
+        standard = Standard(problem.limits.errors, problem.limits.max_lost)
         particles = simulation.particles(size, seed) if size else None
         # A model can afford more than the line, and the map's kernel or a halo far more.
         if isinstance(simulation.beam, Beam) and not simulation.is_element_by_element:

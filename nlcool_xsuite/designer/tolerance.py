@@ -36,10 +36,8 @@ class Curve(_Points):
         """From an array by size, half of the sample, and ratio, error and loss."""
         ratios, errors, lost = halves.T
         curve = Curve(sizes, ratios.mean(axis=0), lost.mean(axis=0))
-        curve.band, peaks = (
-            np.hypot(*errors) / 2,
-            np.nan_to_num(ratios, nan=np.inf).argmax(axis=1)[::-1],
-        )
+        curve.band = np.hypot(*errors) / 2
+        peaks = np.nan_to_num(ratios, nan=np.inf).argmax(axis=1)[::-1]
         curve.worst = ratios[[0, 1], peaks].mean(), np.hypot(*errors[[0, 1], peaks]) / 2
         return curve
 

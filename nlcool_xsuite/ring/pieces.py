@@ -261,10 +261,8 @@ class Cutter:
         if kicks.any():
             body += [self._new(name, xt.Multipole, knl=kicks.real, ksl=kicks.imag), *body]
         entry, exit_ = (pose_at(solenoid, part.start + s) for s in (0, part.length))
-        slope, roll = (
-            complex(solenoid.rot_y_rad, solenoid.rot_x_rad),
-            solenoid.rot_s_rad + entry.roll,
-        )
+        slope = complex(solenoid.rot_y_rad, solenoid.rot_x_rad)
+        roll = solenoid.rot_s_rad + entry.roll
         return [
             Gap(entry.ahead),
             *self._frame(name, entry.shift, 0.0, slope),

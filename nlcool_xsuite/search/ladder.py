@@ -88,11 +88,9 @@ class Search:
 
     def _lengths(self) -> tuple[list[int], list[int]]:
         """In turns, for the descent and for the evolution."""
-        unit, bound, goal = (
-            self.simulation.ring.natural_time,
-            self.limits.longest,
-            self.ranking.goal,
-        )
+        unit = self.simulation.ring.natural_time
+        bound = self.limits.longest
+        goal = self.ranking.goal
         doubled = takewhile(lambda n: n * unit < bound, (goal.first_length * 2**n for n in count()))
         short, long = (
             [turns for n in lengths if self._fewest < (turns := int(n * unit)) < bound]

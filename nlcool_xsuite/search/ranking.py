@@ -84,10 +84,8 @@ class Ranking:
 
     def _guarded(self, seed: int) -> Coordinates:
         """A small sample would not notice that a drive loses the beam's thin edge."""
-        tori, normalised = (
-            self.simulation.ring.tori,
-            self.simulation.sample(self.size - _SENTINELS, seed),
-        )
+        tori = self.simulation.ring.tori
+        normalised = self.simulation.sample(self.size - _SENTINELS, seed)
         random = np.random.default_rng(seed)
         like = normalised.take(random.integers(normalised.size, size=_SENTINELS))
         angles = 2 * np.pi * (np.arange(_SENTINELS) + random.random()) / _SENTINELS

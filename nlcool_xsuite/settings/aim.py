@@ -70,15 +70,11 @@ class Aim:
             momentum = given.momentum_spread
         else:
             normalised = (beam := GivenBeam(optics, given)).normalised
-            actions, others = (
-                _quantiles(normalised.actions, normalised.weight),
-                linear_action(normalised.other),
-            )
+            actions = _quantiles(normalised.actions, normalised.weight)
+            others = linear_action(normalised.other)
             others = _quantiles(others, normalised.weight)
-            other, momentum = (
-                (others.mean(), others.std()),
-                _quantiles(normalised.pzeta, normalised.weight).std(),
-            )
+            other = (others.mean(), others.std())
+            momentum = _quantiles(normalised.pzeta, normalised.weight).std()
         if collimation:
             sizes = [
                 collimation.action(each) for each in (collimation.halo, collimation.collimator)

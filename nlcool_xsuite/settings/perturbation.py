@@ -63,10 +63,8 @@ class Lenses:
 
         def term(m: int, n: int, left: Floats, right: Floats) -> Floats:
             """The sum over pairs of cos(|Δφ| − πQ)/sin(πQ), for the phase φ = m·φx + n·φy."""
-            half, turn = (
-                np.pi * self._tunes @ [m, n],
-                np.exp(1j * ([m, n] @ self._phases[:, sites])),
-            )
+            half = np.pi * self._tunes @ [m, n]
+            turn = np.exp(1j * ([m, n] @ self._phases[:, sites]))
             waves = right * turn[:, None]
             before = np.cumsum(waves, axis=0)
             sums = before.conj() * turn[:, None] + (before[-1] - before) * turn.conj()[:, None]

@@ -270,10 +270,8 @@ def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:
 
 def joined(first: Result, second: Result) -> Result:
     """Two samples of one run as one. The history keeps the points of the first."""
-    histories, sizes = (
-        (first.history, second.history),
-        [len(r.points_before) for r in (first, second)],
-    )
+    histories = (first.history, second.history)
+    sizes = [len(r.points_before) for r in (first, second)]
     mean_action = np.average([each.mean_action for each in histories], axis=0, weights=sizes)
     (ids, turns, places), more = first.losses, second.losses
     return replace(

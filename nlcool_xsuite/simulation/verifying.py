@@ -84,11 +84,9 @@ def looks(
     check_schedule(schedule)
     if isinstance(schedule, PaperProtocol):
         schedule.time_for(subject.ring.omega2)
-    ring, turns, machines = (
-        subject.ring,
-        schedule.num_turns,
-        _machines(subject, schedule, standard.errors),
-    )
+    ring = subject.ring
+    turns = schedule.num_turns
+    machines = _machines(subject, schedule, standard.errors)
     if ring.tune_curve:
         ring.tune_curve.check_covers(turns)
     grows = particles is None and isinstance(subject.beam, Beam)

@@ -55,10 +55,8 @@ def run_study(
             found = solve(bench.problem(), progress, notify, checkpoint)
             result, simulation = found.result, found.best.simulation
         else:
-            result, simulation = (
-                run_schedule(bench, progress, notify, checkpoint),
-                bench.simulation(),
-            )
+            result = run_schedule(bench, progress, notify, checkpoint)
+            simulation = bench.simulation()
         study = bench.study
         result.details.update(title=study.title, inputs=study.model_dump(), given=study.given())
         result.details["emittances"] = bench.emittances(simulation)
@@ -115,10 +113,8 @@ def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
 
     _save_rerun(stage, bench, result)
     if curves := result.details.get("tolerance"):
-        bands, headings = (
-            result.details["tolerance_bands"],
-            ("size", "ratio", "lost_share", "ratio_error"),
-        )
+        bands = result.details["tolerance_bands"]
+        headings = ("size", "ratio", "lost_share", "ratio_error")
         rows = (
             (n, *row) for n, c in curves.items() for row in zip(*c.values(), bands[n], strict=True)
         )

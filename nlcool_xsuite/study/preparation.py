@@ -48,10 +48,8 @@ class Workbench:
 
     def __init__(self, study: Study, kept: dict[str, Simulation] | None = None) -> None:
         study = resolved(study)
-        self._key, self._kept = (
-            study.model_dump_json(include=_SETUP_KEYS),
-            {} if kept is None else kept,
-        )
+        self._key = study.model_dump_json(include=_SETUP_KEYS)
+        self._kept = {} if kept is None else kept
         self.study, self._notes, self._curvatures = with_detuning(study)
         self.lines = Lines(self.study)
 
@@ -133,10 +131,8 @@ class _View:
     @property
     def emittances(self) -> dict[str, float | None]:
         study, path = self._study, Path(self._study.beam)
-        own, other = (
-            study.emittance or (study.nemitt or 0.0) / self._beta_gamma,
-            study.emittance_other,
-        )
+        own = study.emittance or (study.nemitt or 0.0) / self._beta_gamma
+        other = study.emittance_other
         if "emittance_other" not in study.given():
             normalised = study.nemitt if study.nemitt_other is None else study.nemitt_other
             other = (normalised or 0.0) / self._beta_gamma

@@ -83,10 +83,8 @@ class LineRun:
     def normalised(self) -> Coordinates:
         """At the ring's first momentum, since the damping of an acceleration is no cooling."""
         optics, particles = self._inputs.site.optics, self._particles
-        normalised, momenta = (
-            optics.normalise(particles),
-            raw.read(particles, "p0c")[raw.by_id(particles)],
-        )
+        normalised = optics.normalise(particles)
+        momenta = raw.read(particles, "p0c")[raw.by_id(particles)]
         scale = np.sqrt(momenta / optics.line.particle_ref.p0c[0])
         return normalised._replace(driven=scale * normalised.driven, other=scale * normalised.other)
 

@@ -79,10 +79,8 @@ def _check_timing(line: xt.Line, particles: xt.Particles) -> None:
         ):
             raise no_length()
         first, turn = int(dipole.start_turn), int(turns.min())
-        span, begun = (
-            (first, first + dipole.schedule.num_turns),
-            _begun.setdefault(particles, set()),
-        )
+        span = (first, first + dipole.schedule.num_turns)
+        begun = _begun.setdefault(particles, set())
         if turn > max(first, 0) and span not in begun:
             missed = f"ended on turn {span[1]:,}" if turn >= span[1] else f"began on turn {first:,}"
             warnings.warn(
