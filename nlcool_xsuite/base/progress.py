@@ -71,7 +71,8 @@ def _in_notebook() -> Iterator[Progress]:
 
     def report(name: str, done: int, total: int, remark: str) -> None:
         nonlocal drawn
-        is_new, share = name not in running, f' value="{done}" max="{total}"' * (total > 1)
+        is_new = name not in running
+        share = f' value="{done}" max="{total}"' if total > 1 else ""
         running[name] = f"<div><progress{share}></progress> {escape(name)} {escape(remark)}</div>"
         if done >= total:
             del running[name]

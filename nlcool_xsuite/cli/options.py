@@ -62,8 +62,8 @@ def _flag(key: str) -> Any:
         f"--{name}" if said.metavar else f"--{name}/--no-{name}",
         metavar=said.metavar or None,
         help=said.meaning
-        + f" In {said.unit}." * bool(said.unit and said.metavar != "SHARE")
-        + f" Default: {said.default}." * (said.default != "none"),
+        + (f" In {said.unit}." if said.unit and said.metavar != "SHARE" else "")
+        + (f" Default: {said.default}." if said.default != "none" else ""),
         rich_help_panel=said.group.capitalize(),
         show_default=False,
     )

@@ -47,7 +47,7 @@ def knob_findings(choice: Choice) -> Rows:
     best, name = choice.best, _figure(choice.machine)
     if not choice.is_useful:
         cause = best.score.harm if best.settings else choice.shortfall
-        yield "Knobs", "nothing within reach will do" + f": {cause}" * bool(cause)
+        yield "Knobs", "nothing within reach will do" + (f": {cause}" if cause else "")
     elif not best.settings:
         yield "Knobs", f"none to turn: {choice.shortfall}"
     else:

@@ -105,7 +105,7 @@ def _start(problem: Problem, choice: Choice | None) -> tuple[Settings, Simulatio
         cause = choice.best.score.harm or f"a quick design gets no further than {choice.best.score}"
         raise CoolingError(
             f"no setting within reach will do: at the best, {cause}"
-            + f". The ring needs {wanted}" * bool(wanted)
+            + (f". The ring needs {wanted}" if wanted else "")
         )
     limits = problem.limits.for_ring(simulation.ring)
     simulation.goal.check(simulation)

@@ -49,7 +49,10 @@ def simple_ring(*, p0c: float | None = None, particle: str = "proton", **numbers
     """
     for name in numbers.keys() - set(KNOBS):
         raise InputError(f"a simple ring has no knob {name!r}; {suggest(name, KNOBS)}")
-    if missing := [name for name in _REQUIRED if name not in numbers] + ["p0c"] * (p0c is None):
+    missing = [name for name in _REQUIRED if name not in numbers]
+    if p0c is None:
+        missing.append("p0c")
+    if missing:
         raise InputError(f"a simple ring needs {' and '.join(missing)}; give a value to each")
     given = {"bety": numbers["betx"], **numbers}
     values = {name: checks.finite(name, given.get(name, 0.0)) for name in KNOBS}

@@ -143,7 +143,8 @@ def _strength_file(details: dict[str, Any]) -> str:
         "! and not :=, has to be set before them as well.\n"
     )
     for heading, knobs in (("As they were set", given), ("As the design chose them", chosen)):
-        text += f"\n! {heading}\n" * bool(knobs)
+        if knobs:
+            text += f"\n! {heading}\n"
         text += "".join(f"{knob} = {value!r};\n" for knob, value in knobs.items())
     return text
 

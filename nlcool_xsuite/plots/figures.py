@@ -98,7 +98,8 @@ def trade_figure(result: Result) -> Figure:
         if not is_safe.all():
             ax.plot(turns[~is_safe], values[~is_safe], "rx", label="does harm")
         ax.set_ylabel(label)
-        ax.update_datalim([(turns[0], 0)] * (ax is not figure.axes[0]))
+        if ax is not figure.axes[0]:
+            ax.update_datalim([(turns[0], 0)])
     top, bottom = figure.axes[0], figure.axes[-1]
     if result.goal.has_floor:
         top.axhline(result.liouville_floor, color="C2", linestyle=":", label="Liouville floor")
@@ -144,7 +145,9 @@ def settings_figure(result: Result) -> Figure:
 
 
 def _titled(figure: Figure, result: Result, heading: str) -> Figure:
-    heading += f", {result.lost} lost" * bool(result.lost) + f" ({result.verdict})"
+    if result.lost:
+        heading += f", {result.lost} lost"
+    heading += f" ({result.verdict})"
     title = result.details.get("title")
     figure.suptitle(f"{title}: {heading}" if title else heading, parse_math=False, usetex=False)
     return figure

@@ -70,12 +70,12 @@ def dynamics(line: xt.Line) -> list[str]:
     if line.enable_time_dependent_vars:
         found.append("an energy ramp" if line.energy_program else "time-dependent knobs")
     acting = {name: each for name, each in lines.elements_of(line).items() if not is_idle(each)}
-    found += ["an acceleration"] * any(map(_accelerates, acting.values()))
+    if any(map(_accelerates, acting.values())):
+        found.append("an acceleration")
     for label, test in (("collective element", lines.is_collective), ("drive", _is_drive)):
         if names := [name for name, element in acting.items() if test(element)]:
-            found.append(
-                f"the {label} {names[0]!r}" + f" and {len(names) - 1} more" * bool(names[1:])
-            )
+            more = f" and {len(names) - 1} more" if names[1:] else ""
+            found.append(f"the {label} {names[0]!r}{more}")
     return found
 
 

@@ -53,7 +53,8 @@ def voltage_of(line: xt.Line, orbit: xt.Particles) -> Voltage | None:
     zeta = (steps * (5**0.5 - 1) / 2 % 1 - 0.5) * 2 * np.pi / wavenumbers[0]
     phases, gains = np.outer(zeta, wavenumbers), _gains(line, orbit, zeta)
     basis = np.column_stack([np.cos(phases), -np.sin(phases), np.ones(len(zeta))])
-    *waves, constant = np.linalg.lstsq(basis[gains == gains], gains[gains == gains], rcond=None)[0]
+    alive = ~np.isnan(gains)
+    *waves, constant = np.linalg.lstsq(basis[alive], gains[alive], rcond=None)[0]
     return Voltage(wavenumbers, [1, 1j] @ np.reshape(waves, (2, -1)), float(constant))
 
 
@@ -65,7 +66,8 @@ def _stated_wavenumbers(line: xt.Line) -> Iterator[float]:
         if isinstance(element, xt.Cavity | xt.RFMultipole) and element.voltage:
             harmonic = getattr(element, "harmonic", 0)
             cycles = element.frequency / speed + (harmonic and harmonic / (line.get_length() or 1))
-            yield from [2 * np.pi * abs(cycles)] * bool(cycles)
+            if cycles:
+                yield 2 * np.pi * abs(cycles)
 
 
 def _sine_wavenumber(line: xt.Line, orbit: xt.Particles) -> list[float]:

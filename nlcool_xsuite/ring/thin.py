@@ -51,7 +51,7 @@ class Slicing:
     def faults(self) -> list[str]:
         """All that is broken, as one phrase or none."""
         failures = ", ".join(_failure(name, *self.misses[name]) for name in self.broken)
-        return [failures] * bool(failures)
+        return [failures] if failures else []
 
     def __str__(self) -> str:
         worst = {
@@ -100,7 +100,7 @@ def make_thin(line: xt.Line, at: Place = None, *, action: float | None = None) -
         knobs.drop_unused(line)
     lacking = [lack for name, lack in lacks(line).items() if not is_idle(lines.element(line, name))]
     if lacking:
-        more = f" and {len(lacking) - 1} more" * bool(lacking[1:])
+        more = f" and {len(lacking) - 1} more" if lacking[1:] else ""
         message = f"Slicing leaves {lacking[0]}{more}, so the line cannot run in the fused kernel"
         warnings.warn(message, stacklevel=2)
     return slicing.marker

@@ -51,7 +51,8 @@ def diagnosis_rows(numbers: Numbers, aim: Aim) -> Rows:
             is_averaged = (
                 abs(spread) < numbers.synchrotron_tune and factors[name] < factors[OTHER_PLANE]
             )
-            text += "; synchrotron motion averages it" * bool(is_averaged)
+            if is_averaged:
+                text += "; synchrotron motion averages it"
         yield f"  {name}", text
     yield "Decided by", _decider(numbers, aim)
 
@@ -88,7 +89,7 @@ def _decider(numbers: Numbers, aim: Aim) -> str:
     shift = float(harms.tune_shift(numbers, aim))
     found = harms.modelled(numbers, aim, shift)
     worst = max(found, key=lambda name: abs(found[name]))
-    causes = [_CAUSES[worst]] * bool(_excess(found[worst], aim) > _MATTERS)
+    causes = [_CAUSES[worst]] if _excess(found[worst], aim) > _MATTERS else []
     if abs(_better_shift(numbers, aim)) > 3 * abs(shift):
         causes.append("a lack of detuning")
     causes += [f"the resonance {line}"] if (line := _resonance(numbers, aim)) else []
@@ -109,9 +110,9 @@ def _better_shift(numbers: Numbers, aim: Aim) -> float:
 
 
 def _chromatic_need(numbers: Numbers, aim: Aim, centre: float, width: float) -> str:
-    text = f"Q′{aim.plane} within ±{width:.2g}" + f" of {centre:.2g}" * bool(
-        abs(centre) > width / 4
-    )
+    text = f"Q′{aim.plane} within ±{width:.2g}"
+    if abs(centre) > width / 4:
+        text += f" of {centre:.2g}"
     if not numbers.slip_factor:
         return text
     sideband = round(numbers.chromaticity / numbers.slip_factor - numbers.tune % 1)

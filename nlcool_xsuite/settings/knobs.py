@@ -66,7 +66,9 @@ class Wiring:
                 )
                 name = element.parent_name
                 share = 1.0 if isinstance(element, xt.Replica) else element.weight * is_body
-            self._sites[name] += [(index, share)] * bool(share)
+            sites = self._sites[name]
+            if share:
+                sites.append((index, share))
         self._magnets: dict[tuple[str, int], tuple[float, float, float]] = {}
 
     def patterns(self, knob: str) -> dict[int, Pattern] | None:

@@ -58,7 +58,8 @@ class PlanRanking:
 
         unchanged = selector.unchanged()
         shifts = [sign * size for sign, size in product((1, -1), _SHIFTS) if size <= largest]
-        shifts += [unchanged.shift] * (abs(unchanged.shift) > 1e-5)
+        if abs(unchanged.shift) > 1e-5:
+            shifts.append(unchanged.shift)
         shaped = sorted(map(selector.shaped, shifts), key=lambda plan: plan.cost)[:_MOST]
         if plans := [x for x in map(selector.placed, shaped) if not self._is_among(x, tried)]:
             gains(first := min(plans, key=lambda plan: plan.cost))

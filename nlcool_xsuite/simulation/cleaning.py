@@ -202,7 +202,7 @@ class Cleaning(Goal):
                     points = 4 * actions[::way], mus[::way], along
                     family.append(Seed(*points, passes, unit, 0.06 * cut / ring.action))
         swings = self._swings(subject) if self._may_swing else []
-        return families + [swings] * bool(swings)
+        return [*families, swings] if swings else families
 
     def _swings(self, subject: Modelled) -> list[Seed]:
         """A drive far off resonance swings the whole beam, until its halo touches the jaws.

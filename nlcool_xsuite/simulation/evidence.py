@@ -77,7 +77,7 @@ def _checks(goal: Goal, cases: Sequence[Case]) -> list[Check]:
 
 def _gain(goal: Goal, outcome: Outcome, other: Outcome, against: str = "") -> Check:
     name, value = goal.figure_name, goal.figure(outcome).value
-    beside = f" against {goal.figure(other).value:.3f} {against}" * bool(against)
+    beside = f" against {goal.figure(other).value:.3f} {against}" if against else ""
     complaint = (
         f"the {name} is {value:.3f}{beside}, so {goal.no_gain}; take more turns, or a design"
     )
@@ -93,16 +93,19 @@ def _loss(case: Case, retracked: np.ndarray, is_own: np.ndarray, swings: Floats)
     if not (count := int(lost.sum())):
         return Loss(case.outcome.chance(lost), 0, 0, "")
     undriven = int(count * (is_own & lost & retracked).sum() // max((lost & retracked).sum(), 1))
-    facts = [f"{'They' if undriven == count else undriven} are lost with no drive too"] * bool(
-        undriven
-    )
+    facts = []
+    if undriven:
+        facts.append(f"{'They' if undriven == count else undriven} are lost with no drive too")
     remedy = "action, or weaker sextupoles or octupoles"
     if (typical := np.median(swings[lost])) > max(np.nanquantile(swings, _EDGE), 1e-9):
-        facts.append(f"{'They ' * (not facts)}are far off momentum, at |δ| of about {typical:.1e}")
+        verb = "are" if facts else "They are"
+        facts.append(f"{verb} far off momentum, at |δ| of about {typical:.1e}")
         remedy = "momentum spread, less chromaticity, or other tunes"
+    if 2 * undriven <= count:
+        remedy = f"max_kick or {remedy}"
     told = ". ".join(filter(None, [case.where_lost, " and ".join(facts)]))
     complaint = (
         f"{case.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}; "
-        f"take a smaller {'max_kick or ' * (2 * undriven <= count)}{remedy}"
+        f"take a smaller {remedy}"
     )
     return Loss(case.outcome.chance(lost), count, undriven, complaint)

@@ -40,7 +40,7 @@ class Score(NamedTuple):
     harm: str = ""
 
     def __str__(self) -> str:
-        return f"{self.figure:.3f}" + f" ({self.harm})" * bool(self.harm)
+        return f"{self.figure:.3f}" + (f" ({self.harm})" if self.harm else "")
 
 
 class Goal(ABC):
@@ -146,7 +146,7 @@ class Goal(ABC):
         seconds = schedule.num_turns / evaluator.simulation.ring.revolution_frequency
         outcomes = evaluator.outcomes([(schedule, errors) for errors in machines])
         worst = max(outcomes, key=lambda outcome: float(self.cost(outcome, seconds)))
-        harms = [f"it loses {100 * worst.lost_share:.2g} % of the beam"] * bool(worst.lost_share)
+        harms = [f"it loses {100 * worst.lost_share:.2g} % of the beam"] if worst.lost_share else []
         harms += [
             f"it takes {each.name} to {each.found.value:.2g}"
             for each in self.checks(worst, seconds)

@@ -81,7 +81,8 @@ def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:
         text = (
             f"{float(each['figure'] or np.nan):.4f}, peak kick {show(each['peak_kick_rad'], 'rad')}"
         )
-        yield f"  {each['turns']:,} turns", f"{text}, {rest}" + " (chosen)" * each["chosen"]
+        mark = " (chosen)" if each["chosen"] else ""
+        yield f"  {each['turns']:,} turns", f"{text}, {rest}{mark}"
 
 
 def knob_rows(knobs: Sequence[dict[str, Any]]) -> Rows:
@@ -130,7 +131,7 @@ def drive_rows(origin: dict[str, Any], waveform: Waveform) -> Rows:
     yield "Peak kick", f"{show(kick, 'rad')}, {abs(kick * waveform.rigidity):.3g} T·m"
     hertz = waveform.frequency(waveform.drive.schedule.knots.turns)
     span = f"{hertz.min():,.1f} to {hertz.max():,.1f} Hz, a sweep of {np.ptp(hertz):,.1f} Hz"
-    yield "Frequency", span + f", on sideband {waveform.sideband}" * bool(waveform.sideband)
+    yield "Frequency", span + (f", on sideband {waveform.sideband}" if waveform.sideband else "")
 
 
 def html_table(rows: Iterable[tuple[str, str]]) -> str:
@@ -148,17 +149,16 @@ def text_table(rows: Iterable[tuple[str, str]]) -> str:
 
 def _losses(summary: dict[str, Any], where_lost: str) -> str:
     lost, model = summary["lost"], summary["model"]
-    if not summary.get("sees_losses", model == "line"):
-        return (
-            f"unknown, since the {model} model sees no losses"
-            + f"; {lost} left its range" * bool(lost)
-        )
+    if model != "line":
+        beyond = f"; {lost} left its range" if lost else ""
+        return f"unknown, since the {model} model sees no losses{beyond}"
     bound = f"at most {summary['lost_bound']:.2g} of the beam at 95 % confidence"
     if not lost:
-        return "0" + " but at the collimator" * ("collimated_share" in summary) + f"; {bound}"
-    own = f", {summary.get('lost_undriven')} of them with no drive too" * bool(
-        summary.get("lost_undriven")
-    )
+        return (
+            f"0 but at the collimator; {bound}" if "collimated_share" in summary else f"0; {bound}"
+        )
+    undriven = summary.get("lost_undriven")
+    own = f", {undriven} of them with no drive too" if undriven else ""
     return f"{lost} ({summary['lost_share']:.2g} of the beam){own}, {where_lost}; {bound}"
 
 

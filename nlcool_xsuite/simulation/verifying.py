@@ -202,5 +202,7 @@ def _model_gap(subject: Tracked, result: Result) -> dict[str, Any]:
         found["model_gap"] = (
             f"The {goal.figure_name} is {own:.3f} in tracking and {theirs:.3f} in the model, a gap "
             f"of {gap:+.3f} ± {noise:.3f}."
-        ) + f" The model leaves out {subject.fused.leaves_out}." * bool(abs(gap) > 2 * noise)
+        )
+        if abs(gap) > 2 * noise:
+            found["model_gap"] += f" The model leaves out {subject.fused.leaves_out}."
     return found

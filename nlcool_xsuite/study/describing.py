@@ -46,5 +46,5 @@ class Key(NamedTuple):
 
     def __str__(self) -> str:
         """As an argument in a docstring."""
-        unit = f" [{self.unit}]" * bool(self.unit)
+        unit = f" [{self.unit}]" if self.unit else ""
         return f"{self.name}: {self.meaning[:-1]}{unit}. By default: {self.default}."

@@ -65,7 +65,7 @@ class Lines:
         thick, at = self.thick(settings), self._study.at
         if not (self._study.thin and gains_from_slicing(thick)):
             advice = "The magnets are thick; --thin would track them hundreds of times as fast."
-            return Tracked(thick, at, [advice] * has_thick_magnets(thick))
+            return Tracked(thick, at, [advice] if has_thick_magnets(thick) else [])
 
         def sliced() -> Tracked:
             slicing = slice_ring(thick, at, action)

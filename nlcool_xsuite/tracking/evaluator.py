@@ -71,7 +71,7 @@ class Errors:
         """Internal: the errors in words, as the start of a sentence."""
         sizes = {"the tune": self.tune, "Ω₂": self.omega2, "the kick": self.kick}
         named = [f"{name} off by {size:+.2g}" for name, size in sizes.items() if size]
-        return f"with {' and '.join(named)}, " * bool(named)
+        return f"with {' and '.join(named)}, " if named else ""
 
 
 class Modelled(Protocol):

@@ -63,7 +63,7 @@ class FusedTracker:
 
 def fallback_warning(line: xt.Line, lack: str) -> str:
     cost = "hundreds of" if has_thick_magnets(line) else "some 25"
-    remedy = "; make_thin, or --thin, would mend that" * gains_from_slicing(line)
+    remedy = "; make_thin, or --thin, would mend that" if gains_from_slicing(line) else ""
     return (
         f"Line.track was used, since the fused kernel lacks {lack}. It takes {cost} times as "
         f"long{remedy}"

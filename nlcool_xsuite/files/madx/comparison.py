@@ -43,7 +43,7 @@ def compare(conversion: Conversion, theirs: dict[str, Any], where: str) -> None:
     else:
         said += "".join(f". At {name!r}, {quirk}" for quirk, name in conversion.quirks.items())
         if any(not gap.size <= gap.intolerable for gap in found):
-            otherwise = "or " * bool(conversion.quirks)
+            otherwise = "or " if conversion.quirks else ""
             raise FileError(f"{said}; {otherwise}build the line yourself, and save it with to_json")
     warnings.warn(f"{said}. The drive is made for Xsuite's ring", stacklevel=2)
 

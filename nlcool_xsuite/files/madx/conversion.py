@@ -43,7 +43,8 @@ def convert(ring: dict[str, Any]) -> Conversion:
         name = held["node_name"].split("[")[0]
         if name in made and (made[name][0] != held or name in env.vars):
             name += f":{number}"  # It has errors of its own.
-        name += "_element" * (name in env.vars or name == ring["name"])
+        if name in env.vars or name == ring["name"]:
+            name += "_element"
         if name not in made:
             node = Node(held, formulas, way, is_placed=not ring["is_line"])
             parts = parts_of(node, ring["beam"]["charge"])
@@ -55,7 +56,8 @@ def convert(ring: dict[str, Any]) -> Conversion:
             found.unseen += [(name + suffix, *rest) for suffix, *rest in node.unseen]  # type: ignore[misc]
             if rating := node.rating:
                 found.line.metadata.setdefault(RATINGS, {})[name] = rating
-            found.drives += [node.name] * bool(node.kind in DRIVES and node.number("volt"))
+            if node.kind in DRIVES and node.number("volt"):
+                found.drives.append(node.name)
         names += made[name][1]
         found.boundaries.append(len(names))
     found.boundaries = [*found.boundaries[::way], found.boundaries[::way][-1]]

@@ -126,7 +126,7 @@ def _bend(node: Node) -> list[Part]:
         secant = 1 / math.cos(node.number(face) + is_rectangular * angle / 2)
         sextupole = -angle / length * node.number(curvature) * secant**3 * edge["active"]
         lens = {"knl": [0, 0, sextupole]} | pose | {"rot_shift_anchor": 0.0}
-        faces.append([(f"_{side}_face", xt.Multipole, lens)] * bool(sextupole))
+        faces.append([(f"_{side}_face", xt.Multipole, lens)] if sextupole else [])
     if is_rectangular and node.way < 0 and angle:
         node.quirks.append(
             "with bv = −1 MAD-X gives an rbend's edges the wrong sign, so define it as an sbend "

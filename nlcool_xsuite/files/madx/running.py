@@ -179,8 +179,9 @@ def _check_log(source: Source, path: Path, size: int) -> tuple[str, str]:
             is_syntax = re.search(_SYNTAX, said, re.IGNORECASE)
             what = "cannot parse this, a syntax error" if is_syntax else "cannot run this"
             raise FileError(f"{where}: {what}; MAD-X says {said[:120]!r}")
-    for place_, name in skipped[:1]:
-        others = f", and {len(skipped) - 1:,} like it" * (len(skipped) > 1)
-        message = f"{place_}: MAD-X skips a change to the unknown element {name!r}{others}"
+    if skipped:
+        first, name = skipped[0]
+        others = f", and {len(skipped) - 1:,} like it" if len(skipped) > 1 else ""
+        message = f"{first}: MAD-X skips a change to the unknown element {name!r}{others}"
         warnings.warn(message, stacklevel=2)
     return where, last

@@ -38,13 +38,14 @@ def write_script(source: Source, overrides: Overrides, folder: Path, with_macros
     """Write the files into the job's folder, and return the input that runs them."""
     can_stop = any(each.verb in ENDINGS[1:] for _, each in source.statements())
     for number, statements in enumerate(source.files):
-        rows = (
-            f"{row} !@{number}:{each.line}\n"
-            for index, each in enumerate(statements)
-            if with_macros or not each.in_macro
-            for row in [_IDLE] * (can_stop and _is_in_block(each))
-            + _rows(each, overrides, folder / f"nlcool_{number}_{index}.tfs")
-        )
+        rows = []
+        for index, each in enumerate(statements):
+            if each.in_macro and not with_macros:
+                continue
+            own = _rows(each, overrides, folder / f"nlcool_{number}_{index}.tfs")
+            if can_stop and _is_in_block(each):
+                own.insert(0, _IDLE)
+            rows += [f"{row} !@{number}:{each.line}\n" for row in own]
         (folder / _name(number)).write_text("".join(rows), encoding="utf-8")
     calls = (f'call, file="{_name(number)}";\n' for number in source.given)
     (folder / "nlcool.madx").write_text("".join(calls))
@@ -69,7 +70,7 @@ def _rows(statement: Statement, overrides: Overrides, spare: Path) -> list[str]:
     """`spare` is a free name in the job's folder."""
     text, more = statement.text, []
     if not statement.code:
-        return [statement.end] * (statement.end != ";")
+        return [statement.end] if statement.end != ";" else []
     if statement.called is not None:
         text = statement.with_file(_name(statement.called))
     elif statement.verb == "chdir":

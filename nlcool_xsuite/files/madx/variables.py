@@ -32,7 +32,8 @@ class Variables:
                 found = [("", "=", code[len(statement.verb) :])]
             elif match := _ASSIGNMENT.fullmatch(code):
                 found = [(match[1], match[2], match[3])]
-                self._declared.update([match[1]] * ("const " in code[: match.start(1)]))
+                if "const " in code[: match.start(1)]:
+                    self._declared.add(match[1])
             else:
                 found = [
                     ("", sign, v) for k, sign, v in _ATTRIBUTE.findall(code) if k not in _WORDS

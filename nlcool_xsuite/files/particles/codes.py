@@ -32,7 +32,8 @@ def read_pyorbit(text: str, source: Source) -> Columns:
     attributes = header("PARTICLE_ATTRIBUTES_CONTROLLERS_NAMES")
     if "macrosize" in attributes[1:]:
         raise source.error("macrosize comes after other attributes; dump it first or alone")
-    names += ["weight"] * ("macrosize" in attributes)
+    if "macrosize" in attributes:
+        names.append("weight")
     body = re.sub(r"(?m)^\s*%.*$", "", text)
     width = max((len(row.split()) for row in body[:65536].split("\n")), default=0)
     names += [f"other{number}" for number in range(width - len(names))]

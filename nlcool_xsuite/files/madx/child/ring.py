@@ -49,7 +49,8 @@ def _say(statements: str) -> None:
 
 
 def _behaviour(name: str, nodes: list[dict[str, Any]], way: float) -> Iterator[dict[str, Any]]:
-    _say(f"beam, sequence={name}, radiate=false;" * (name in libmadx.get_beam_names()))
+    if name in libmadx.get_beam_names():
+        _say(f"beam, sequence={name}, radiate=false;")
     _say("beam, radiate=false; select, flag=interpolate, clear;")
     cavities = {n["name"] for n in nodes if n["base_type"] in _RF and n["values"].get("volt")}
     if cavities and _twiss(name, "rmatrix"):
@@ -100,7 +101,8 @@ def _revive_solenoids(formulas: dict[str, str]) -> list[str]:
         if (index := libmadx.get_global_element_index(name)) >= 0:
             frozen = libmadx.get_global_element(index)["data"]["ks"].value
             _say(f"{name}, ks := {formula};")
-            changed += [name] * (not math.isclose(frozen, libmadx.eval(formula)))
+            if not math.isclose(frozen, libmadx.eval(formula)):
+                changed.append(name)
     return changed
 
 
