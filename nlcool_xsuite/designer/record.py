@@ -13,17 +13,25 @@ from .choosing import Choice
 _POINTS = 200
 
 
-def machine_record(
-    simulation: Simulation, choice: Choice | None, settings: Settings
-) -> dict[str, Any]:
-    plane, record = simulation.ring.plane, dict[str, Any]()
-    if choice:
-        option, before = choice.option(settings), choice.machine.as_given
-        numbers = option.plan.numbers
-        record = {"knobs": choice.knobs(option), "before": before and before.named(plane)}
-    else:
-        numbers = Reading(simulation.optics).numbers(simulation.ring.action)
-    return record | {"after": numbers.named(plane), "footprint": _footprint(simulation, numbers)}
+def ring_record(simulation: Simulation) -> dict[str, Any]:
+    """Of a ring whose knobs stay as they are."""
+    return _after(simulation, Reading(simulation.optics).numbers(simulation.ring.action))
+
+
+def choice_record(simulation: Simulation, choice: Choice, settings: Settings) -> dict[str, Any]:
+    option, before = choice.option(settings), choice.machine.as_given
+    record = {
+        "knobs": choice.knobs(option),
+        "before": before and before.named(simulation.ring.plane),
+    }
+    return record | _after(simulation, option.plan.numbers)
+
+
+def _after(simulation: Simulation, numbers: Numbers) -> dict[str, Any]:
+    return {
+        "after": numbers.named(simulation.ring.plane),
+        "footprint": _footprint(simulation, numbers),
+    }
 
 
 def _footprint(simulation: Simulation, numbers: Numbers) -> dict[str, list[float]]:

@@ -24,7 +24,7 @@ from .attempts import Attempt, Design, best_of, design_of
 from .choosing import USELESS, Choice
 from .limiting import limiting_factors
 from .problem import Problem
-from .record import machine_record
+from .record import choice_record, ring_record
 from .remarks import Notify, remarks, tell, unheard
 from .shortening import shortened
 from .trade import trade
@@ -74,13 +74,7 @@ def solve(
                 f"Attempt {number + 1} was not verified, since {cause}. The next {change}."
             )
         if explain:
-            details["trade"] = trade(search := best_of(attempts).search)
-            messages += limiting_factors(problem, search)
-        if explain and not choice:
-            try:
-                details["machine"] = machine_record(best_of(attempts).simulation, None, {})
-            except CoolingError as refusal:
-                messages.append(f"There is no tune diagram, since {refusal}.")
+            _explain(problem, best_of(attempts), details, messages)
     except KeyboardInterrupt:
         if not attempts:
             raise
@@ -89,10 +83,21 @@ def solve(
     best = best_of(attempts)
     details |= remarks(best.simulation, None, best.result.schedule.num_turns)
     if choice:
-        details["machine"] = machine_record(best.simulation, choice, best.settings)
+        details["machine"] = choice_record(best.simulation, choice, best.settings)
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
         details["tried"] = choice.ranking.curves(best.settings)
     return design_of(attempts, problem.limits, messages, interrupted, **details)
+
+
+def _explain(problem: Problem, best: Attempt, details: dict[str, Any], messages: list[str]) -> None:
+    """Adds each finding as it comes, so that Ctrl-C loses none that is finished."""
+    details["trade"] = trade(best.search)
+    messages += limiting_factors(problem, best.search)
+    if not problem.has_choice:  # A choice has measured the ring already.
+        try:
+            details["machine"] = ring_record(best.simulation)
+        except CoolingError as refusal:
+            messages.append(f"There is no tune diagram, since {refusal}.")
 
 
 def _start(problem: Problem, choice: Choice | None) -> tuple[Settings, Simulation, Limits]:
@@ -161,7 +166,7 @@ def _attempt(
 
 def _needs_mending(result: Result) -> bool:
     """Also if it is so near a limit on the core that the largest sample cannot tell."""
-    is_marginal = result.judgement.fault in _OF_THE_CORE and "grew" in result.details
+    is_marginal = result.judgement.fault in _OF_THE_CORE and result.grew
     return result.judgement.status == Status.FAILS or is_marginal
 
 

@@ -33,6 +33,8 @@ FILE_NAMES = (
 )
 
 _PACKAGES = ("nlcool_xsuite", "xsuite", "xtrack", "xpart", "xobjects", "numpy", "scipy", "cmaes")
+_NOT_DERIVED = {"verdict", "verdict_reason", "settings", "attempts"}
+"""Keys of every summary that the particles and the schedule do not give back."""
 _ARRAYS = ("points_before", "points_after", "theory_actions")
 
 
@@ -114,17 +116,13 @@ def load_result(folder: str | Path) -> Result:
             losses=Losses(**hdf5.read_group(file["losses"])),
             liouville_floor=float(file.attrs["liouville_floor"]),
             collimation=None if limits is None else Collimation(**plain(dict(limits.attrs))),
+            grew=bool(summary.get("grew")),
             **hdf5.read_group(file["normalised"]),
         )
     if summary.get("turns") != schedule.num_turns:
         raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
-    derived = {"format_version", *result.summary()} - {
-        "verdict",
-        "verdict_reason",
-        "settings",
-        "attempts",
-    }
-    result.details["sees_losses"] = result.model == "line"
+    derived = {"format_version", *result.summary()} - _NOT_DERIVED
+    result.details["sees_losses"] = result.model == "line"  # Version 1 does not say.
     result.details.update({key: value for key, value in summary.items() if key not in derived})
     return result.judged(Verdict.from_details(summary)) if "verdict" in summary else result
 

@@ -66,7 +66,7 @@ class Wiring:
                 )
                 name = element.parent_name
                 share = 1.0 if isinstance(element, xt.Replica) else element.weight * is_body
-            sites = self._sites[name]
+            sites = self._sites.setdefault(name, [])
             if share:
                 sites.append((index, share))
         self._magnets: dict[tuple[str, int], tuple[float, float, float]] = {}

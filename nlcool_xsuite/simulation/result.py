@@ -59,6 +59,7 @@ class Result:
         collimation: The `Collimation` of a run that cleans a halo, or None.
         judgement: The verdict's `status` and `reason`, with the `fault` and the `particles_needed`
             where it has them.
+        grew: Whether further particles were tracked, since the first sample left the verdict open.
     """
 
     model: str
@@ -76,6 +77,7 @@ class Result:
     details: dict[str, Any] = field(default_factory=dict)
     collimation: Collimation | None = None
     judgement: Verdict = _UNJUDGED
+    grew: bool = False
 
     @property
     def verdict(self) -> str:
@@ -154,8 +156,7 @@ class Result:
     @property
     def lost_bound(self) -> float:
         """The 95 % upper bound of the share that is lost elsewhere. For a model it is 1."""
-        sees_losses = self.model == "line"
-        return self.outcome.chance(self.outcome.is_lost).upper() if sees_losses else 1.0
+        return self.outcome.chance(self.outcome.is_lost).upper() if self.model == "line" else 1.0
 
     @property
     def where_lost(self) -> str:
@@ -198,7 +199,7 @@ class Result:
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
         felt = self.ring.felt_drive(self.schedule)
         seen = replace(self.ring, tune_offset=0.0).drive(self.schedule)
-        frame = seen if self.details.get("sees_losses", True) else felt
+        frame = seen if self.model == "line" else felt
         return Diagnostics(
             turns[samples], points, frame, self.ring.tori, self.ring.phase_advance, felt.schedule
         )
@@ -230,6 +231,7 @@ class Result:
             "attempts": [],
             "lost_bound": self.lost_bound,
             "lost_share": self.outcome.lost_share,
+            "grew": self.grew,
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,
         }
@@ -276,6 +278,7 @@ def joined(first: Result, second: Result) -> Result:
     (ids, turns, places), more = first.losses, second.losses
     return replace(
         first,
+        grew=True,
         before=raw.joined(first.before, second.before),
         after=raw.joined(first.after, second.after),
         points_before=np.append(first.points_before, second.points_before),

@@ -106,7 +106,7 @@ def looks(
             for r, m in zip(results, machines, strict=True)
         ]
         found = gather(subject, schedule, results[0].before, cases, standard)
-        details = _worst_cases(results, machines) | ({"grew": True} if number else {})
+        details = _worst_cases(results, machines)
         if not found.model:
             details |= {"lost_undriven": found.losses[0].undriven} | _model_gap(subject, results[0])
         elif met := probe(subject.inputs, results[0]):

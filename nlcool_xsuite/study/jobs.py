@@ -138,7 +138,7 @@ def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
         write_table(stage / "tune_curve.csv", [{"turn": curve.turns, "tune_shift": curve.shifts}])
         values["tune_curve"] = "tune_curve.csv"
     if study.beam in KINDS:
-        values["particles"] = None if "grew" in result.details else len(result.points_before)
+        values["particles"] = None if result.grew else len(result.points_before)
         values["seed"] = result.details.get("sample_seed", study.seed)
     else:
         values |= {"beam": "beam.h5", "omega2": result.ring.omega2}

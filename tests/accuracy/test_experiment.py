@@ -198,7 +198,7 @@ def test_a_design_outlives_its_tune_diagram(monkeypatch, error):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr("nlcool_xsuite.designer.solving.machine_record", fail)
+    monkeypatch.setattr("nlcool_xsuite.designer.solving.ring_record", fail)
     found = nc.design(nc.one_turn_map(), action=0.05, num_turns=2000, effort=0.03)
     assert found.verdict == "verified"
     assert ("interrupted" if found.interrupted else "no tune diagram") in " ".join(found.messages)
