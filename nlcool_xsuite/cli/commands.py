@@ -20,7 +20,7 @@ from ..base.progress import progress_bar
 from ..files.results import load_result
 from ..files.tables import write_table
 from ..scan.run import run_scan
-from ..study.inspecting import findings
+from ..study.inspecting import ASIDES, findings
 from ..study.jobs import run_study
 from ..study.keys import Study
 from . import report
@@ -77,7 +77,7 @@ def inspect(study: Study) -> None:
     said = []
     with progress_bar():
         for label, text in findings(study):
-            is_aside = label in ("note", "warning")
+            is_aside = label in ASIDES
             said.append(report.notify(label, text) if is_aside else report.show([(label, text)]))
     if study.out:
         with staged_file(Path(study.out, _INSPECTION), study.overwrite) as staged:

@@ -91,7 +91,8 @@ def schedule_findings(
         yield f"Expected {name}", f"{expected:.3f}"
         yield "Tune tolerance", f"{down:+.1e} to {up:+.1e}, for a {name} {TOLERATED_RISE} higher"
     seconds = _tracking_seconds(simulation, schedule, num_particles)
-    yield "Tracking time", f"about {_duration(seconds)} on {simulation.threads} threads"
+    threads = "one thread" if simulation.threads == 1 else f"{simulation.threads} threads"
+    yield "Tracking time", f"about {_duration(seconds)} on {threads}"
 
 
 def design_findings(problem: Problem, simulation: Simulation) -> Rows:

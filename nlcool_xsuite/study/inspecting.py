@@ -1,4 +1,4 @@
-"""What `nlcool inspect` finds, as rows. Those labelled "note" or "warning" are sentences."""
+"""What `nlcool inspect` finds, as labelled rows."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from ..base.progress import progress_bar
 from ..designer import inspection
 from ..designer.choosing import Choice
 from ..designer.problem import Problem
-from ..designer.remarks import remarks
+from ..designer.remarks import by_kind, remarks
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..ring.waveform import Waveform
 from ..settings import harms
@@ -19,7 +19,9 @@ from ..simulation.simulation import Simulation
 from .keys import Study
 from .preparation import Workbench, schedule_for
 
-_ASIDES = {"note": "Note", "warning": "Warning"}
+ASIDES = "Note", "Warning"
+"""The labels of the rows that are sentences, which the command prints to standard error."""
+
 _HOPELESS = 1.2
 """With an estimate above this, a search would only confirm the diagnosis."""
 
@@ -44,7 +46,7 @@ def inspect_study(study: Study, *, with_progress: bool = False) -> Findings:
         A list of labels with their texts. Printed, or in Jupyter, it shows as a table.
     """
     with progress_bar(with_progress):
-        return Findings((_ASIDES.get(label, label), text) for label, text in findings(study))
+        return Findings(findings(study))
 
 
 def findings(study: Study) -> Rows:
@@ -77,8 +79,8 @@ def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> 
     yield from inspection.ring_findings(simulation)
     schedule = schedule_for(bench.study, simulation)
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
-    for kinds, texts in remarks(simulation, schedule, schedule.num_turns).items():
-        yield from ((kinds[:-1], text) for text in texts)
+    for kind, text in by_kind(remarks(simulation, schedule, schedule.num_turns)):
+        yield kind.capitalize(), text
     yield from inspection.schedule_findings(simulation, schedule, bench.study.particles)
     try:
         yield from inspection.design_findings(problem, simulation)
