@@ -4,7 +4,6 @@ import base64
 from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
-from io import BytesIO
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -13,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .. import plots
+from ..plots.axes import as_png
 from ..simulation.report import asked_of, html_table
 from ..simulation.result import Result
 
@@ -134,8 +134,7 @@ def _panel(draw: Callable[[Axes], object], caption: str, height: float = 4.0) ->
 
 
 def _embedded(figure: Figure, caption: str) -> str:
-    figure.savefig(image := BytesIO(), format="png")
-    data, text = base64.b64encode(image.getvalue()).decode(), escape(caption)
+    data, text = base64.b64encode(as_png(figure)).decode(), escape(caption)
     alt = text or escape(figure.axes[0].get_xlabel())
     return (
         f'<figure><img alt="{alt}" '

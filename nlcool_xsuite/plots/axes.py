@@ -13,8 +13,12 @@ class ShownFigure(Figure):
     """Jupyter shows a plain `Figure` only once pyplot has drawn something."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(image := BytesIO(), format="png")
-        return image.getvalue()
+        return as_png(self)
+
+
+def as_png(figure: Figure) -> bytes:
+    figure.savefig(image := BytesIO(), format="png")
+    return image.getvalue()
 
 
 def axes(ax: Axes | None) -> Axes:
