@@ -96,12 +96,13 @@ def test_a_monitor_gives_one_turn(tmp_path):
     LINE.track(BEAM.copy(), num_turns=3, turn_by_turn_monitor=True)
     monitor = LINE.record_last_track
     (tmp_path / "monitor.json").write_text(json.dumps(monitor.data.to_dict(), cls=xo.JEncoder))
+    (tmp_path / "remarked.json").write_text("# {\n" + (tmp_path / "monitor.json").read_text())
     (tmp_path / "empty.json").write_text(json.dumps(monitor.to_dict(), cls=xo.JEncoder))
     with pytest.raises(nc.FileError, match=r"monitor\.data"):
         nc.load_particles(tmp_path / "empty.json", LINE)
     names = ("x", "px", "zeta", "delta", "at_turn", "state")
     np.savez(tmp_path / "monitor.npz", **{name: getattr(monitor, name) for name in names})
-    for name in ("monitor.json", "monitor.npz"):
+    for name in ("monitor.json", "remarked.json", "monitor.npz"):
         assert_is_the_beam(tmp_path / name, turn=0)
         with pytest.warns(UserWarning, match="turns 0 to 2, and the last was taken"):
             assert nc.load_particles(tmp_path / name, LINE).x == pytest.approx(last.x)

@@ -1,5 +1,7 @@
 """Xsuite's own JSON, of particles or of a monitor."""
 
+from typing import Any
+
 import numpy as np
 import xtrack as xt
 
@@ -12,29 +14,33 @@ from .columns import LAYOUT, Source, from_columns
 
 def read_json(text: str, source: Source) -> xt.Particles:
     stored = {key.lower(): value for key, value in parse_json(text, source.path).items()}
-    if isinstance(stored.get("data"), dict):
-        stored = stored["data"] | {"is_monitor": True}
+    is_monitor = isinstance(stored.get("data"), dict)
+    stored = stored["data"] if is_monitor else stored
     if not stored.keys() & {"x", "y"}:
         remedy = "save the beam with Particles.to_dict, or a monitor with monitor.data.to_dict"
         raise source.error(f"it holds no coordinates; {remedy}")
     if "_capacity" in stored:
         checks.count(f"_capacity in {source.path}", stored["_capacity"], limits.MAX_PARTICLES)
     try:
-        if stored.get("is_monitor") or np.ndim(stored.get("x", 0)) > 1 or "p0c" not in stored:
-            known = {k: np.array(v) for k, v in stored.items() if LAYOUT.count_known([k])}
-            return from_columns(named_columns(known, source.path), source)
+        if is_monitor or np.ndim(stored.get("x", 0)) > 1 or "p0c" not in stored:
+            return _as_columns(stored, source)
         particles = xt.Particles.from_dict(stored)
+        alive = particles.state > 0
+        if len(np.unique(particles.particle_id[alive])) < alive.sum():  # A monitor's, as particles.
+            return _as_columns(stored, source)
     except NlcoolError:
         raise
     except Exception as error:  # xtrack refuses with assertions, key errors and more.
         raise source.error(f"it does not hold Xsuite particles ({one_line(error)})") from None
-    alive = particles.state > 0
     for name in ("x", "px", "y", "py", "zeta", "delta"):
         if not np.isfinite(getattr(particles, name)[alive]).all():
             raise source.error(f"{name} holds NaN or an infinite value; remove those particles")
-    if len(np.unique(particles.particle_id[alive])) < alive.sum():  # A monitor's, as particles.
-        return read_json(text.replace("{", '{"is_monitor": true,', 1), source)
     return for_line(particles, source)
+
+
+def _as_columns(stored: dict[str, Any], source: Source) -> xt.Particles:
+    known = {key: np.array(value) for key, value in stored.items() if LAYOUT.count_known([key])}
+    return from_columns(named_columns(known, source.path), source)
 
 
 def for_line(particles: xt.Particles, source: Source) -> xt.Particles:
