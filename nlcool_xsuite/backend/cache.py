@@ -79,17 +79,8 @@ def _compile(source: str, compiler: list[str], flags: list[str], folder: Path, k
         )
     with tempfile.TemporaryDirectory(dir=folder) as work:
         Path(work, "kernel.c").write_text(source, encoding="utf-8")
-        command = [
-            *compiler,
-            "-shared",
-            "-fPIC",
-            "-w",
-            "kernel.c",
-            "-o",
-            "kernel.so",
-            *flags,
-            "-lm",
-        ]
+        library = ["-shared", "-fPIC", "-w", "kernel.c", "-o", "kernel.so"]
+        command = [*compiler, *library, *flags, "-lm"]
         done = subprocess.run(command, cwd=work, capture_output=True, text=True, errors="replace")
         if done.returncode:
             lines = done.stderr.splitlines() or ["no message"]

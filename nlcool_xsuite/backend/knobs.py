@@ -8,14 +8,15 @@ import xtrack as xt
 
 from . import lines
 
+# Keys in a line's metadata.
 FIXED_KNOBS = "knobs_that_need_a_new_load"
-"""The key in a line's metadata of the variables that its elements do not wholly follow."""
+"""The variables that its elements do not wholly follow."""
 CONSTANTS = "nlcool_constants"
-"""And of those among them that describe the hardware, or nature, and so are no settings."""
+"""The variables that describe the hardware, or nature, and so are no settings."""
 UNSLICED = "nlcool_knobs_lost_in_slicing"
-"""And of those that reached something of a thick magnet that its slices do not follow."""
+"""The variables that reached something of a thick magnet that its slices do not follow."""
 RATINGS = "nlcool_ratings"
-"""And of the magnets' `kmax` times their lengths, in tesla and metres, by name."""
+"""By the magnet's name, its `kmax` times its length, in tesla and metres."""
 
 _FIELD = re.compile(r"""element_refs\[(['"])(.*)\1\]\.([\w.]+?)(?:\[(\d+)\])?""")
 _VARIABLE = re.compile(r"""vars\[(['"])(.*)\1\]""")
@@ -28,7 +29,7 @@ class Field(NamedTuple):
     """In an array such as `knl`."""
 
 
-class Panel:
+class KnobSetter:
     """Turns the knobs of a private line. Those that a call does not name are turned back."""
 
     def __init__(self, line: xt.Line) -> None:

@@ -58,9 +58,8 @@ def chance(hit: np.ndarray, among: np.ndarray, weights: Floats, actions: Floats)
     particle is in no more danger than one further out, which lets a sample crowd at an edge.
     """
     starts = np.arange(len(weights))
-    if np.ptp(
-        weights
-    ):  # Mirror images share their weight and may share their end, so they are one.
+    if np.ptp(weights):
+        # Mirror images share their weight and may share their end, so they count as one.
         starts = starts[(starts % 2 == 0) | (weights != np.roll(weights, 1))]
     whole, part = (np.add.reduceat(weights * each, starts) for each in (among, hit & among))
     if not (total := whole.sum()):

@@ -124,11 +124,11 @@ def design(
     given = Beam(action=action) if action is not None else beam
 
     @cache
-    def panel() -> knobs.Panel:
-        return knobs.Panel(copy_line(line, with_knobs=True))
+    def setter() -> knobs.KnobSetter:
+        return knobs.KnobSetter(copy_line(line, with_knobs=True))
 
     def turned(settings: Settings) -> xt.Line:
-        return panel().turn(settings) if settings else line
+        return setter().turn(settings) if settings else line
 
     def machine(settings: Settings) -> Simulation:
         simulation = Simulation(

@@ -36,7 +36,7 @@ class Lattice:
     format: str
     """"map", "simple", "madx" or "json"."""
     text: str = ""
-    """As one text, where that can be had and needs no leave to run."""
+    """All the files as one text, if they can be joined and are known to be harmless."""
     name: str = ""
     source: Source | None = None
 

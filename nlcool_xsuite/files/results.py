@@ -134,7 +134,7 @@ def stored_emittance(folder: Path, plane: str) -> float | None:
 
 
 def _strength_file(details: dict[str, Any]) -> str:
-    chosen = {key[4:]: value for key, value in details["settings"].items()}
+    chosen = {key.removeprefix("set."): value for key, value in details["settings"].items()}
     given = {k: x for k, x in details.get("given", {}).get("set", {}).items() if k not in chosen}
     text = (
         "! Call this after the lattice's own files. A variable that those copy at once, with =\n"

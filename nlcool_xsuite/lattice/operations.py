@@ -17,7 +17,8 @@ WIDTH = 8
 """Numbers in a record."""
 _FAR = 1e3
 """An aperture beyond this [m] is none."""
-_CAUTION = 1 + 1e-9
+_MARGIN = 1 + 1e-9
+"""The alarm sounds so much early, lest rounding let a particle pass."""
 _TAPERS = ("delta_taper", "lag_taper", "phase_taper")
 
 
@@ -56,9 +57,8 @@ def translate(element: Any, config: Mapping[str, Any]) -> list[Operation]:
     if getattr(element, "radiation_flag", 0):
         raise Unfused("radiation")
     # Tapering is idle unless xtrack is compiled for radiation.
-    if not config.get("XTRACK_MULTIPOLE_NO_SYNRAD") and any(
-        getattr(element, n, 0) for n in _TAPERS
-    ):
+    is_tapered = any(getattr(element, name, 0) for name in _TAPERS)
+    if is_tapered and not config.get("XTRACK_MULTIPOLE_NO_SYNRAD"):
         raise Unfused("tapering")
     if any(getattr(element, name, 0) for name in ("shift_s", "rot_x_rad", "rot_y_rad")):
         raise Unfused("a pitch, a yaw or a shift in s")
@@ -226,7 +226,7 @@ def _aperture(element: Any) -> list[Operation]:
     if roll:
         inner = np.full(2, max(*inner, *half**-2.0))
     place = shift + complex(*centre) * np.exp(1j * roll)
-    numbers = place.real, place.imag, *(2 * _CAUTION / half), *(2 * _CAUTION * inner)
+    numbers = place.real, place.imag, *(2 * _MARGIN / half), *(2 * _MARGIN * inner)
     pose = shift.real, shift.imag, np.cos(roll), np.sin(roll)
     exact = np.concatenate([pose, box, corners, oval, [len(vertices)], vertices.view(float)])
     return [Operation(Code.APERTURE, numbers, exact)]

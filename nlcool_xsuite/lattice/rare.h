@@ -129,7 +129,7 @@ GPUFUN void take_rare(Block* block, Lattice lattice, int64_t index, int64_t turn
     }
 }
 
-// The shift, the roll's cosine and sine, a box, the larmor axes of its rounded corners, those of
+// The shift, the roll's cosine and sine, a box, the half axes of its rounded corners, those of
 // an ellipse as 1/a^2 and 1/b^2, and a polygon as its number of vertices and then each of them.
 GPUFUN int is_inside(GPUGLMEM double const* a, double x, double y) {
     double const u = a[2] * (x - a[0]) + a[3] * (y - a[1]);

@@ -16,6 +16,8 @@ _HARMLESS_SETTINGS = {
     *("XFIELDS_BB3D_NO_BEAMSTR", "XFIELDS_BB3D_NO_BHABHA"),
 }
 _RARE_COST = 14
+_CODE = 0xFF
+"""An operation has its code in the low byte, and an offset into `extra` above that."""
 _LOST_ON_APERTURE, _LOST_ON_GLOBAL_APERTURE = 0, -1
 
 
@@ -32,7 +34,9 @@ class FusedLattice:
     @property
     def cost(self) -> int:
         """Of a particle-turn, in plain records. A rare operation is worth many."""
-        return len(self.operations) + _RARE_COST * int(np.sum(self.operations & 255 >= Code.CAVITY))
+        return len(self.operations) + _RARE_COST * int(
+            np.sum((self.operations & _CODE) >= Code.CAVITY)
+        )
 
     @staticmethod
     def of(line: xt.Line) -> "FusedLattice":
@@ -94,7 +98,7 @@ class _Builder:
 
     def table(self, limit: float) -> FusedLattice:
         codes, records = np.array(self._codes), np.array(self._records)
-        cavities = codes & 255 == Code.CAVITY
+        cavities = (codes & _CODE) == Code.CAVITY
         records[cavities, 4] /= self._s or 1.0  # From the harmonic to cycles per metre.
         extra = np.concatenate(self._extra)
         return FusedLattice(codes, records.ravel(), extra, limit, np.array(self._places))

@@ -46,21 +46,22 @@ class StaticCopy:
                 cavity.voltage = 0.0
 
 
-class Portrait(NamedTuple):
+class Observables(NamedTuple):
     positions: Floats
-    """The middles of the thick ring's drifts [m]."""
+    """The middles of the thick ring's drifts [m], where the orbit and β are compared."""
     probes: Floats | None
+    """The particles whose survival is compared. None if the ring has no aperture."""
     orbit: Floats
     betas: Floats
     synchrotron_tune: float
     survivors: Integers
 
     @staticmethod
-    def of(copy: StaticCopy, optics: Optics, like: "Portrait | None" = None) -> "Portrait":
+    def of(copy: StaticCopy, optics: Optics, like: "Observables | None" = None) -> "Observables":
         """At the places and with the probes of `like`, if that is given."""
         line, twiss, closed = copy.line, optics.twiss, optics.twiss.particle_on_co
         if like:
-            positions, probes = like[:2]
+            positions, probes = like.positions, like.probes
         else:
             is_drift = [isinstance(lines.element(line, n), xt.Drift) for n in line.element_names]
             lengths = np.diff(twiss.s) * is_drift
@@ -68,9 +69,9 @@ class Portrait(NamedTuple):
             probes = likeness.rays(line, closed)
         survivors = np.zeros(1, int) if probes is None else likeness.survivors(line, probes)
         optical = likeness.optics_at(twiss, positions)
-        return Portrait(positions, probes, *optical, copy.synchrotron_tune(closed), survivors)
+        return Observables(positions, probes, *optical, copy.synchrotron_tune(closed), survivors)
 
-    def misses(self, other: "Portrait", has_equal_tunes: bool) -> dict[str, tuple[float, float]]:
+    def misses(self, other: "Observables", has_equal_tunes: bool) -> dict[str, tuple[float, float]]:
         """By name, how far the other is off, and the bound on that."""
         peak, tune = np.abs(self.orbit).max(initial=0), self.synchrotron_tune
         # At equal tunes any mixture of the planes is a mode, so β is not defined.

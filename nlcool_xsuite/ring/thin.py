@@ -24,8 +24,8 @@ from .places import Place, locate
 from .resonances import WorkingPoint
 from .rewiring import driven_fields, rewire
 from .slices import Slicer, Slices
-from .slicing_check import ORBIT, SURVIVORS, Portrait, StaticCopy
-from .trims import BETA_BOUND, Character, trim
+from .slicing_check import ORBIT, SURVIVORS, Observables, StaticCopy
+from .trims import BETA_BOUND, Parameters, trim
 
 DIPOLE_MARKER = "cooling_dipole_place"
 
@@ -34,6 +34,8 @@ SLICING_FAULTS = "nlcool_slicing_faults"
 
 _PHASES_PER_SLICE = (0.15, 0.08, 0.04, 0.02, 0.01)
 """The largest √|k|·L or bending angle of one slice, from the first try to the last."""
+_PROGRESS = 0.7
+"""A finer cut must bring the worst miss down to this share, or it is not worth its slices."""
 
 
 @dataclass(frozen=True)
@@ -148,13 +150,13 @@ def slice_ring(
     slicer = Slicer(source, marker, place, partial(lines.is_taken, line), driven or {})
     try:
         optics = Optics((static := StaticCopy(cut)).line, chromatic=True)
-        thick = Character.of(optics, index, action)
+        thick = Parameters.of(optics, index, action)
     except (CoolingError, InputError) as error:
         if must_be_ring:
             raise
         warnings.warn(f"The slices are not checked or trimmed, since {error}", stacklevel=4)
         return Slicing(slicer.slices(_PHASES_PER_SLICE[1]), marker, {})
-    best = _best_of(slicer, source, marker, thick, Portrait.of(static, optics))
+    best = _best_of(slicer, source, marker, thick, Observables.of(static, optics))
     if best.broken:
         warnings.warn(
             f"Slicing could not keep {best.faults[0]}. A drive made for the slices may miss "
@@ -165,7 +167,7 @@ def slice_ring(
 
 
 def _best_of(
-    slicer: Slicer, source: xt.Line, marker: str, thick: Character, portrait: Portrait
+    slicer: Slicer, source: xt.Line, marker: str, thick: Parameters, observed: Observables
 ) -> Slicing:
     """Cut ever finer until the bounds hold, or finer cuts no longer help."""
     best, best_excess = None, np.inf
@@ -178,12 +180,12 @@ def _best_of(
         except CoolingError:  # Coarse slices can make a ring unstable.
             continue
         _keep_trims(slices, static.line, bool(lines.radiation_model(source)))
-        untrimmed = portrait.misses(Portrait.of(static, optics, portrait), has_equal_tunes)
+        untrimmed = observed.misses(Observables.of(static, optics, observed), has_equal_tunes)
         slicing = Slicing(slices, marker, thick.misses(thin) | untrimmed)
         # β has no trim, and should hold elsewhere too, so it gets half its bound.
         shares = [abs(m) / (b / 2 if b == BETA_BOUND else b) for m, b in slicing.misses.values()]
         excess = float(np.nan_to_num(shares, nan=1e6).max())
-        if best and excess > 0.7 * best_excess:
+        if best and excess > _PROGRESS * best_excess:
             break
         best, best_excess = slicing, excess
         if excess <= 1:

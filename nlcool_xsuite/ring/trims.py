@@ -1,4 +1,4 @@
-"""Small quadrupole, sextupole and octupole trims that give a sliced ring its old self back."""
+"""Small quadrupole, sextupole and octupole trims that bring a sliced ring back to the thick one."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,7 @@ _AMPLITUDE = 5e-3
 
 
 @dataclass(frozen=True)
-class Character:
+class Parameters:
     """What slicing must keep. Each array runs over x and y."""
 
     tunes: Floats
@@ -36,7 +36,7 @@ class Character:
     action: float
 
     @staticmethod
-    def of(optics: Optics, index: int, action: float | None) -> "Character":
+    def of(optics: Optics, index: int, action: float | None) -> "Parameters":
         """Of the thick ring, at the largest action up to this one where motion is regular."""
         motion, twiss = Motion(optics), optics.twiss
         action = action or _AMPLITUDE**2 / (2 * max(twiss.betx.mean(), twiss.bety.mean()))
@@ -44,9 +44,9 @@ class Character:
             if (detunings := _detunings(motion, action)) is not None:
                 break
             action /= 5
-        return Character(*_linear(optics, index), detunings, action)
+        return Parameters(*_linear(optics, index), detunings, action)
 
-    def misses(self, other: "Character") -> dict[str, tuple[float, float]]:
+    def misses(self, other: "Parameters") -> dict[str, tuple[float, float]]:
         """By name, how far the other is off, and the bound on that."""
         found = {}
         for mode, plane in enumerate("xy"):
@@ -70,8 +70,8 @@ class Character:
 
 
 def trim(
-    copied: xt.Line, trims: list[str], index: int, wanted: Character
-) -> tuple[Character, Optics]:
+    copied: xt.Line, trims: list[str], index: int, wanted: Parameters
+) -> tuple[Parameters, Optics]:
     """Set the trims of a measurement copy in place, and return what comes of it."""
     is_trim = set(trims)
     sites = [number for number, name in enumerate(copied.element_names) if name in is_trim]
@@ -100,7 +100,7 @@ def trim(
             steps = np.linalg.lstsq(response, misses[order][0], rcond=1e-3)[0]
             for name, step in zip(trims, steps, strict=True):
                 copied.element_dict[name].knl[order] += step
-    return Character(tunes, chromaticities, betas, detunings, wanted.action), optics
+    return Parameters(tunes, chromaticities, betas, detunings, wanted.action), optics
 
 
 def _linear(optics: Optics, index: int) -> tuple[Floats, Floats, Floats]:

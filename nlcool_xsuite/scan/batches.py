@@ -113,7 +113,9 @@ def _recording_failure(rows: dict[int, Row], cases: Sequence[int]) -> Iterator[N
 
 
 def _bench(inputs: Inputs, changes: dict[str, Any], setups: Setups) -> Workbench:
-    knobs = {key[4:]: value for key, value in changes.items() if key.startswith("set.")}
+    knobs = {
+        key.removeprefix("set."): value for key, value in changes.items() if key.startswith("set.")
+    }
     others = {key: value for key, value in changes.items() if not key.startswith("set.")}
     with _setup_lock:
         if inputs.key not in setups:

@@ -21,6 +21,7 @@ QUANTILES = np.linspace(0, 1, 21)
 
 _FIXED_GROUPS = ("scan", "output", "report")
 _FIXED_KEYS = ("set", "free", "run_madx")
+_QUICK_MODELS = ("fast", "flow", "averaged")
 _CASES_PER_BATCH = 16
 _PARTICLES_PER_BATCH = 2**17
 
@@ -55,16 +56,8 @@ class Grid:
     def batch_size(self) -> int:
         """Slow cases go alone, so that each is saved as it ends."""
         base = self.base
-        is_fused = built_in_name(base.lattice) == "map" or base.model in (
-            "fast",
-            "flow",
-            "averaged",
-        )
-        if (
-            not is_fused
-            or base.longest
-            or base.goal == "clean"
-            or self.axes.keys() & {"lattice", "model", "turns", "max_turns", "goal"}
-        ):
+        is_fused = built_in_name(base.lattice) == "map" or base.model in _QUICK_MODELS
+        may_turn_slow = self.axes.keys() & {"lattice", "model", "turns", "max_turns", "goal"}
+        if not is_fused or base.longest or base.goal == "clean" or may_turn_slow:
             return 1
         return max(1, min(_CASES_PER_BATCH, _PARTICLES_PER_BATCH // (base.particles or 1024)))

@@ -73,9 +73,10 @@ def run_scan(study: Study, *, client: Any = None, progress: Progress = silent) -
             scan_figure(table, study.title).savefig(stage / "scan.png")
             _save_rerun(study, stage)
         if pending := sum(not is_final(each) for each in outcomes.values()):
-            message = f"{pending} cases failed for want of something on this machine; once that is "
             warnings.warn(
-                message + "mended, the same scan with --overwrite runs only those", stacklevel=2
+                f"{pending} cases failed for want of something on this machine; once that is "
+                "mended, the same scan with --overwrite runs only those",
+                stacklevel=2,
             )
         else:
             journal.path.unlink(missing_ok=True)

@@ -66,31 +66,27 @@ class Aim:
         beam: Beam | GivenBeam
         if isinstance(given, Beam):
             beam, actions, size = given, given.quantiles(_LEVELS), given.emittance_other
-            other = size + given.action_other, (size * (size + 2 * given.action_other)) ** 0.5
+            other_mean = size + given.action_other
+            other_rms = (size * (size + 2 * given.action_other)) ** 0.5
             momentum = given.momentum_spread
         else:
             normalised = (beam := GivenBeam(optics, given)).normalised
             actions = _quantiles(normalised.actions, normalised.weight)
-            others = linear_action(normalised.other)
-            others = _quantiles(others, normalised.weight)
-            other = (others.mean(), others.std())
+            others = _quantiles(linear_action(normalised.other), normalised.weight)
+            other_mean, other_rms = others.mean(), others.std()
             momentum = _quantiles(normalised.pzeta, normalised.weight).std()
         if collimation:
-            sizes = [
-                collimation.action(each) for each in (collimation.halo, collimation.collimator)
-            ]
+            action, edge = map(collimation.action, (collimation.halo, collimation.collimator))
             floor = _HALO_FLOOR
         else:
-            sizes = [beam.action, max(np.quantile(actions, 0.99), 1.5 * beam.action)]
+            action, edge = beam.action, max(np.quantile(actions, 0.99), 1.5 * beam.action)
             floor = max(theory.liouville_floor(actions, 16), _LEAST_FLOOR)
         if isinstance(setup.at, int | float):
             beta = float(np.interp(setup.at, optics.twiss.s, optics.twiss[f"bet{optics.plane}"]))
         else:
             beta = optics.beta(locate(line, setup.at))
-        action, edge = sizes
-        return Aim(
-            setup, limits, optics, beam, collimation, action, edge, *other, momentum, floor, beta
-        )
+        sizes = action, edge, other_mean, other_rms, momentum, floor, beta
+        return Aim(setup, limits, optics, beam, collimation, *sizes)
 
     @property
     def plane(self) -> str:

@@ -10,7 +10,7 @@ from ..base.arrays import Floats
 from ..base.progress import stage
 from ..ring.optics import Optics
 from ..ring.slicing_check import StaticCopy
-from ..ring.trims import Character
+from ..ring.trims import Parameters
 from .perturbation import Lenses
 
 
@@ -63,7 +63,7 @@ class Reading:
     def numbers(self, action: float) -> Numbers:
         """The detunings are from tracking, and from theory where no regular orbit gives them."""
         optics = self.optics
-        found, motion = Character.of(optics, 0, action), optics.longitudinal
+        found, motion = Parameters.of(optics, 0, action), optics.longitudinal
         way = 1 if optics.plane == "x" else -1
         detunings = np.full(3, np.nan) if found.detunings is None else found.detunings
         if np.isnan(detunings).any():

@@ -105,7 +105,8 @@ def _add_tolerances(
         result.details["tolerance_worst"] = {name: curve.worst for name, curve in curves.items()}
     except (NlcoolError, KeyboardInterrupt) as error:  # The run must not go down with its appendix.
         notify("warning", f"There is no tolerance report: {str(error) or 'it was interrupted'}")
-        result.details.get("design", {}).update({} if str(error) else {"interrupted": True})
+        if isinstance(error, KeyboardInterrupt) and "design" in result.details:
+            result.details["design"]["interrupted"] = True
 
 
 def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
@@ -126,7 +127,10 @@ def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
 def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     """A study.toml that repeats the run from the folder's own files."""
     study, chosen = bench.study, result.details.get("settings", {})
-    lattice, settings = bench.lines.lattice, {key[4:]: x for key, x in chosen.items()}
+    lattice, settings = (
+        bench.lines.lattice,
+        {key.removeprefix("set."): x for key, x in chosen.items()},
+    )
     values = study.updated({"schedule": "schedule.json"}).given()
     values["set"] = study.set | settings
     values |= {"model": result.model, "sideband": result.sideband}

@@ -331,7 +331,11 @@ class Study(BaseModel):
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """Internal: of the knobs that `free` names."""
-        return {k[4:]: (x[0], x[1]) for k, x in self.free.items() if isinstance(x, list)}
+        return {
+            k.removeprefix("set."): (x[0], x[1])
+            for k, x in self.free.items()
+            if isinstance(x, list)
+        }
 
     @staticmethod
     def of(values: Mapping[str, Any]) -> "Study":

@@ -33,7 +33,7 @@ class Lines:
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._panel: knobs.Panel | None = None
+        self._setter: knobs.KnobSetter | None = None
         self._loaded_with: Settings = {}
 
     @cached_property
@@ -47,17 +47,17 @@ class Lines:
     def thick(self, settings: Settings) -> xt.Line:
         """Knobs that the elements follow are just turned. Any other takes a new load."""
         study, settings = self._study, {self.spelt(k): x for k, x in settings.items()}
-        if self._panel and self.lattice.name and self._loaded_with.keys() <= settings.keys():
+        if self._setter and self.lattice.name and self._loaded_with.keys() <= settings.keys():
             turned = dict(settings.items() - self._loaded_with.items())
-            if all(knobs.follows(self._panel.line, knob) for knob in turned):
-                return self._panel.turn(turned)
+            if all(knobs.follows(self._setter.line, knob) for knob in turned):
+                return self._setter.turn(turned)
         permissions = MadxPermissions(study.run_madx, study.madx_seconds)
         beam = study.particle, study.p0c
         line = self._kept(
             settings,
             lambda: build_line(self.lattice, study.line, self._all(settings), *beam, permissions),
         )
-        self._panel, self._loaded_with = knobs.Panel(line), settings
+        self._setter, self._loaded_with = knobs.KnobSetter(line), settings
         return line
 
     def tracked(self, settings: Settings, action: float | None) -> Tracked:

@@ -70,11 +70,8 @@ class LineRun:
         lack = self._tracker.lack(line, self._particles)
         if lack:
             warnings.warn(fallback_warning(line, lack), stacklevel=1)
-        self.details: dict[str, Any] = {
-            "tracker": f"Line.track, since the fused kernel lacks {lack}"
-            if lack
-            else "fused lattice"
-        }
+        tracker = f"Line.track, since the fused kernel lacks {lack}" if lack else "fused lattice"
+        self.details: dict[str, Any] = {"tracker": tracker}
 
     def advance(self, num_turns: int) -> None:
         if num_turns:

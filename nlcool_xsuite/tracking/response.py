@@ -77,11 +77,13 @@ def cross_detuning(inputs: ModelInputs, top: float) -> Floats:
     if not has_free_motion(inputs, beam):
         return np.zeros(3)
     is_slow = site.motion.cost > _SLOW_LINE
-    size, turns = _CROSS_ORBITS // (1 + 3 * is_slow), _CROSS_TURNS // (1 + 3 * is_slow)
+    saving = 4 if is_slow else 1
+    size, turns = _CROSS_ORBITS // saving, _CROSS_TURNS // saving
     straight, free = tori.split(beam)
     others, slots = linear_action(free), np.arange(size)
     reach = min(top, np.nanquantile(linear_action(straight), 0.95))
     wanted = np.nanquantile(others, 0.98) * (slots + 0.5) / size
+    # Irrational steps spread the action and both angles evenly, and apart from one another.
     actions = reach * (0.1 + 0.9 * (slots * 0.6180339887 % 1))
     start = tori.points(actions, 2 * np.pi * slots * 0.7548776662)
     start = start._replace(other=start.other + np.sqrt(2 * wanted) * np.exp(3.5804j * slots))

@@ -13,7 +13,7 @@ from nlcool_xsuite.lattice import operations
 from nlcool_xsuite.ring.measurement_copy import measurement_copy
 from nlcool_xsuite.ring.optics import Optics
 from nlcool_xsuite.ring.resonances import WorkingPoint
-from nlcool_xsuite.ring.trims import Character, trim
+from nlcool_xsuite.ring.trims import Parameters, trim
 from studies.rings import REAL_RINGS, ring_study, thick_line
 
 pytestmark = pytest.mark.filterwarnings("error:Line.track was used", "error:Slicing could not")
@@ -220,7 +220,7 @@ def test_a_narrow_resonance_does_not_end_the_tori():
 
 def test_a_cross_detuning_that_cannot_be_measured_is_not_trimmed():
     copied = measurement_copy(thin_fodo(), static=True)
-    wanted = Character.of(Optics(copied, chromatic=True), 0, 1e-5)
+    wanted = Parameters.of(Optics(copied, chromatic=True), 0, 1e-5)
     copied.append("trim", xt.Multipole(knl=[0, 0, 0, 0]))
     trim(copied, ["trim"], 0, replace(wanted, detunings=wanted.detunings * [1, 1, np.nan]))
     assert not any(copied["trim"].knl)

@@ -26,6 +26,7 @@ _IDLE_WITHOUT = {
     "wire": ("current",),
     "nllens": ("knll",),
 }
+"""Kinds that are not converted, but are drifts while these attributes are zero."""
 DRIVES = ("hacdipole", "vacdipole")
 _POSE = ("shift_x", "shift_y", "shift_s", "rot_x_rad", "rot_y_rad", "rot_s_rad_no_frame")
 _MIRRORED = np.array([-1, 1, -1, -1, 1, -1])
@@ -106,7 +107,7 @@ def _spread(fields: dict[str, Any], length: float, **places: tuple[str, int]) ->
 def _bend(node: Node) -> list[Part]:
     angle, length = node.number("angle"), node.length
     if not length:
-        if any(keys := [key for key in ("angle", "k0") if node.number(key)]):
+        if keys := [key for key in ("angle", "k0") if node.number(key)]:
             raise node.lack("the bend with no length", *keys)
         node.read_all()
         return [("", xt.Marker, {})]
@@ -197,8 +198,10 @@ def _moved_thin_bend(node: Node, angle: float, tilt: dict[str, Any]) -> list[Par
 def _kicker(node: Node) -> list[Part]:
     """A kicker's dipole error is a kick, and so has the other sign than a multipole's."""
     kicks = [node.get("hkick"), node.get("vkick")]
-    if node.kind in ("hkicker", "vkicker") and (node.has("kick") or not node.has(node.kind[:5])):
-        kicks[node.kind == "vkicker"] = node.get("kick")
+    if node.kind == "hkicker" and (node.has("kick") or not node.has("hkick")):
+        kicks[0] = node.get("kick")
+    if node.kind == "vkicker" and (node.has("kick") or not node.has("vkick")):
+        kicks[1] = node.get("kick")
     for key in ("chkick", "cvkick"):  # The node's own corrections include these.
         node.number(key)
     error = node.errors.get("field_errors", [[0.0]])[0][0]

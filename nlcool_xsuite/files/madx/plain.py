@@ -39,6 +39,7 @@ _RARE = {
     "rfmultipole": ("volt", "lag", "freq", "knl", "ksl", "pnl", "psl", "tilt"),
     "crabcavity": ("volt", "lag", "freq", "tilt"),
 }
+"""Likewise, for the classes that our own conversion lacks."""
 _EMITTANCES = ("ex", "ey", "exn", "eyn")
 _MISREAD = re.compile(r"->|\d[dD][-+]?\d")
 _CHANGES_THE_RING = re.compile(r"[ ,](range|deltap)\b ?:?=")

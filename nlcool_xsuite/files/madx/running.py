@@ -63,8 +63,9 @@ def run(
     seconds, is_trusted = permissions.seconds, permissions.is_trusted
     answer = _run(source, name, overrides, seconds, is_confined=not is_trusted, with_macros=True)
     if "is_unconfined" in answer:
-        nothing = Source(source.paths[:1], [[]], [])
-        safety.check(source, _run(nothing, None, Overrides(), seconds, False, False)["commands"])
+        nothing = Source(source.paths[:1], [[]], [])  # An empty job tells which commands MAD-X has.
+        idle = _run(nothing, None, Overrides(), seconds, is_confined=False, with_macros=False)
+        safety.check(source, idle["commands"])
         answer = _run(source, name, overrides, seconds, is_confined=False, with_macros=False)
     return answer
 

@@ -93,11 +93,7 @@ def read_sdds(data: bytes, source: Source) -> Columns:
     if "momentum" in extra and {"xp", "yp"} <= columns.keys():  # Its slopes are dx/ds exactly.
         secant = np.sqrt(1 + columns["xp"] ** 2 + columns["yp"] ** 2)
         columns |= {name: columns[name] / secant for name in ("xp", "yp")}
-    return (
-        columns
-        | extra
-        | ({} if source.turn is None else {"turn": np.full(len(columns["x"]), source.turn)})
-    )
+    return _on_the_asked_turn(columns | extra, source)
 
 
 def is_openpmd(data: bytes) -> bool:
@@ -136,7 +132,14 @@ def read_openpmd(data: bytes, source: Source) -> Columns:
     columns = {"x": beam.x, "px": beam.px / p0c, "y": beam.y, "py": beam.py / p0c}
     columns |= {"zeta": _zeta(beam.t, beam.weight, source), "momentum": beam.p}
     columns |= {"mass0": np.full(len(beam), beam.mass), "weight": beam.weight / beam.weight.mean()}
-    return columns | ({} if source.turn is None else {"turn": np.full(len(beam), source.turn)})
+    return _on_the_asked_turn(columns, source)
+
+
+def _on_the_asked_turn(columns: Columns, source: Source) -> Columns:
+    """For a format whose page or iteration stands for the turn, and has been chosen already."""
+    if source.turn is None:
+        return columns
+    return columns | {"turn": np.full(len(columns["x"]), float(source.turn))}
 
 
 def _zeta(times: np.ndarray, weights: np.ndarray | None, source: Source) -> np.ndarray:

@@ -47,6 +47,7 @@ LAYOUT = Layout(
 _SAME = 1e-3
 """Tables print their reference energy with few digits."""
 _NEAR = 0.1
+"""No particle of this ring is further off its energy than this share."""
 _ONE_MOMENTUM = 0.01
 """A beam with no spread that is further off than this is another ring's."""
 
@@ -138,10 +139,11 @@ def _one_turn_at_the_start(columns: Columns, source: Source, faults: list[str]) 
         kept = at_start & (turns == (turn := source.chosen(turns[at_start])))
         kept &= laps == laps[kept].max()
         if not at_start.all():
-            message = (
+            warnings.warn(
                 f"{source.path}: took the {kept.sum():,} of its {size:,} rows that are at the "
+                f"start of the line on turn {turn:g}",
+                stacklevel=4,
             )
-            warnings.warn(message + f"start of the line on turn {turn:g}", stacklevel=4)
     elif not at_start.all():
         raise source.error("some of its particles are in mid-line; give them all at the start")
     if ids is not None and len(np.unique(ids[kept])) < kept.sum():
