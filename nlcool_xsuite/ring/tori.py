@@ -67,10 +67,8 @@ class Tori:
     def points(self, action: ArrayLike, angle: ArrayLike) -> Coordinates:
         """The points at these true actions and true angles."""
         actions, angles = np.broadcast_arrays(action, angle)
-        flat = np.sqrt(2 * actions.ravel()) * np.exp(1j * angles.ravel())
-        blocks = np.array_split(flat, 1 + len(flat) // 8192)
-        modes = np.concatenate([self._distort(block) for block in blocks])
-        return Coordinates.of(*modes.T.reshape(2, *actions.shape))
+        modes = (self._on_tori(mode, actions.ravel(), angles.ravel()) for mode in (0, 1))
+        return Coordinates.of(*(each.reshape(actions.shape) for each in modes))
 
     def straighten(self, driven: Complexes) -> Complexes:
         """√(2J) e^(iθ) in the true action and angle: the inverse of `points`.
@@ -81,21 +79,27 @@ class Tori:
         moving = np.isfinite(straight)
         for _ in range(60):
             guess = straight[moving]
-            miss = driven[moving] - self.points(linear_action(guess), np.angle(guess)).driven
+            miss = driven[moving] - self._on_tori(0, linear_action(guess), np.angle(guess))
             straight[moving] += 0.9 * miss
             moving[moving] = np.abs(miss) > 1e-6 * self.reach**0.5
             if not moving.any():
                 break
         return straight
 
-    def _distort(self, straight: Complexes) -> Complexes:
+    def _on_tori(self, mode: int, actions: Floats, angles: Floats) -> Complexes:
+        """The driven mode (0) or the other, in blocks that fit the processor's cache."""
+        straight = np.sqrt(2 * actions) * np.exp(1j * angles)
+        blocks = np.array_split(straight, 1 + len(straight) // 8192)
+        return np.concatenate([self._distort(mode, block) for block in blocks])
+
+    def _distort(self, mode: int, straight: Complexes) -> Complexes:
         radius = np.abs(straight) / np.sqrt(2 * self.reach)
-        harmonics = self._harmonics(np.minimum(radius, 1))
-        rotor = np.exp(1j * np.angle(straight))[:, None]
-        series = np.zeros((len(straight), 2), complex)
+        harmonics = self._harmonics[mode](np.minimum(radius, 1))
+        rotor = np.exp(1j * np.angle(straight))
+        series = np.zeros(len(straight), complex)
         for order in range(len(ORDERS))[::-1]:
-            series = series * rotor + harmonics[:, :, order]
-        return series * rotor ** ORDERS[0] * np.maximum(radius, 1)[:, None]
+            series = series * rotor + harmonics[:, order]
+        return series * rotor ** ORDERS[0] * np.maximum(radius, 1)
 
     @cached_property
     def _linear_over_true(self) -> tuple[Floats, Floats]:
@@ -103,9 +107,11 @@ class Tori:
         return np.append(0, self.actions), np.append(1, means)
 
     @cached_property
-    def _harmonics(self) -> CubicSpline:
+    def _harmonics(self) -> list[CubicSpline]:
+        """By mode."""
+        radii = np.sqrt(np.append(0, self.actions) / self.reach)
         with_origin = np.concatenate([np.zeros_like(self.harmonics[:1]), self.harmonics])
-        return CubicSpline(np.sqrt(np.append(0, self.actions) / self.reach), with_origin)
+        return [CubicSpline(radii, with_origin[:, mode]) for mode in (0, 1)]
 
     @cached_property
     def _tune_shift(self) -> CubicSpline:
