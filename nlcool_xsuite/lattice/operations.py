@@ -19,6 +19,7 @@ _FAR = 1e3
 """An aperture beyond this [m] is none."""
 _MARGIN = 1 + 1e-9
 """The alarm sounds so much early, lest rounding let a particle pass."""
+_RELATIVE = ("knl_rel", "ksl_rel")
 _TAPERS = ("delta_taper", "lag_taper", "phase_taper")
 
 
@@ -75,10 +76,17 @@ def equivalent(piece: Any) -> Any:
 
 def strengths_of(magnet: Any) -> Complexes:
     """knl + i ksl by order, with the main field. A lowered `order` switches the rest off."""
-    normal, skew = magnet.get_total_knl_ksl()
-    total, kept = normal + 1j * skew, magnet.order + 1
-    for unit, own in ((1, magnet.knl), (1j, magnet.ksl)):
-        total[kept : len(own)] -= unit * np.array(own)[kept:]
+    knl, ksl, kept = np.array(magnet.knl), np.array(magnet.ksl), magnet.order + 1
+    if type(magnet) is xt.Multipole and not any(np.any(getattr(magnet, n, 0)) for n in _RELATIVE):
+        # xtrack's own sum is slow, and a sliced ring has tens of thousands of these.
+        total = np.zeros(max(len(knl), len(ksl), 4), complex)
+        total.real[: len(knl)] += knl
+        total.imag[: len(ksl)] += ksl
+    else:
+        normal, skew = magnet.get_total_knl_ksl()
+        total = normal + 1j * skew
+    for unit, own in ((1, knl), (1j, ksl)):
+        total[kept : len(own)] -= unit * own[kept:]
     return total
 
 

@@ -140,6 +140,7 @@ def odd_line():
     octagon = 0.0168 * np.exp(2j * np.pi * np.arange(8) / 8)
     extras = {
         "high": xt.Multipole(knl=[1e-5, 1e-3, 0.1, 5, 1e3, 1e5, 1e7], ksl=[0, 1e-3, 0.1], **pose),
+        "relative": xt.Multipole(knl=[0, 1e-3], knl_rel=[0, 0, 20], ksl_rel=[0, 0.1], main_order=1),
         "tilted": xt.Multipole(knl=[1e-3, 2e-3], hxl=1e-3, length=0.1, **pose),
         "edge": xt.DipoleEdge(k=0.01, e1=0.1, hgap=0.02, fint=0.5, **pose),
         "kicker": xt.Multipole(knl=[1e-5], length=0.05, isthick=True),
