@@ -50,15 +50,25 @@ def ratios(simulation, schedules, num_particles=1024):
     return np.mean(finals, axis=1) / beam.actions.mean()
 
 
+def loaded_line(path, **knobs):
+    """A line of the caller's own. Each file is loaded only once with each set of knobs."""
+    return pickle.loads(_pickled(path, False, **knobs))
+
+
+def thin_line(path, **knobs):
+    """Likewise, and sliced only once."""
+    return pickle.loads(_pickled(path, True, **knobs))
+
+
 def thin_fodo(**knobs):
-    """A line of the caller's own. Each set of knobs is sliced only once."""
-    return pickle.loads(_pickled_fodo(**knobs))
+    return thin_line("fodo", **knobs)
 
 
 @functools.cache
-def _pickled_fodo(**knobs):
-    line = nc.load_line("fodo", knobs=knobs)
-    nc.make_thin(line)
+def _pickled(path, is_thin, **knobs):
+    line = nc.load_line(path, knobs=knobs)
+    if is_thin:
+        nc.make_thin(line)
     return pickle.dumps(line)
 
 

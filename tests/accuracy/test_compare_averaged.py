@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xtrack as xt
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.theory import Region
@@ -58,13 +59,13 @@ def orbit_miss(on_map, kind, action, fault=None):
     )
 
 
-def ensemble_miss(on_map, kind, action, fault=None):
+def ensemble_miss(on_map, kind, action, fault=None, track=xt.Line.track):
     schedule = protocol(kind, action)
     real, averaged = (on_map(action=action, model=model) for model in ("line", "averaged"))
     history = averaged.run(schedule, averaged.particles(128)).history
     line, beam, means = driven_line(schedule, real.ring.omega2, fault), real.particles(128), []
     for turns in np.diff(history.turns):
-        line.track(beam, num_turns=int(turns))
+        track(line, beam, num_turns=int(turns))
         means.append(np.mean(beam.x**2 + beam.px**2) / 2)
     return np.sqrt(np.mean((means - history.mean_action[1:]) ** 2)) / action
 
@@ -89,7 +90,7 @@ def test_mean_action_converges(on_map, kind):
 @pytest.mark.parametrize("kind", "ABC")
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_comparison_sees_a_wrong_drive(on_map, kind, fault):
-    miss = ensemble_miss(on_map, kind, 0.0025, fault)
+    miss = ensemble_miss(on_map, kind, 0.0025, fault, nc.track)
     print("miss:", miss)
     assert miss > ENSEMBLE_BOUND
 

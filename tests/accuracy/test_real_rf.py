@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 import xcoll
 import xtrack as xt
-from helpers import INPUTS
+from helpers import INPUTS, thin_fodo, thin_line
 
 import nlcool_xsuite as nc
 
 
 def thin(**knobs):
-    line = nc.load_line(INPUTS / "plain.madx", knobs=knobs)
-    nc.make_thin(line)
-    return line
+    return thin_line(INPUTS / "plain.madx", **knobs)
 
 
 @pytest.mark.long
@@ -80,10 +78,10 @@ def test_an_acceleration_is_named_and_its_damping_is_no_cooling():
 
 @pytest.mark.long
 def test_equal_tunes_are_named():
-    line = nc.load_line("fodo", knobs={"kqf": 0.67754167, "kqd": -0.5164125})
+    line = thin_fodo(kqf=0.67754167, kqd=-0.5164125)
     with pytest.warns(UserWarning, match=r"tunes are equal \(Qx − Qy = 0\)"):
         nc.characterize(line, 1e-5)
-    line["qf.1"].k1s = 1e-7
+    line.append("skew", xt.Multipole(ksl=[0, 5e-8]))
     with pytest.raises(nc.CoolingError, match=r"tunes are equal \(Qx − Qy = 0\); split"):
         nc.characterize(line, 1e-5)
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import xtrack as xt
-from helpers import INPUTS, by_id, tracked
+from helpers import INPUTS, by_id, loaded_line, tracked
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.files.madx import running
@@ -118,7 +118,7 @@ def cell(*first):
 
 
 def ring_with(*extra):
-    line = nc.load_line(INPUTS / "plain.madx")
+    line = loaded_line(INPUTS / "plain.madx")
     for number, element in enumerate(extra):
         line.append(f"extra{number}", element)
     return line

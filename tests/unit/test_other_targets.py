@@ -69,32 +69,31 @@ def needs(*tools):
 
 
 @pytest.mark.long
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
+@pytest.mark.skipif(
+    (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="needs Linux on x86"
+)
 def test_narrower_x86_vectors_agree(tmp_path):
+    builds = ["-march=native", "-march=x86-64"]
+    if "avx512f" in Path("/proc/cpuinfo").read_text():
+        builds.append("-march=native -mno-avx512f")
     native, *narrower = (
         np.array(python(RUN_MODELS, tmp_path / "fit.npy", NLCOOL_CFLAGS=flags).split(), float)
-        for flags in ("-march=native", "-march=native -mno-avx512f", "-march=x86-64")
+        for flags in builds
     )
-    np.testing.assert_allclose(narrower, [native, native], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(narrower, [native] * len(narrower), rtol=0, atol=1e-9)
 
 
 @pytest.mark.long
 @needs("aarch64-linux-gnu-gcc", "qemu-aarch64")
 def test_arm_under_emulation_agrees_with_numpy(tmp_path):
-    compiler = [
-        "aarch64-linux-gnu-gcc",
-        "-O3",
-        "-std=c99",
-        "-DXO_CONTEXT_CPU",
-        "-DXO_CONTEXT_CPU_SERIAL",
-        *INCLUDES,
-    ]
+    defines = "-DXO_CONTEXT_CPU", "-DXO_CONTEXT_CPU_SERIAL"
+    compiler = ["aarch64-linux-gnu-gcc", "-O1", "-std=c99", *defines, *INCLUDES]
     for name, program in PROGRAMS.items():
         source = "#include <math.h>\n#include <stdint.h>\n" + program.source("advance.h") + DRIVER
         (tmp_path / "kernel.c").write_text(source)
-        subprocess.run(
-            [*compiler, "-static", "kernel.c", "-o", name, "-lm"], cwd=tmp_path, check=True
-        )
+        flags = ["-O3"] if name == "map" else []  # The one that runs is built as users build it.
+        command = [*compiler, *flags, "-static", "kernel.c", "-o", name, "-lm"]
+        subprocess.run(command, cwd=tmp_path, check=True)
     (tmp_path / "kernel.c").write_text("#include <math.h>\n#include <stdint.h>\n" + kernel.SOURCE)
     subprocess.run([*compiler, "-c", "kernel.c"], cwd=tmp_path, check=True)
     printed = subprocess.check_output(["qemu-aarch64", tmp_path / "map"], text=True)

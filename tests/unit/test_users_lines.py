@@ -106,7 +106,8 @@ def test_a_drifting_tune_is_tracked_on_a_copy():
 def test_radiation_acts_in_a_run_and_not_by_its_quanta_in_a_measurement():
     line = nc.load_line("fodo", knobs={"vrf": 0.5}, particle="electron", p0c=1e9)
     line["cavity"].phase = np.pi
-    quiet = nc.Simulation(line, nc.Beam(action=1e-5))
+    nc.make_thin(dark := line.copy())
+    quiet = nc.Simulation(dark, nc.Beam(action=1e-5))
     line.configure_radiation("quantum")
     nc.make_thin(line)
     first, second = (nc.characterize(line, 1e-5).omega2 for _ in range(2))
