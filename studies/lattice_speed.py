@@ -1,11 +1,11 @@
 """The fused lattice against Line.track, side by side, and how it scales."""
 
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import xtrack as xt
@@ -73,7 +73,8 @@ def scaled(size: int, turns: int) -> None:
     nc.track(line, beam.copy())
     started = time.perf_counter()
     nc.track(line, beam, turns)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # The peak in getrusage would be the parent's, which has held the LHC.
+    memory = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     print(f"| {size:,} | {turns:,} | {time.perf_counter() - started:.1f} s | {memory:.0f} MiB |")
 
 
