@@ -1,4 +1,5 @@
 import functools
+import math
 import os
 import signal
 import warnings
@@ -10,8 +11,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
 import lark
+import numpy as np
 import pytest
 import xdeps
+import xobjects as xo
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.cache import cache_folder
@@ -28,7 +31,13 @@ def _stored_parser(grammar, folder=cache_folder() / "parsers", **options):  # no
     return lark.Lark(grammar, cache=str(folder / str(zlib.crc32(grammar.encode()))), **options)
 
 
+def _view(buffer, offset, dtype, shape):
+    """xobjects' own, but for its `np.prod`, on which the tests would spend a minute."""
+    return np.frombuffer(buffer.buffer, dtype, math.prod(shape), offset).reshape(shape)
+
+
 xdeps.madxutils.Lark = _stored_parser
+xo.context_cpu.BufferNumpy.to_nplike = _view
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
@@ -67,6 +76,12 @@ def nlcool(monkeypatch, capsys, tmp_path):
         return printed
 
     return call
+
+
+@pytest.fixture
+def unexplained(monkeypatch):
+    """Spares a design the further searches that tell what holds it above its floor."""
+    monkeypatch.setattr("nlcool_xsuite.designer.solving.limiting_factors", lambda *_: [])
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Small tools that several test files use."""
 
 import functools
+import json
 import os
 import pickle
 import subprocess
@@ -13,11 +14,12 @@ import xobjects as xo
 import xtrack as xt
 
 import nlcool_xsuite as nc
-from studies.rings import have_real_rings
+from studies.rings import have_real_rings, thick_line
 
 ROOT = Path(__file__).parents[1]
 INPUTS = ROOT / "tests" / "inputs"
 STORED = ROOT / "tests" / "stored"
+_RING_KEYS = {"lattice", "line", "set", "particle", "p0c"}
 
 needs_real_rings = pytest.mark.skipif(
     not have_real_rings(), reason="NLCOOL_LATTICES does not name the folder of real rings"
@@ -62,6 +64,16 @@ def thin_line(path, **knobs):
 
 def thin_fodo(**knobs):
     return thin_line("fodo", **knobs)
+
+
+def real_line(study):
+    """Likewise the thick line of a study."""
+    return pickle.loads(_pickled_ring(study.model_dump_json(include=_RING_KEYS)))
+
+
+@functools.cache
+def _pickled_ring(keys):
+    return pickle.dumps(thick_line(nc.Study.of(json.loads(keys))))
 
 
 @functools.cache

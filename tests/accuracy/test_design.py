@@ -35,6 +35,7 @@ def test_kicked_gaussian_nears_its_floor():
     assert 0 < found.standard_error < 0.005
 
 
+@pytest.mark.usefixtures("unexplained")
 def test_a_seed_decides_the_design_whatever_the_threads():
     first, second, third = (
         design(num_turns=3000, effort=0.03, seed=seed, threads=threads).schedule.to_dict()
@@ -63,12 +64,15 @@ def test_too_few_turns_are_named():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unexplained")
 def test_a_robust_design_beats_its_rivals_and_has_no_blind_spots_between_its_tunes(on_map):
     errors = nc.Errors(tune=3e-4)
     robust, nominal = (design(num_turns=25_000, effort=0.25, errors=e) for e in (errors, None))
     rivals = [nominal.schedule, nc.ProtocolC(0.05, 0.014, t1=12_500)]
-    assert robust.worst_ratio < costs(Evaluator(on_map(), 256), rivals, errors.spanned(13)).min()
+    best_rival = costs(Evaluator(on_map(), 256), rivals, errors.spanned(13)).min()
     between = costs(Evaluator(on_map(), 576), [robust.schedule], errors.spanned(41))[0]
+    print("worst ratios:", robust.worst_ratio, best_rival, between, robust.best.search.score.cost)
+    assert robust.worst_ratio < best_rival
     assert between < 1.2 * robust.best.search.score.cost
 
 

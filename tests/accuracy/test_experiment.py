@@ -84,6 +84,7 @@ def with_jaw(gap):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unexplained")
 def test_a_beam_that_is_lost_is_never_passed():
     line = with_jaw(1.5)
     beam = nc.Beam("annulus", 1e-5, emittance_other=1e-7, momentum_spread=2e-3)
@@ -115,6 +116,7 @@ def test_losses_are_put_down_to_their_cause(gap, spread, fault, words):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unexplained")
 def test_a_kick_that_loses_particles_is_weakened(monkeypatch):
     """If no probe finds the action at which they are lost."""
     monkeypatch.setattr("nlcool_xsuite.designer.solving.probe", lambda *_: None)
@@ -133,6 +135,7 @@ def test_a_design_keeps_within_an_aperture():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unexplained")
 def test_harm_at_the_drives_amplitudes_leads_to_a_second_design():
     """The tori are measured on momentum, and only the probe knows of the dispersion."""
     beam = nc.Beam("annulus", 1e-5, momentum_spread=2e-4)

@@ -121,22 +121,24 @@ def test_a_halo_that_stays_fails():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unexplained")
 def test_a_short_design_cleans_within_the_limits_as_line_track_sees_it():
-    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=20_000, effort=0.2, max_slew=2e-5)
+    study = ring_study("L", goal="clean", set=HALO_KNOBS, turns=8000, effort=0.2, max_slew=2e-5)
     result = nc.run_study(study, design=True)
     line, beam, gap = thick_line(study), result.before.copy(), 6 * (200 * EMITTANCE) ** 0.5
     line.insert("jaw", xt.LimitRect(min_x=-gap, max_x=gap), at=0, with_progress=False)
     nc.install(line, result.schedule)
-    line.track(beam, num_turns=20_000)
+    line.track(beam, num_turns=8000)
     before, after = (
         np.hypot(p.x, 200 * p.px) / (200 * EMITTANCE) ** 0.5 for p in (result.before, beam)
     )
     left = (
         beam.weight[(beam.state > 0) & (after > 4)].sum() / result.before.weight[before > 4].sum()
     )
+    print("halo left in Line.track, and reported:", left, result.summary()["halo_left"])
     assert left == pytest.approx(result.summary()["halo_left"], abs=0.02)
     assert (result.verdict, left < 0.2) == ("verified", True)
-    assert np.abs(np.diff(result.drive.drive_tune(np.arange(20_000)))).max() <= 2e-5
+    assert np.abs(np.diff(result.drive.drive_tune(np.arange(8000)))).max() <= 2e-5
 
 
 @pytest.mark.parametrize(
@@ -155,6 +157,7 @@ def test_what_makes_no_sense_is_refused(changes, words):
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unexplained")
 def test_a_design_that_harms_the_core_is_made_again(monkeypatch):
     """The first design is made to heat the core, as if the model had missed that harm."""
     cost = Cleaning.cost

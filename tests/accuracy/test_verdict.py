@@ -124,6 +124,7 @@ def test_a_gap_to_the_model_is_a_note():
 
 @pytest.mark.long
 @pytest.mark.parametrize("intensity", [None, 1e12])
+@pytest.mark.usefixtures("unexplained")
 def test_python_the_command_line_and_a_scan_agree(nlcool, tmp_path, intensity):
     study = ring_study("P", kick="10sigma", turns=2000, effort=0.03, intensity=intensity)
     line = thick_line(study)

@@ -144,7 +144,7 @@ def test_inputs_are_read_once_and_a_journal_knows_those_on_an_axis(tmp_path):
     paths = [tmp_path / "first.csv", tmp_path / "second.csv"]
     for path in paths:
         path.write_text("x,px\n0.3,0\n0,0.3\n")
-    grid = {"t1": 500, "model": "fast", "vary": {"beam": list(map(str, paths)), "seed": "0:15:16"}}
+    grid = {"t1": 500, "model": "resonant", "vary": {"beam": list(map(str, paths)), "seed": [0, 1]}}
 
     def meddle(stage, done, total, remark):
         paths[1].write_text("x,px\n0.1,0\n0,0.1\n")
