@@ -73,7 +73,8 @@ def _in_notebook() -> Iterator[Progress]:
         nonlocal drawn
         is_new = name not in running
         share = f' value="{done}" max="{total}"' if total > 1 else ""
-        running[name] = f"<div><progress{share}></progress> {escape(name)} {escape(remark)}</div>"
+        text = escape(f"{name}: {remark}" if remark else name)
+        running[name] = f"<div><progress{share}></progress> {text}</div>"
         if done >= total:
             del running[name]
         elif is_new or time.monotonic() - drawn > _REDRAW:

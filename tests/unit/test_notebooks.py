@@ -47,7 +47,7 @@ nc.plots.tolerance_figure({n: ([0, 1], [1, 2], [0, 0]) for n in ("tune_error", "
 """
     outputs = run(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]), tmp_path)
     printed = "".join(each.get("text", "") for each in outputs)
-    assert printed == '<div><progress value="3" max="10"></progress> Tracking a &lt; b</div>\n'
+    assert printed == '<div><progress value="3" max="10"></progress> Tracking: a &lt; b</div>\n'
     assert (shown(outputs, "text/html"), len(shown(outputs, "image/png"))) == ([], 1)
 
 
