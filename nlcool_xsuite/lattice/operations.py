@@ -58,8 +58,8 @@ def translate(element: Any, config: Mapping[str, Any]) -> list[Operation]:
     if getattr(element, "radiation_flag", 0):
         raise Unfused("radiation")
     # Tapering is idle unless xtrack is compiled for radiation.
-    is_tapered = any(getattr(element, name, 0) for name in _TAPERS)
-    if is_tapered and not config.get("XTRACK_MULTIPOLE_NO_SYNRAD"):
+    can_taper = not config.get("XTRACK_MULTIPOLE_NO_SYNRAD")
+    if can_taper and any(getattr(element, name, 0) for name in _TAPERS):
         raise Unfused("tapering")
     if any(getattr(element, name, 0) for name in ("shift_s", "rot_x_rad", "rot_y_rad")):
         raise Unfused("a pitch, a yaw or a shift in s")
