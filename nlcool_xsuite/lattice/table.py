@@ -34,9 +34,8 @@ class FusedLattice:
     @property
     def cost(self) -> int:
         """Of a particle-turn, in plain records. A rare operation is worth many."""
-        return len(self.operations) + _RARE_COST * int(
-            np.sum((self.operations & _CODE) >= Code.CAVITY)
-        )
+        is_rare = (self.operations & _CODE) >= Code.CAVITY
+        return len(self.operations) + _RARE_COST * int(is_rare.sum())
 
     @staticmethod
     def of(line: xt.Line) -> "FusedLattice":

@@ -127,10 +127,8 @@ def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
 def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     """A study.toml that repeats the run from the folder's own files."""
     study, chosen = bench.study, result.details.get("settings", {})
-    lattice, settings = (
-        bench.lines.lattice,
-        {key.removeprefix("set."): x for key, x in chosen.items()},
-    )
+    lattice = bench.lines.lattice
+    settings = {key.removeprefix("set."): value for key, value in chosen.items()}
     values = study.updated({"schedule": "schedule.json"}).given()
     values["set"] = study.set | settings
     values |= {"model": result.model, "sideband": result.sideband}
