@@ -39,7 +39,7 @@ def test_the_verdicts_error_rates():
     assert min(counts[3:]) == 5
 
 
-def test_a_sample_grows_until_it_settles_the_verdict(kicked):
+def test_a_sample_grows_until_it_settles_the_verdict(kicked, tmp_path):
     result = kicked.run(COOLS, max_lost=5e-4)
     size = len(result.points_before)
     assert (result.verdict, 3 / 5e-4 < size < 8 / 5e-4) == ("verified", True)
@@ -47,11 +47,13 @@ def test_a_sample_grows_until_it_settles_the_verdict(kicked):
     assert len(set(result.before.x)) == len(set(result.after.particle_id)) == size
     first, last = result.history.mean_action[[0, -1]]
     assert last / first == pytest.approx(result.cooling_ratio)
+    nc.save_result(result, tmp_path)
+    assert (result.grew, nc.load_result(tmp_path).grew) == (True, True)
 
 
 def test_given_particles_do_not_grow(kicked):
     result = kicked.run(COOLS, kicked.particles(16))
-    assert (result.verdict, len(result.points_before)) == ("unverified", 16)
+    assert (result.verdict, len(result.points_before), result.grew) == ("unverified", 16, False)
     assert result.summary()["particles_needed"] == pytest.approx(300, rel=0.1)
 
 
