@@ -52,35 +52,29 @@ def ratios(simulation, schedules, num_particles=1024):
     return np.mean(finals, axis=1) / beam.actions.mean()
 
 
-def loaded_line(path, **knobs):
-    """A line of the caller's own. Each file is loaded only once with each set of knobs."""
-    return pickle.loads(_pickled(path, False, **knobs))
+def loaded_line(study):
+    """The study's thick line, as the caller's own. Each ring is loaded only once."""
+    return pickle.loads(_pickled_thick(study.model_dump_json(include=_RING_KEYS)))
 
 
 def thin_line(path, **knobs):
-    """Likewise, and sliced only once."""
-    return pickle.loads(_pickled(path, True, **knobs))
+    """A thin line of the caller's own. Each file is sliced only once with each set of knobs."""
+    return pickle.loads(_pickled_thin(path, **knobs))
 
 
 def thin_fodo(**knobs):
     return thin_line("fodo", **knobs)
 
 
-def real_line(study):
-    """Likewise the thick line of a study."""
-    return pickle.loads(_pickled_ring(study.model_dump_json(include=_RING_KEYS)))
-
-
 @functools.cache
-def _pickled_ring(keys):
+def _pickled_thick(keys):
     return pickle.dumps(thick_line(nc.Study.of(json.loads(keys))))
 
 
 @functools.cache
-def _pickled(path, is_thin, **knobs):
+def _pickled_thin(path, **knobs):
     line = nc.load_line(path, knobs=knobs)
-    if is_thin:
-        nc.make_thin(line)
+    nc.make_thin(line)
     return pickle.dumps(line)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xtrack as xt
-from helpers import INPUTS, by_id, needs_real_rings, real_line, thin_fodo, tracked
+from helpers import INPUTS, by_id, loaded_line, needs_real_rings, thin_fodo, tracked
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.copies import copy_line
@@ -92,7 +92,7 @@ def bunch(line, action, size=32):
 )
 def test_a_ring_is_sliced_within_the_bounds_and_tracked_like_line_track(name):
     study = ring_study(name, **{"set": {"vrf": 0.5}, "action": 1e-5} if name == "fodo" else {})
-    line = real_line(study)
+    line = loaded_line(study)
     place = assert_is_kept(line, study.at, study.action)
     beam = bunch(line, study.action / 2)
     dipole = nc.install(line, nc.Schedule(0, study.action**1.5, 100, action=study.action), at=place)

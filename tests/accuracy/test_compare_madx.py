@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cpymad.madx import Madx
-from helpers import INPUTS, needs_real_rings, real_line
+from helpers import INPUTS, loaded_line, needs_real_rings
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.files.madx import running
@@ -76,7 +76,7 @@ def test_real_rings_have_madxs_tunes_and_chromaticities(name, tmp_path):
             "".join(f"{bend}, hgap=0;" for bend in ELENA_BENDS)
         )
         study = study.updated({"lattice": [*study.lattice, str(path)]})
-    line, files = real_line(study), study.lattice
+    line, files = loaded_line(study), study.lattice
     before = "".join(f"{knob} = {value};" for knob, value in study.set.items())
     before += f"beam, particle={study.particle}, pc={study.p0c / 1e9};" if study.p0c else ""
     if name == "leir":  # MAD-X needs the solenoids' strengths before it reads the solenoids.
@@ -126,7 +126,7 @@ def test_ions():
 @needs_real_rings
 @pytest.mark.filterwarnings("ignore:.*MAD-X")
 def test_a_beam_that_is_given_per_nucleon():
-    ion = real_line(ring_study("leir")).particle_ref
+    ion = loaded_line(ring_study("leir")).particle_ref
     assert (ion.q0, ion.p0c[0] / 54 / 299792458) == pytest.approx((54, 1.138), abs=1e-3)
 
 

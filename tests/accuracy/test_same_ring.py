@@ -118,7 +118,7 @@ def cell(*first):
 
 
 def ring_with(*extra):
-    line = loaded_line(INPUTS / "plain.madx")
+    line = loaded_line(nc.Study.of({"lattice": str(INPUTS / "plain.madx")}))
     for number, element in enumerate(extra):
         line.append(f"extra{number}", element)
     return line
