@@ -14,6 +14,7 @@ from .beams.outcome import Collimation
 from .designer.attempts import Design
 from .designer.design import design
 from .designer.tolerance import tolerances
+from .drive.plan import Plan
 from .drive.protocols import ProtocolA, ProtocolB, ProtocolC
 from .drive.schedule import Schedule
 from .drive.sweeping import ProtocolH
@@ -56,6 +57,7 @@ __all__ = [
     "InputError",
     "NlcoolError",
     "OneTurnMap",
+    "Plan",
     "ProtocolA",
     "ProtocolB",
     "ProtocolC",

@@ -15,6 +15,8 @@ from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
 
+_OF_AN_ATTEMPT = "settings turns particles lost lost_bound peak_kick_rad verdict verdict_reason"
+
 
 class Attempt(NamedTuple):
     settings: Settings
@@ -42,21 +44,8 @@ class Attempt(NamedTuple):
     def summary(self) -> dict[str, Any]:
         whole = self.result.summary()
         figure, error = self.result.goal.figure(self.result.outcome)
-        kept = (
-            "turns",
-            "particles",
-            "lost",
-            "lost_bound",
-            "peak_kick_rad",
-            "verdict",
-            "verdict_reason",
-        )
-        own = {"settings": {f"set.{knob}": value for knob, value in self.settings.items()}}
-        return (
-            own
-            | {"figure": figure, "error": error, "seed": self.seed}
-            | {k: whole[k] for k in kept}
-        )
+        kept = {key: whole[key] for key in _OF_AN_ATTEMPT.split()}
+        return kept | {"figure": figure, "error": error, "seed": self.seed}
 
 
 def best_of(attempts: Sequence[Attempt]) -> Attempt:

@@ -58,6 +58,7 @@ def solve(
                 problem, simulation, limits, number, progress, store, notify
             ):
                 seed = problem.seed_of(number)
+                result = replace(result, settings=settings)
                 attempts[number:] = [Attempt(settings, simulation, search, seed, result, cut)]
             if not _needs_mending(result) or number + 1 == _MOST_ATTEMPTS:
                 break
@@ -142,7 +143,7 @@ def _attempt(
             )
         return looks(
             simulation,
-            search.best,
+            simulation.plan(search.best),
             particles,
             standard,
             seed,

@@ -1,7 +1,7 @@
 """The one mapping from a schedule (λ, μ) to a drive. Every model and export reads it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -29,6 +29,11 @@ class Drive:
     @property
     def num_turns(self) -> int:
         return self.schedule.num_turns
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """What turns the schedule into a waveform."""
+        return {"tune": self.tune, "omega2": self.omega2, "beta": self.beta}
 
     @property
     def tune_per_lambda(self) -> float:
@@ -64,6 +69,14 @@ class Drive:
         """The change of px or py [rad]. On whole turns it is the same for every sideband."""
         carrier = 2 * np.pi * sideband * (np.asarray(time) % 1)
         return self.amplitude(time) * np.cos(self.phase(time) + carrier)
+
+    def in_terms_of(self, other: "Drive") -> "Drive":
+        """The same waveform, as a schedule for the tune, Ω₂ and β of another drive."""
+        own = self.schedule
+        turns, lambdas, mus = own.knots
+        lambdas = (self.tune - other.tune + self.tune_per_lambda * lambdas) / other.tune_per_lambda
+        mus = mus * self.kick_per_mu / other.kick_per_mu
+        return replace(other, schedule=Schedule(lambdas, mus, turns=turns, origin=own.origin))
 
     @cached_property
     def segments(self) -> Floats:

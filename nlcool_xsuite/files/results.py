@@ -77,8 +77,8 @@ def save_result(
             )
         if result.details.get("tried"):
             plots.settings_figure(result).savefig(stage / "settings.png")
-        if result.details.get("settings"):
-            (stage / "settings.str").write_text(_strength_file(result.details), encoding="utf-8")
+        if result.settings:
+            (stage / "settings.str").write_text(_strength_file(result), encoding="utf-8")
         write_report(result, stage / "report.html", package_versions())
         if add_files:
             add_files(stage)
@@ -117,6 +117,8 @@ def load_result(folder: str | Path) -> Result:
             liouville_floor=float(file.attrs["liouville_floor"]),
             collimation=None if limits is None else Collimation(**plain(dict(limits.attrs))),
             grew=bool(summary.get("grew")),
+            own_collimators=summary.get("collimators", ()),
+            settings={k.removeprefix("set."): x for k, x in summary.get("settings", {}).items()},
             **hdf5.read_group(file["normalised"]),
         )
     if summary.get("turns") != schedule.num_turns:
@@ -133,8 +135,8 @@ def stored_emittance(folder: Path, plane: str) -> float | None:
     return (summary.get("emittances") or {}).get(plane)
 
 
-def _strength_file(details: dict[str, Any]) -> str:
-    chosen = {key.removeprefix("set."): value for key, value in details["settings"].items()}
+def _strength_file(result: Result) -> str:
+    details, chosen = result.details, result.settings
     given = {k: x for k, x in details.get("given", {}).get("set", {}).items() if k not in chosen}
     text = (
         "! Call this after the lattice's own files. A variable that those copy at once, with =\n"

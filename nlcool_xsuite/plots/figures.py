@@ -134,7 +134,7 @@ def settings_figure(result: Result) -> Figure:
         if not works.all():
             top = np.full((~works).sum(), 0.95)
             ax.plot(values[~works], top, "rx", transform=ax.get_xaxis_transform(), label="fails")
-        ax.axvline(result.details["settings"][f"set.{knob}"], color="C1", label="chosen", zorder=0)
+        ax.axvline(result.settings[knob], color="C1", label="chosen", zorder=0)
         if values[0] * values[-1] > 0 and not 0.2 < values[0] / values[-1] < 5:
             ax.set_xscale("symlog", linthresh=np.abs(values).min() / 2)
             ax.set_xlim(*np.sort(np.outer(values[[0, -1]], [1 / 1.2, 1.2]), axis=None)[[0, -1]])

@@ -10,6 +10,7 @@ from scipy.constants import speed_of_light
 from ..backend.copies import copy_line
 from ..base import checks
 from ..drive.mapping import Drive
+from ..drive.plan import Plan
 from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
 from .action_scan import find_tori
@@ -80,9 +81,21 @@ class Ring:
             An object with `drive_tune`, `amplitude` [rad], `phase` [rad] and `kick` [rad] as
             functions of the turn, and with `peak_kick` [rad].
         """
-        drive = Drive(schedule, self.tune + self.tune_offset, self.omega2, self.beta)
+        return self.plan(schedule).drive
+
+    def plan(self, schedule: Schedule, sideband: int = 0) -> Plan:
+        """Internal: the schedule as the fixed waveform that it is in this ring."""
+        steady = Drive(schedule, self.tune + self.tune_offset, self.omega2, self.beta)
         curve = self.tune_curve
-        return curve.added_to(drive) if curve and curve.follow else drive
+        return Plan(steady, sideband, curve if curve and curve.follow else None)
+
+    def schedule_of(self, plan: Plan) -> Schedule:
+        """Internal: the inverse of `plan`, also for one that was made for another ring."""
+        own = self.plan(plan.steady.schedule)
+        if own.steady.terms == plan.steady.terms and own.followed is plan.followed:
+            return plan.steady.schedule
+        drive = plan.drive.in_terms_of(own.steady)
+        return (own.followed.added_to(drive, -1) if own.followed else drive).schedule
 
     def felt_drive(self, schedule: Schedule) -> Drive:
         """Internal: the drive that does the same to a ring whose tune and orbit are nominal."""

@@ -147,7 +147,7 @@ def _run_alone(bench: Workbench) -> Row:
     row = _row(
         simulation, result.schedule, result.outcome, result.judgement, result.model == "line"
     )
-    row["schedule"] |= result.details.get("settings", {})
+    row["schedule"] |= {f"set.{knob}": value for knob, value in result.settings.items()}
     return row
 
 

@@ -1,6 +1,7 @@
 """What a run gives back."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from ..backend import raw
 from ..base.arrays import Complexes, Floats, Integers
 from ..beams.outcome import Collimation, Outcome, loss_rates
 from ..drive.mapping import Drive
+from ..drive.plan import Plan
 from ..drive.protocols import PROTOCOLS
 from ..drive.schedule import Schedule
 from ..ring.coordinates import linear_action
@@ -60,6 +62,8 @@ class Result:
         judgement: The verdict's `status` and `reason`, with the `fault` and the `particles_needed`
             where it has them.
         grew: Whether further particles were tracked, since the first sample left the verdict open.
+        own_collimators: The names of the line's own collimators, in a run that cleans a halo.
+        settings: The knobs that a design chose, by name.
     """
 
     model: str
@@ -78,6 +82,8 @@ class Result:
     collimation: Collimation | None = None
     judgement: Verdict = _UNJUDGED
     grew: bool = False
+    own_collimators: Sequence[str] = ()
+    settings: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -97,7 +103,7 @@ class Result:
     @property
     def collimators(self) -> list[str]:
         """The elements at which a halo is meant to be lost: our collimator, and xcoll's."""
-        return [COLLIMATOR, *self.details.get("collimators", ())]
+        return [COLLIMATOR, *self.own_collimators]
 
     @cached_property
     def outcome(self) -> Outcome:
@@ -132,6 +138,11 @@ class Result:
     def drive(self) -> Drive:
         """The dipole's tune, amplitude and phase against the turn, as `Ring.drive` gives them."""
         return self.ring.drive(self.schedule)
+
+    @property
+    def plan(self) -> Plan:
+        """The settings and the fixed waveform, which any simulation's `run` plays as it is."""
+        return replace(self.ring.plan(self.schedule, self.sideband), settings=self.settings)
 
     @property
     def waveform(self) -> Waveform:
@@ -227,11 +238,12 @@ class Result:
             "peak_kick_rad": self.drive.peak_kick,
             "schedule": self.schedule.origin,
             "sideband": self.sideband,
-            "settings": {},
+            "settings": {f"set.{knob}": value for knob, value in self.settings.items()},
             "attempts": [],
             "lost_bound": self.lost_bound,
             "lost_share": self.outcome.lost_share,
             "grew": self.grew,
+            **({"collimators": list(self.own_collimators)} if self.own_collimators else {}),
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,
         }

@@ -15,16 +15,18 @@ from ..backend import raw
 from ..backend.contexts import make_context, thread_count
 from ..base import checks
 from ..base.arrays import Floats
-from ..base.exceptions import CoolingError, InputError
+from ..base.exceptions import InputError
 from ..base.progress import Progress, silent
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
-from ..drive.schedule import Schedule
+from ..drive.plan import Plan
+from ..drive.protocols import PaperProtocol
+from ..drive.schedule import Schedule, check_schedule
 from ..drive.tune_curve import TuneCurve
 from ..ring.coordinates import Coordinates
 from ..ring.guards import check_at_start, no_length
-from ..ring.measurement_copy import collimators, dynamics, tracked_copy
+from ..ring.measurement_copy import dynamics, tracked_copy
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
 from ..tracking.evaluator import Errors
@@ -33,17 +35,14 @@ from ..tracking.line import LineModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
 from ..tracking.neglected import Source
-from ..tracking.recording import Store, empty_history, record
+from ..tracking.recording import KEPT_PARTICLES, Store
 from ..tracking.resonant import ResonantModel
-from ..tracking.run_key import run_key
 from ..tracking.trials import ends
 from . import verifying
 from .cleaning import goal_for
-from .confirming import confirmed
-from .result import Result, find_losses
+from .playing import Scenario, play
+from .result import Result
 from .verifying import Standard
-
-KEPT_PARTICLES = 1024
 
 _SAMPLE = 4096
 _USUAL_NATURAL_TIMES = 2000
@@ -328,56 +327,21 @@ class Simulation:
             "progress": progress,
         }
         options |= {"refuse_unfitted": refuse_unfitted}
-        looks = verifying.looks(self, schedule, particles, standard, seed, checkpoint, **options)
+        looks = verifying.looks(
+            self, self.plan(schedule), particles, standard, seed, checkpoint, **options
+        )
         return deque(looks, maxlen=1)[0]
 
-    def track(
-        self,
-        schedule: Schedule,
-        particles: xt.Particles,
-        *,
-        stride: int | None = None,
-        kept_particles: int = KEPT_PARTICLES,
-        progress: Progress = silent,
-        checkpoint: Store | None = None,
-        refuse_unfitted: bool = False,
-    ) -> Result:
+    def plan(self, schedule: Schedule) -> Plan:
+        """Internal: the schedule as a fixed waveform, made for this ring."""
+        check_schedule(schedule)
+        if isinstance(schedule, PaperProtocol):
+            schedule.time_for(self.ring.omega2)
+        return self.ring.plan(schedule, self.sideband)
+
+    def track(self, schedule: Schedule, particles: xt.Particles, **options: Any) -> Result:
         """Internal: `run` for these very particles, with no verdict."""
-        before = self._checked(particles)
-        start = self.optics.normalise(before)
-        history = empty_history(before, schedule.num_turns, stride, kept_particles)
-        engine, details = confirmed(self.engine, self.inputs, schedule, start, self.goal)
-        checkpoint = checkpoint if self.is_element_by_element else None
-        key = run_key(self.inputs, schedule, before, history) if checkpoint else ""
-        launch = partial(engine.launch, self.inputs, schedule)
-        run = record(launch, before, history, progress, checkpoint, key)
-        after = run.particles()
-        details |= run.details | {"measured_omega2": self.measured_omega2}
-        if self.collimation and (names := collimators(self.inputs.line)):
-            details["collimators"] = names
-        _warn_of_acceleration(before, after)
-        result = Result(
-            model=self.model,
-            ring=self.ring,
-            schedule=schedule,
-            sideband=self.sideband,
-            before=before,
-            after=after,
-            points_before=start.driven,
-            points_after=run.normalised().driven,
-            history=history,
-            losses=find_losses(before, after, run.element_names),
-            theory_actions=self.theory_actions,
-            liouville_floor=self.liouville_floor,
-            details=details | {"emittance": self.emittance, "sees_losses": engine.sees_losses},
-            collimation=self.collimation,
-        )
-        if result.lost and engine.needs_fit and refuse_unfitted:
-            raise CoolingError(
-                f"{result.lost} particles pass the action {details['model_reach']:.3g} m, beyond "
-                f"which the {self.model} model does not fit; use the model 'line'"
-            )
-        return result
+        return play(self.plan(schedule), Scenario(self, particles), **options)
 
     def _built(self, name: str, build: Callable[[], Any]) -> Any:
         if name not in self.inputs.built:
@@ -387,23 +351,13 @@ class Simulation:
     def _own(self, beam: Beam | xt.Particles, action: float | None) -> Beam | GivenBeam:
         if isinstance(beam, Beam):
             return beam
-        return GivenBeam(self.optics, self._checked(beam), action, bool(self.collimation))
+        return GivenBeam(self.optics, self.checked(beam), action, bool(self.collimation))
 
-    def _checked(self, particles: xt.Particles) -> xt.Particles:
-        """A copy on the host."""
+    def checked(self, particles: xt.Particles) -> xt.Particles:
+        """Internal: a copy on the host."""
         check_at_start(particles)
         if not self.optics.has_length and raw.living(particles, "zeta").any():
             raise no_length()
         if not len(raw.living(particles, "x")):
             raise InputError("the beam has no living particle; nothing to cool")
         return raw.on_host(particles)
-
-
-def _warn_of_acceleration(before: xt.Particles, after: xt.Particles) -> None:
-    first, last = (raw.living(each, "p0c") for each in (before, after))
-    if len(last) and abs(gain := last[0] / first[0] - 1) > 1e-6:
-        warnings.warn(
-            f"the acceleration changed the momentum by {gain:+.2%}. Its adiabatic damping is no "
-            "cooling, so the actions are those that the beam would have at its first momentum",
-            stacklevel=3,
-        )

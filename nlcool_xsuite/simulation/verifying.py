@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from itertools import count
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xtrack as xt
@@ -15,19 +15,21 @@ from ..base.exceptions import InputError, NlcoolError
 from ..base.progress import stage
 from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
-from ..drive.protocols import PaperProtocol
-from ..drive.schedule import Schedule, check_schedule
+from ..drive.plan import Plan
+from ..drive.schedule import Schedule
 from ..ring.coordinates import linear_action
 from ..tracking.evaluator import Errors, Modelled
-from ..tracking.neglected import Source
 from ..tracking.recording import Store
 from . import evidence
 from .confirming import model_outcome
 from .evidence import Case
-from .goal import Goal
+from .playing import Scenario, play
 from .probe import probe
 from .result import Result, joined
 from .verdict import Evidence, judge
+
+if TYPE_CHECKING:
+    from .simulation import Simulation
 
 _WORK = 8.5e11
 """Passes of a particle through a record of the fused lattice, for the first sample."""
@@ -36,21 +38,6 @@ _MOST_WORK, _MOST_PARTICLES = 8, 2**18
 _EARLY = 0.99
 """The confidence that ends the growth early. So each further look adds little risk (Haybittle)."""
 _NOTICEABLE_GAP = 0.002
-
-
-class Tracked(Modelled, Protocol):
-    """A `Simulation`."""
-
-    beam: Any
-    goal: Goal
-    model: str
-    source: Source
-
-    def particles(self, num_particles: int | None, seed: int, num_turns: int) -> xt.Particles: ...
-
-    def track(
-        self, schedule: Schedule, particles: xt.Particles, *, stride: int | None
-    ) -> Result: ...
 
 
 @dataclass(frozen=True)
@@ -71,8 +58,8 @@ def fitting(subject: Modelled, num_turns: float) -> float:
 
 
 def looks(
-    subject: Tracked,
-    schedule: Schedule,
+    subject: "Simulation",
+    plan: Plan,
     particles: xt.Particles | None,
     standard: Standard,
     seed: int,
@@ -81,10 +68,7 @@ def looks(
     **options: Any,
 ) -> Iterator[Result]:
     """The judged result, each time that its sample has grown. Given particles do not grow."""
-    check_schedule(schedule)
-    if isinstance(schedule, PaperProtocol):
-        schedule.time_for(subject.ring.omega2)
-    ring = subject.ring
+    ring, schedule = subject.ring, subject.ring.schedule_of(plan)
     turns = schedule.num_turns
     machines = _machines(subject, schedule, standard.errors)
     if ring.tune_curve:
@@ -94,10 +78,10 @@ def looks(
     results: list[Result] = []
     for number in count():
         options["checkpoint"] = checkpoint and checkpoint.part("sample", number)
-        runs = [subject.track(schedule, batch, **options)]
+        runs = [play(plan, Scenario(subject, batch), **options)]
         with stage("Tracking the worst cases"):
             runs += [
-                subject.track(each.applied(schedule, ring), batch, stride=2 * turns)
+                play(plan, Scenario(subject, batch, each), stride=2 * turns)
                 for each in machines[1:]
             ]
         results = list(map(joined, results, runs)) if results else runs
@@ -133,7 +117,7 @@ def further(found: Evidence, most: float = np.inf) -> int:
 
 
 def gather(
-    subject: Tracked,
+    subject: "Simulation",
     schedule: Schedule,
     before: xt.Particles,
     cases: Sequence[Case],
@@ -159,7 +143,7 @@ def gather(
     )
 
 
-def _other_plane(subject: Tracked, result: Result) -> Outcome | None:
+def _other_plane(subject: "Simulation", result: Result) -> Outcome | None:
     if subject.model != "line":
         return None
     samples = map(subject.inputs.site.optics.normalise, (result.before, result.after))
@@ -167,7 +151,7 @@ def _other_plane(subject: Tracked, result: Result) -> Outcome | None:
     return result.outcome._replace(before=before, after=after)
 
 
-def _machines(subject: Tracked, schedule: Schedule, errors: Errors) -> list[Errors]:
+def _machines(subject: "Simulation", schedule: Schedule, errors: Errors) -> list[Errors]:
     """The assumed one, and then the worst. With no model to find those, all the corners."""
     if errors != Errors():
         with suppress(NlcoolError):
@@ -187,7 +171,7 @@ def _worst_cases(results: Sequence[Result], machines: Sequence[Errors]) -> dict[
     return {"worst_cases": cases} if cases else {}
 
 
-def _model_gap(subject: Tracked, result: Result) -> dict[str, Any]:
+def _model_gap(subject: "Simulation", result: Result) -> dict[str, Any]:
     """What the reduced model makes of the same particles, if there is one."""
     goal, start = subject.goal, subject.inputs.site.optics.normalise(result.before)
     try:

@@ -126,9 +126,7 @@ def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
 
 def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     """A study.toml that repeats the run from the folder's own files."""
-    study, chosen = bench.study, result.details.get("settings", {})
-    lattice = bench.lines.lattice
-    settings = {key.removeprefix("set."): value for key, value in chosen.items()}
+    study, lattice, settings = bench.study, bench.lines.lattice, dict(result.settings)
     values = study.updated({"schedule": "schedule.json"}).given()
     values["set"] = study.set | settings
     values |= {"model": result.model, "sideband": result.sideband}

@@ -15,8 +15,7 @@ from ..files.measurements import Curvature, read_detuning
 from ..files.particles import is_result
 from ..files.schedules import load_schedule
 from ..files.text import check_size, is_file
-from ..simulation.simulation import KEPT_PARTICLES
-from ..tracking.recording import check_history_size
+from ..tracking.recording import KEPT_PARTICLES, check_history_size
 from .keys import ALL_PROTOCOL_KEYS, PROTOCOL_KEYS, SHAPE_KEYS, Study
 
 _HALO_KEYS = ("core", "halo", "collimator", "max_core_lost", "max_core_growth", "max_loss_rate")

@@ -15,6 +15,8 @@ from .model import Run
 
 Launch = Callable[[xt.Particles, int], Run]
 
+KEPT_PARTICLES = 1024
+
 _SAMPLES = 200
 
 

@@ -67,7 +67,7 @@ PUBLIC = {
     for name, thing in public_objects()
     if not (thing.__doc__ or "").startswith("Internal: ") or "." not in name
 }
-RECORDS = ("Result", "Design", "Ring", "Waveform")
+RECORDS = ("Result", "Design", "Ring", "Plan", "Waveform")
 
 
 @pytest.mark.parametrize("name", sorted(PUBLIC.keys() - {*RECORDS, "Study", "Region"}))

@@ -1,0 +1,91 @@
+"""Playing a plan in a scenario: the one way in which a beam is tracked and recorded."""
+
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import xtrack as xt
+
+from ..backend import raw
+from ..base.exceptions import CoolingError
+from ..base.progress import Progress, silent
+from ..drive.plan import Plan
+from ..ring.measurement_copy import collimators
+from ..tracking.evaluator import Errors
+from ..tracking.recording import KEPT_PARTICLES, Store, empty_history, record
+from ..tracking.run_key import run_key
+from .confirming import confirmed
+from .result import Result, find_losses
+
+if TYPE_CHECKING:
+    from .simulation import Simulation
+
+
+class Scenario(NamedTuple):
+    """A ring as it really is, and the beam in it."""
+
+    simulation: "Simulation"
+    """The ring as it was measured, and the model that moves the particles."""
+    particles: xt.Particles
+    errors: Errors = Errors()
+    """By how much the real ring differs from that."""
+
+
+def play(
+    plan: Plan,
+    scenario: Scenario,
+    *,
+    stride: int | None = None,
+    kept_particles: int = KEPT_PARTICLES,
+    progress: Progress = silent,
+    checkpoint: Store | None = None,
+    refuse_unfitted: bool = False,
+) -> Result:
+    """With no verdict yet. The options are those of `Simulation.run`."""
+    simulation, particles, errors = scenario
+    inputs, before = simulation.inputs, simulation.checked(particles)
+    schedule = errors.applied(inputs.ring.schedule_of(plan), inputs.ring)
+    start = simulation.optics.normalise(before)
+    history = empty_history(before, schedule.num_turns, stride, kept_particles)
+    model, details = confirmed(simulation.engine, inputs, schedule, start, simulation.goal)
+    checkpoint = checkpoint if simulation.is_element_by_element else None
+    key = run_key(inputs, schedule, before, history) if checkpoint else ""
+    run = record(
+        partial(model.launch, inputs, schedule), before, history, progress, checkpoint, key
+    )
+    after = run.particles()
+    _warn_of_acceleration(before, after)
+    details |= run.details | {"measured_omega2": simulation.measured_omega2}
+    result = Result(
+        model=simulation.model,
+        ring=inputs.ring,
+        schedule=schedule,
+        sideband=inputs.sideband,
+        before=before,
+        after=after,
+        points_before=start.driven,
+        points_after=run.normalised().driven,
+        history=history,
+        losses=find_losses(before, after, run.element_names),
+        theory_actions=simulation.theory_actions,
+        liouville_floor=simulation.liouville_floor,
+        details=details | {"emittance": simulation.emittance, "sees_losses": model.sees_losses},
+        collimation=simulation.collimation,
+        own_collimators=collimators(inputs.line) if simulation.collimation else (),
+    )
+    if result.lost and model.needs_fit and refuse_unfitted:
+        raise CoolingError(
+            f"{result.lost} particles pass the action {details['model_reach']:.3g} m, beyond "
+            f"which the {model.name} model does not fit; use the model 'line'"
+        )
+    return result
+
+
+def _warn_of_acceleration(before: xt.Particles, after: xt.Particles) -> None:
+    first, last = (raw.living(each, "p0c") for each in (before, after))
+    if len(last) and abs(gain := last[0] / first[0] - 1) > 1e-6:
+        warnings.warn(
+            f"the acceleration changed the momentum by {gain:+.2%}. Its adiabatic damping is no "
+            "cooling, so the actions are those that the beam would have at its first momentum",
+            stacklevel=3,
+        )
