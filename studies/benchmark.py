@@ -63,13 +63,13 @@ def our_tasks(way: str) -> dict[tuple[str, str], Task]:
         tasks[row, way] = through(line, nc.annulus(line, 0.05, size), turns // slow, track)
     for model, turns in (("flow", 20_000), ("averaged", 100_000), ("fast", 30_000)):
         options: dict[str, Any] = {"model": model, "context": name, "threads": threads}
-        tasks[model, way] = fused(
+        tasks[model, way] = reduced(
             nc.Simulation(nc.one_turn_map(), nc.Beam(), **options), turns // slow
         )
     return tasks
 
 
-def fused(simulation: nc.Simulation, turns: int) -> Task:
+def reduced(simulation: nc.Simulation, turns: int) -> Task:
     plan = schedule(turns, simulation.ring.action)
     return partial(simulation.final_actions, [plan], [simulation.sample(SIZE)]), SIZE * turns
 

@@ -39,7 +39,7 @@ CASES: dict[str, Case] = {
 
 def rows(ring: str, changes: dict[str, Any], seeds: int, bounds: tuple) -> Iterator[str]:
     problem = Workbench(ring_study(ring, **changes)).problem()
-    unit = problem.machine({}).ring.natural_time
+    unit = problem.simulation({}).ring.natural_time
     for bound in bounds:
         limits = replace(problem.limits, max_turns=int(bound * unit)) if bound else problem.limits
         for seed in range(seeds):

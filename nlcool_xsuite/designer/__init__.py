@@ -1,1 +1,1 @@
-"""Choosing schedules by trying them on a fused model."""
+"""Choosing schedules by trying them on a reduced model."""

@@ -123,7 +123,7 @@ def design_of(
 ) -> Design:
     """With a view of it all in the best result's `details`."""
     best = best_of(attempts)
-    result, model, known = best.result, best.search.simulation.fused, best.result.details
+    result, model, known = best.result, best.search.simulation.reduced, best.result.details
     messages = messages + [
         f"The limit {name} = {getattr(limits, name):g} binds: the design takes all of it."
         for name, share in limits.usage(result.ring, result.schedule).items()

@@ -1,4 +1,4 @@
-"""Choosing the free knobs: plans from rules of thumb, ranked by quick designs, put to the ring."""
+"""Choosing the free knobs: drafts from rules of thumb, ranked by quick designs, put to the ring."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,8 +12,8 @@ from ..settings.aim import Settings
 from ..settings.correcting import realised
 from ..settings.machine import Machine
 from ..settings.numbers import Reading
-from ..settings.ranking import PlanRanking
-from ..settings.selection import Plan, Selector
+from ..settings.ranking import DraftRanking
+from ..settings.selection import Draft, Selector
 from ..settings.twin import quick_search, twin_score
 from ..simulation.goal import FAILURE, Score
 from ..simulation.probe import probe
@@ -27,7 +27,7 @@ _MOST_CHECKED = 3
 _DISAGREEMENT = 0.03
 """A real ring that does so much worse than its numbers promise has something that they lack."""
 _RETREAT = 0.7
-"""Once the real ring has objected, the next plan has at most this share of the tune shift."""
+"""Once the real ring has objected, the next draft has at most this share of the tune shift."""
 _PROBED_PARTICLES, _PROBE_SEED = 1024, 2**51
 
 
@@ -36,17 +36,17 @@ class Option:
     """Settings at which the real ring has been measured."""
 
     settings: Settings
-    plan: Plan
+    draft: Draft
     reading: Reading
     expected: Score
-    """Of a quick design for a simple ring with the plan's numbers."""
+    """Of a quick design for a simple ring with the draft's numbers."""
     score: Score = field(default_factory=Score)
     """Of one for the real ring."""
     simulation: Simulation | None = None
 
     @property
     def cost(self) -> float:
-        return self.score.cost + self.plan.burden
+        return self.score.cost + self.draft.burden
 
 
 class Choice:
@@ -57,7 +57,7 @@ class Choice:
         self._response = machine.response(problem.is_auto)
         self._tune_move = problem.max_tune_move if problem.is_auto else np.inf
         score = partial(twin_score, aim=machine.aim, seed=problem.seed, effort=problem.effort)
-        self.ranking = PlanRanking(self._response, score)
+        self.ranking = DraftRanking(self._response, score)
         self._options: list[Option] = []
         while self._add() and len(self._options) < _MOST_CHECKED:
             found, expected = self._options[-1].score.cost, self._options[-1].expected.cost
@@ -108,11 +108,11 @@ class Choice:
     def _add(self) -> bool:
         """Each call is more cautious than the last. False if that leads to nothing new."""
         selector = Selector(self._response, self._aim, self._tune_move, 3.0 ** len(self._options))
-        tried = [each.plan for each in self._options]
+        tried = [each.draft for each in self._options]
         largest = _RETREAT * abs(tried[-1].shift) if tried else np.inf
         if not (ranked := self.ranking.best(selector, largest, tried)):
             return False
-        option = Option(*realised(self.machine, selector, ranked.plan), ranked.score)
+        option = Option(*realised(self.machine, selector, ranked.draft), ranked.score)
         self._options.append(option)
         try:
             self._check(option)
@@ -123,7 +123,7 @@ class Choice:
     def _check(self, option: Option) -> None:
         """The tori and the dynamic aperture show only in the ring that will be tracked."""
         problem = self._problem
-        option.simulation = problem.machine(option.settings)
+        option.simulation = problem.simulation(option.settings)
         seen, _ = problem.halves(option.simulation, 0)
         search = quick_search(seen, problem.limits, problem.seed, problem.effort)
         beam, option.score = seen.particles(_PROBED_PARTICLES, _PROBE_SEED), search.score

@@ -130,7 +130,7 @@ def design(
     def turned(settings: Settings) -> xt.Line:
         return setter().turn(settings) if settings else line
 
-    def machine(settings: Settings) -> Simulation:
+    def set_up(settings: Settings) -> Simulation:
         simulation = Simulation(
             turned(settings),
             given,
@@ -150,7 +150,7 @@ def design(
     limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)
     setup = Setup(turned, lambda _: (given, collimation), at, plane, sideband, threads)
     options = seed, effort, verify, num_particles, None
-    problem = Problem(machine, limits, ranges, *options, setup, is_auto, max_tune_move)
+    problem = Problem(set_up, limits, ranges, *options, setup, is_auto, max_tune_move)
     with progress_bar(with_progress) as progress:
         return solve(problem, progress)
 

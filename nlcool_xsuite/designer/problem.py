@@ -20,7 +20,7 @@ _FEWEST_GIVEN = 32
 
 @dataclass(frozen=True)
 class Problem:
-    machine: Callable[[Settings], Simulation]
+    simulation: Callable[[Settings], Simulation]
     """The ring, the beam and the goal, at these values of the free knobs."""
     limits: Limits
     free: Mapping[str, Range] = field(default_factory=dict)
@@ -30,7 +30,7 @@ class Problem:
     num_particles: int | None = None
     stride: int | None = None
     setup: Setup | None = None
-    """The line behind `machine`. Only with it can knobs be free."""
+    """The line behind `simulation`. Only with it can knobs be free."""
     is_auto: bool = False
     """Whether the ring's own knobs are free too."""
     max_tune_move: float = MAX_TUNE_MOVE

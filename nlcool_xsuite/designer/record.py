@@ -24,7 +24,7 @@ def choice_record(simulation: Simulation, choice: Choice, settings: Settings) ->
         "knobs": choice.knobs(option),
         "before": before and before.named(simulation.ring.plane),
     }
-    return record | _after(simulation, option.plan.numbers)
+    return record | _after(simulation, option.draft.numbers)
 
 
 def _after(simulation: Simulation, numbers: Numbers) -> dict[str, Any]:

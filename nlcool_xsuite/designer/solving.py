@@ -103,7 +103,7 @@ def _explain(problem: Problem, best: Attempt, details: dict[str, Any], messages:
 
 def _start(problem: Problem, choice: Choice | None) -> tuple[Settings, Simulation, Limits]:
     if not choice:
-        settings, simulation = Settings(), problem.machine({})
+        settings, simulation = Settings(), problem.simulation({})
     elif choice.best.simulation and (problem.free or choice.best.score.figure < USELESS):
         settings, simulation = choice.best.settings, choice.best.simulation
     else:
@@ -178,7 +178,7 @@ def _learn(search: Search, failed: Result) -> tuple[Limits, str] | None:
         return replace(limits, margin=limits.margin + 1), "keeps further from the core"
     if fault not in (Fault.DRIVEN_LOSSES, Fault.DRIVEN_PROBE):
         return None
-    if simulation.fused.takes_ceiling and not simulation.inputs.cut:
+    if simulation.reduced.takes_ceiling and not simulation.inputs.cut:
         ceiling = _SAFETY * met.obstacle.action if (met := probe(simulation.inputs, failed)) else 0
         if 1.05 * simulation.true_actions[-1] < ceiling < (limits.ceiling or np.inf):
             return replace(limits, ceiling=ceiling), f"stays below the action {ceiling:.3g} m"

@@ -66,7 +66,7 @@ def run_batch(
             schedule = schedule_for(study, simulation)
             particles = simulation.particles(study.particles, study.seed)
             entry = _Waiting(case, bench, simulation, schedule, particles)
-            waiting[simulation.fused.key, study.context].append(entry)
+            waiting[simulation.reduced.key, study.context].append(entry)
     for group in waiting.values():
         with _recording_failure(rows, [each.case for each in group]), read_once(inputs.files):
             rows |= _run_together(group)
@@ -78,8 +78,8 @@ def _run_together(group: list[_Waiting]) -> dict[int, Row]:
     packed, first, rows = [], group[0].simulation, {}
     for _, _, simulation, schedule, particles in group:
         beam = simulation.optics.normalise(particles)
-        packed.append((simulation.ring.felt_drive(schedule), beam, simulation.fused.enter(beam)))
-    found = ends(first.fused, packed, context=first.context, threads=first.threads)
+        packed.append((simulation.ring.felt_drive(schedule), beam, simulation.reduced.enter(beam)))
+    found = ends(first.reduced, packed, context=first.context, threads=first.threads)
     for (case, bench, simulation, schedule, particles), (_, beam, _), end in zip(
         group, packed, found, strict=True
     ):

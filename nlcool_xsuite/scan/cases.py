@@ -56,8 +56,8 @@ class Grid:
     def batch_size(self) -> int:
         """Slow cases go alone, so that each is saved as it ends."""
         base = self.base
-        is_fused = built_in_name(base.lattice) == "map" or base.model in _QUICK_MODELS
+        is_quick = built_in_name(base.lattice) == "map" or base.model in _QUICK_MODELS
         may_turn_slow = self.axes.keys() & {"lattice", "model", "turns", "max_turns", "goal"}
-        if not is_fused or base.longest or base.goal == "clean" or may_turn_slow:
+        if not is_quick or base.longest or base.goal == "clean" or may_turn_slow:
             return 1
         return max(1, min(_CASES_PER_BATCH, _PARTICLES_PER_BATCH // (base.particles or 1024)))

@@ -44,12 +44,12 @@ class Descent:
         samples = [ranking.sample(number) for number in range(min(_SAMPLES, self._steps // 3))]
         if self._is_exact:
             samples = [simulation.sample(_FIXED_SAMPLE, int(random.integers(2**40, 2**50)))]
-        machines = ranking.errors.spanned(_TUNES)
-        self._adjoint = Adjoint(simulation, samples, machines, self._is_exact)
+        rings = ranking.errors.spanned(_TUNES)
+        self._adjoint = Adjoint(simulation, samples, rings, self._is_exact)
         self._knots, self._pulses = np.zeros(0), np.zeros(0)
 
     def climb(self, turns: int) -> Iterator[float]:
-        """Yields the cost of each pulse that is judged."""
+        """Yields the cost of each pulse that is entered."""
         if not self._adjoint.reaches(turns):
             return
         length = turns / self._ring.natural_time
@@ -64,7 +64,7 @@ class Descent:
         else:
             pulses = self._adam(self._bent(pulses), rate, self._steps // 3, 0.5)
             pulses = self._adam(pulses[:_KEPT], 0.7 * rate, self._steps, 0.03)
-        costs = [self._ranking.judge(self._schedule(pulse)) for pulse in pulses]
+        costs = [self._ranking.enter(self._schedule(pulse)) for pulse in pulses]
         self._pulses = pulses[np.argsort(costs)]
         yield min(costs)
 

@@ -9,14 +9,14 @@ import numpy as np
 from cmaes import CMA
 
 from ..simulation.goal import Seed
-from ..tracking.fused import FusedModel
+from ..tracking.reduced import ReducedModel
 from .ranking import Ranking
 from .shape import Shape
 
 _POPULATION = 32
 _TRIAL = 16
 """Generations for each start, before the best goes on alone."""
-_JUDGED_EVERY = 12
+_ENTERED_EVERY = 12
 _GENERATIONS = 90, 45
 """From a seed, and from the last length's population."""
 
@@ -25,10 +25,10 @@ _GENERATIONS = 90, 45
 class _Strain:
     shape: Shape
     strategy: CMA
-    model: FusedModel
+    model: ReducedModel
     turns: int = 0
     cost: float = np.inf
-    """The least that was judged at the present length."""
+    """The least that was entered at the present length."""
 
 
 class Evolution:
@@ -50,14 +50,14 @@ class Evolution:
         return self._champion.turns if self._champion else 0
 
     def climb(self, turns: int) -> Iterator[float]:
-        """Yields the cost of the best so far at this length, each time that one is judged."""
+        """Yields the cost of the best so far at this length, each time that one is entered."""
         ranking, goal = self._ranking, self._ranking.goal
         strains = [self._last] if self._last else []
         if not strains or goal.has_many_optima:
             strains += [self._start(each, turns) for each in goal.seeds(ranking.simulation, turns)]
         for strain in strains:
             strain.turns, strain.cost = turns, np.inf
-            yield self._judged(strain)
+            yield self._entered(strain)
         if strains[1:]:
             for strain in strains:
                 yield from self._evolve(strain, _TRIAL)
@@ -97,10 +97,10 @@ class Evolution:
             schedules = strain.shape.schedules(vectors, strain.turns)
             costs = self._ranking.costs(schedules, strain.model, strain.strategy.generation)
             strain.strategy.tell(list(zip(vectors, costs, strict=True)))
-            if left % _JUDGED_EVERY == 0:
-                yield self._judged(strain)
+            if left % _ENTERED_EVERY == 0:
+                yield self._entered(strain)
 
-    def _judged(self, strain: _Strain) -> float:
+    def _entered(self, strain: _Strain) -> float:
         (schedule,) = strain.shape.schedules(strain.strategy.mean[None], strain.turns)
-        strain.cost = min(strain.cost, self._ranking.judge(schedule))
+        strain.cost = min(strain.cost, self._ranking.enter(schedule))
         return strain.cost

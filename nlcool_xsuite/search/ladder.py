@@ -100,7 +100,7 @@ class Search:
         return short * goal.has_gradient, [*long, bound]
 
     def _climb(self, random: np.random.Generator, effort: float) -> Iterator[int]:
-        """Yields the number of lengths that are done, whenever a pulse has been judged."""
+        """Yields the number of lengths that are done, whenever a pulse has been entered."""
         (short, long), (first, second, *more) = self._lengths(), random.spawn(4)
         evolutions = (Evolution(self.ranking, each, effort) for each in (first, *more))
         for rung in self._evolve(long, *evolutions):

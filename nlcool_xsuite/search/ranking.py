@@ -11,13 +11,13 @@ from ..ring.coordinates import Coordinates, linear_action
 from ..simulation.goal import Score
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Evaluator
-from ..tracking.fused import FusedModel
+from ..tracking.reduced import ReducedModel
 from .limits import Limits, Room
 
 _SAMPLES = 16
 """The optimisers take turns with so many, so that no schedule can learn the particles by heart."""
-_JUDGE = 24
-"""The sample that judges is so many times as large."""
+_REFEREE = 24
+"""The referee's sample is so many times as large."""
 _FINER = 4
 """And it is tried at so many times as many tunes."""
 _GOLDEN = (5**0.5 - 1) / 2
@@ -31,7 +31,7 @@ class Pulse(NamedTuple):
 
 
 class Ranking:
-    """An optimiser works with `costs`. Only what it hands to `judge` can become the design."""
+    """An optimiser works with `costs`. Only what it hands to `enter` can become the design."""
 
     def __init__(self, simulation: Simulation, limits: Limits, seed: int) -> None:
         self.simulation, self.goal = simulation, simulation.goal.guarded(limits.margin)
@@ -47,37 +47,37 @@ class Ranking:
         self.evaluations = 0
         self._seeds = np.random.default_rng(seed).integers(2**40, 2**50, _SAMPLES + 1).tolist()
         # At half the step, so that nothing is gained by exploiting the step.
-        self._judge = Evaluator(
-            simulation, _JUDGE * self.size, self._seeds[-1], self.model.refined()
+        self._referee = Evaluator(
+            simulation, _REFEREE * self.size, self._seeds[-1], self.model.refined()
         )
-        outermost = np.argsort(np.nan_to_num(self._judge.sample.actions))[-self.size :]
-        straight = simulation.ring.tori.straighten(self._judge.sample.driven[outermost])
+        outermost = np.argsort(np.nan_to_num(self._referee.sample.actions))[-self.size :]
+        straight = simulation.ring.tori.straighten(self._referee.sample.driven[outermost])
         self._edge = np.nanmax(linear_action(straight))
         self._samples: dict[int, Coordinates] = {}
-        self._evaluators: dict[tuple[int, FusedModel], Evaluator] = {}
+        self._evaluators: dict[tuple[int, ReducedModel], Evaluator] = {}
 
     def sample(self, number: int) -> Coordinates:
         if (number := number % _SAMPLES) not in self._samples:
             self._samples[number] = self._guarded(self._seeds[number])
         return self._samples[number]
 
-    def model_for(self, schedule: Schedule) -> FusedModel:
+    def model_for(self, schedule: Schedule) -> ReducedModel:
         """The quickest that can rank schedules like this one."""
         return self._roughest.suited_to(self.simulation.ring.felt_drive(schedule))
 
-    def costs(self, schedules: Sequence[Schedule], model: FusedModel, number: int) -> Floats:
+    def costs(self, schedules: Sequence[Schedule], model: ReducedModel, number: int) -> Floats:
         """On the sample of this number."""
         self.evaluations += len(schedules)
         if (key := (number % _SAMPLES, model)) not in self._evaluators:
             self._evaluators[key] = Evaluator(self.simulation, self.sample(number), model=model)
         # A short pulse can learn a few fixed tunes by heart, and fail between them.
-        machines = self.errors.spanned(self._tunes, 1.5 * (number * _GOLDEN % 1 - 0.5))
-        return self.goal.costs(self._evaluators[key], schedules, machines)
+        rings = self.errors.spanned(self._tunes, 1.5 * (number * _GOLDEN % 1 - 0.5))
+        return self.goal.costs(self._evaluators[key], schedules, rings)
 
-    def judge(self, schedule: Schedule) -> float:
+    def enter(self, schedule: Schedule) -> float:
         self.evaluations += 1
-        machines = self.errors.spanned(_FINER * self._tunes - 1)
-        score, turns = self.goal.score(self._judge, schedule, machines), schedule.num_turns
+        rings = self.errors.spanned(_FINER * self._tunes - 1)
+        score, turns = self.goal.score(self._referee, schedule, rings), schedule.num_turns
         if turns not in self.pulses or score.cost < self.pulses[turns].score.cost:
             self.pulses[turns] = Pulse(schedule, score)
         return score.cost

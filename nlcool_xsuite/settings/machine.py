@@ -18,7 +18,7 @@ from .aim import Aim, Settings, Setup
 from .knobs import KINDS, Knob, Wiring
 from .numbers import Numbers, Reading
 from .response import Curve, Response, measured, shortlist
-from .selection import Plan
+from .selection import Draft
 from .sidebands import check_range
 
 _DIGITS = 3
@@ -79,11 +79,11 @@ class Machine:
                 knobs[index], curves[knob.name] = self._measured(knob)
         return Response(knobs, curves, self.aim, lenses, self.numbers)
 
-    def settings(self, response: Response, plan: Plan) -> Settings:
-        """The plan's, in no more digits than matter."""
+    def settings(self, response: Response, draft: Draft) -> Settings:
+        """The draft's, in no more digits than matter."""
         found = {}
-        for index in plan.used:
-            knob, value = response.knobs[index], float(plan.values[index])
+        for index in draft.used:
+            knob, value = response.knobs[index], float(draft.values[index])
             low, high = response.lows[index], response.highs[index]
             if scale := min(abs(value - knob.start), abs(value) or np.inf, high - low):
                 step = 10.0 ** (digits := math.floor(math.log10(scale)) - _DIGITS)

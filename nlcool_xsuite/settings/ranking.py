@@ -1,4 +1,4 @@
-"""Plans along a ladder of tune shifts, ranked by quick designs."""
+"""Drafts along a ladder of tune shifts, ranked by quick designs."""
 
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -10,7 +10,7 @@ from ..simulation.goal import FAILURE, Score
 from .aim import Settings
 from .numbers import Numbers
 from .response import Response
-from .selection import Plan, Selector
+from .selection import Draft, Selector
 
 _SHIFTS = 2e-4 * 2.0 ** np.arange(6)
 _STEP = 2**0.75
@@ -21,32 +21,32 @@ _ALIKE = 0.03
 
 
 class Ranked(NamedTuple):
-    plan: Plan
+    draft: Draft
     score: Score
 
     @property
     def cost(self) -> float:
-        return min(self.score.cost, FAILURE + self.plan.estimate) + self.plan.burden
+        return min(self.score.cost, FAILURE + self.draft.estimate) + self.draft.burden
 
 
-class PlanRanking:
+class DraftRanking:
     def __init__(self, response: Response, score: Callable[[Numbers], Score]) -> None:
         self._response, self._score, self._known = response, score, list[Ranked]()
 
-    def best(self, selector: Selector, largest: float, tried: Sequence[Plan]) -> Ranked | None:
-        """From the plan that the rules prefer, on through its neighbours for as long as they gain.
+    def best(self, selector: Selector, largest: float, tried: Sequence[Draft]) -> Ranked | None:
+        """From the draft that the rules prefer, on through its neighbours for as long as they gain.
 
         Args:
             largest: The largest tune shift to aim for.
-            tried: Plans that are not wanted again.
+            tried: Drafts that are not wanted again.
         """
         ranked: list[Ranked] = []
 
-        def gains(plan: Plan) -> bool:
-            if len(ranked) == _MOST or self._is_among(plan, [*tried, *(x.plan for x in ranked)]):
+        def gains(draft: Draft) -> bool:
+            if len(ranked) == _MOST or self._is_among(draft, [*tried, *(x.draft for x in ranked)]):
                 return False
             least = min((each.cost for each in ranked), default=np.inf)
-            ranked.append(self._ranked(plan))
+            ranked.append(self._ranked(draft))
             return ranked[-1].cost < least - _WORTHWHILE
 
         def walk(shift: float, factor: float) -> bool:
@@ -60,9 +60,9 @@ class PlanRanking:
         shifts = [sign * size for sign, size in product((1, -1), _SHIFTS) if size <= largest]
         if abs(unchanged.shift) > 1e-5:
             shifts.append(unchanged.shift)
-        shaped = sorted(map(selector.shaped, shifts), key=lambda plan: plan.cost)[:_MOST]
-        if plans := [x for x in map(selector.placed, shaped) if not self._is_among(x, tried)]:
-            gains(first := min(plans, key=lambda plan: plan.cost))
+        shaped = sorted(map(selector.shaped, shifts), key=lambda draft: draft.cost)[:_MOST]
+        if drafts := [x for x in map(selector.placed, shaped) if not self._is_among(x, tried)]:
+            gains(first := min(drafts, key=lambda draft: draft.cost))
             if not walk(first.shift, 1 / _STEP):
                 walk(first.shift, _STEP)
         if unchanged.estimate < 1 or not ranked:
@@ -72,23 +72,23 @@ class PlanRanking:
     def curves(self, settings: Settings) -> dict[str, dict[str, list[float]]]:
         """For each knob, the `value`s that were ranked, and as `cost` the figure, or NaN."""
         knobs = self._response.knobs
-        shown = [x for x in self._known if all(knobs[i].name in settings for i in x.plan.used)]
+        shown = [x for x in self._known if all(knobs[i].name in settings for i in x.draft.used)]
         figures = [np.nan if score.harm else score.figure for _, score in shown]
         return {
-            knob.name: {"value": [float(plan.values[i]) for plan, _ in shown], "cost": figures}
+            knob.name: {"value": [float(draft.values[i]) for draft, _ in shown], "cost": figures}
             for i, knob in enumerate(knobs)
             if knob.name in settings
         }
 
-    def _ranked(self, plan: Plan) -> Ranked:
+    def _ranked(self, draft: Draft) -> Ranked:
         for known in self._known:
-            if self._is_among(plan, [known.plan]):
-                return Ranked(plan, known.score)
-        self._known.append(Ranked(plan, self._score(plan.numbers)))
+            if self._is_among(draft, [known.draft]):
+                return Ranked(draft, known.score)
+        self._known.append(Ranked(draft, self._score(draft.numbers)))
         return self._known[-1]
 
-    def _is_among(self, plan: Plan, others: Sequence[Plan]) -> bool:
-        own, starts = plan.values - self._response.starts, self._response.starts
+    def _is_among(self, draft: Draft, others: Sequence[Draft]) -> bool:
+        own, starts = draft.values - self._response.starts, self._response.starts
         return any(
             np.all(np.abs(own - theirs) <= _ALIKE * np.maximum(np.abs(own), np.abs(theirs)))
             for theirs in (other.values - starts for other in others)

@@ -21,14 +21,14 @@ _HOLD, _HOLD_TUNES = 0.5, 10.0
 _HEAD_TAIL = 0.1
 """Of a unit of the other plane's Q′ on the side where a bunch is unstable."""
 _ROOM = 0.95
-"""A plan takes only this share of the tunes' largest move, since the response is not exact."""
+"""A draft takes only this share of the tunes' largest move, since the response is not exact."""
 _MOST_KNOBS, _POLISHED = 5, 3
 _SIZES = np.outer([-1, 1], np.geomspace(1e-3, 0.5, 10)).ravel()
 _TUNE_STEPS = 61
 _ROUNDS, _SHARES = 15, 0.5 ** np.arange(8)
 
 
-class Plan(NamedTuple):
+class Draft(NamedTuple):
     values: Floats
     used: tuple[int, ...]
     numbers: Numbers
@@ -65,18 +65,18 @@ class Selector:
     def on(self, response: Response) -> "Selector":
         return Selector(response, self._aim, self._tune_move, self._caution)
 
-    def judged(self, values: Floats, used: Sequence[int]) -> Plan:
+    def judged(self, values: Floats, used: Sequence[int]) -> Draft:
         numbers = self.response(values)
         estimate, burden = self._costs(values[:, None])
         shift, price = harms.tune_shift(numbers, self._aim), self._prices[[*used]].sum()
-        return Plan(
+        return Draft(
             values, tuple(used), numbers, float(shift) or 1e-9, estimate[0], burden[0] + price
         )
 
-    def unchanged(self) -> Plan:
+    def unchanged(self) -> Draft:
         return self.judged(self.response.starts, self._given)
 
-    def shaped(self, shift: float) -> Plan:
+    def shaped(self, shift: float) -> Draft:
         """With the tunes as they are, unless the user's own knobs move them."""
         used = self._given
         values, misfit = self._fitted(self.response.starts, used, shift)
@@ -97,24 +97,26 @@ class Selector:
                 used, (values, misfit) = fewer, fit
         return self.judged(values, used)
 
-    def placed(self, plan: Plan) -> Plan:
-        """The plan with its tunes moved off the resonances, where that is worth a knob."""
-        shift, tuners = plan.shift, [i for i in self._movable if self._moves_tunes[i]]
+    def placed(self, draft: Draft) -> Draft:
+        """With its tunes moved off the resonances, where that is worth a knob."""
+        shift, tuners = draft.shift, [i for i in self._movable if self._moves_tunes[i]]
         for _ in range(2 + len(self._given) if tuners else 0):
-            best = min((self._scanned(plan, index) for index in tuners), key=lambda each: each.cost)
-            if best.cost > plan.cost - _PRICE / 10:
+            best = min(
+                (self._scanned(draft, index) for index in tuners), key=lambda each: each.cost
+            )
+            if best.cost > draft.cost - _PRICE / 10:
                 break
-            plan = best
-        refitted = self.judged(self._fitted(plan.values, plan.used, shift)[0], plan.used)
-        return min(plan, refitted, key=lambda each: each.cost)
+            draft = best
+        refitted = self.judged(self._fitted(draft.values, draft.used, shift)[0], draft.used)
+        return min(draft, refitted, key=lambda each: each.cost)
 
-    def corrected(self, values: Floats, wanted: Plan) -> Plan:
-        """From these values to the tunes and the tune shift of another plan, by its knobs."""
+    def corrected(self, values: Floats, wanted: Draft) -> Draft:
+        """From these values to the tunes and the tune shift of another draft, by its knobs."""
         fit = self._fitted(values, wanted.used, wanted.shift, wanted.numbers.tunes)
         return self.judged(fit[0], wanted.used)
 
-    def keeps_the_tunes(self, plan: Plan) -> bool:
-        return bool(np.abs(self._moved(plan.numbers)).max() <= self._tune_move + 1e-6)
+    def keeps_the_tunes(self, draft: Draft) -> bool:
+        return bool(np.abs(self._moved(draft.numbers)).max() <= self._tune_move + 1e-6)
 
     def _moved(self, numbers: Numbers) -> Floats:
         return (numbers.tunes.T - self.response.first.tunes).T
@@ -206,15 +208,15 @@ class Selector:
         bests = trials[np.arange(len(others)), misfits.argmin(axis=1)]
         return {others[slot]: bests[slot] for slot in np.argsort(misfits.min(axis=1))[:_POLISHED]}
 
-    def _scanned(self, plan: Plan, index: int) -> Plan:
+    def _scanned(self, draft: Draft, index: int) -> Draft:
         response = self.response
         reach = min(2 * self._tune_move, 1.0) / (np.abs(response.linear[:2, index]).max() + 1e-300)
         ends = np.clip(
-            plan.values[index] + np.array([-reach, reach]),
+            draft.values[index] + np.array([-reach, reach]),
             response.lows[index],
             response.highs[index],
         )
-        trials = np.tile(plan.values[:, None], _TUNE_STEPS)
+        trials = np.tile(draft.values[:, None], _TUNE_STEPS)
         trials[index] = np.linspace(ends[0], ends[1], _TUNE_STEPS)
         best = trials[:, np.argmin(np.add(*self._costs(trials)))]
-        return self.judged(best, tuple(dict.fromkeys((*plan.used, index))))
+        return self.judged(best, tuple(dict.fromkeys((*draft.used, index))))

@@ -15,7 +15,7 @@ from ..drive.protocols import SLOWEST_NATURAL_TIME
 from ..drive.sweeping import ProtocolH
 from ..ring.measuring import Ring
 from ..tracking.evaluator import Errors, Evaluator, Modelled
-from ..tracking.fused import FusedModel
+from ..tracking.reduced import ReducedModel
 from ..tracking.response import has_spread
 from .cooling import Cooling
 from .goal import Goal, Seed
@@ -66,7 +66,7 @@ class Cleaning(Goal):
         wider = replace(self.collimation, core=core + _GUARD * margin * (halo - core))
         return Cleaning(wider, may_swing=not margin)
 
-    def model(self, subject: Modelled) -> FusedModel:
+    def model(self, subject: Modelled) -> ReducedModel:
         """The resonant model, with a fence around the core.
 
         An island may trap core particles, carry them far out, and release them where they were. A

@@ -9,8 +9,8 @@ from ..beams.outcome import Outcome
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
 from ..tracking.evaluator import outcome_of
-from ..tracking.fused import FusedModel
 from ..tracking.model import Model, ModelInputs
+from ..tracking.reduced import ReducedModel
 from ..tracking.trials import ends
 from .goal import Goal
 
@@ -19,7 +19,7 @@ _MOST_HALVINGS = 4
 
 
 def model_outcome(
-    model: FusedModel, inputs: ModelInputs, schedule: Schedule, start: Coordinates
+    model: ReducedModel, inputs: ModelInputs, schedule: Schedule, start: Coordinates
 ) -> Outcome:
     case = inputs.ring.felt_drive(schedule), start, model.enter(start)
     (end,) = ends(model, [case], context=inputs.context, threads=inputs.threads)
@@ -34,7 +34,7 @@ def confirmed(
     goal: Goal,
 ) -> tuple[Model, dict[str, Any]]:
     """The model at a step whose half gives the same answer, and that answer."""
-    if not isinstance(model, FusedModel):
+    if not isinstance(model, ReducedModel):
         return model, {}
     model = model.suited_to(inputs.ring.felt_drive(schedule))
     if not (finer := model.refined()):

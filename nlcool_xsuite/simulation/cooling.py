@@ -130,7 +130,7 @@ class Cooling(Goal):
             return plain
         # One length for all candidates, and no more turns than it takes to tell them apart.
         lengths = {name: turns for name, turns in plain.origin.items() if name[0] == "t"}
-        work = plain.num_turns * min(subject.fused.cost, 1)
+        work = plain.num_turns * min(subject.reduced.cost, 1)
         speed_up = max(1.0, plain.num_turns / ring.natural_time / 4000, work / 1e6)
         brief = {name: max(1, round(turns / speed_up)) for name, turns in lengths.items()}
         shapes = _candidates(subject, kind)

@@ -11,7 +11,7 @@ from ..beams.outcome import Collimation, Estimate, Outcome
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
 from ..tracking.evaluator import Errors, Evaluator, Modelled
-from ..tracking.fused import FusedModel
+from ..tracking.reduced import ReducedModel
 from .report import Rows
 from .verdict import Check
 
@@ -33,7 +33,7 @@ class Seed(NamedTuple):
 
 
 class Score(NamedTuple):
-    """How a schedule does in a model, in the worst of some machines."""
+    """How a schedule does in a model, in the worst of some rings."""
 
     cost: float = np.inf
     figure: float = np.nan
@@ -130,21 +130,21 @@ class Goal(ABC):
         """The goal for a search, once tracking has so often found its limits broken."""
         return self
 
-    def model(self, subject: Modelled) -> FusedModel:
+    def model(self, subject: Modelled) -> ReducedModel:
         """In which schedules are ranked."""
-        return subject.fused
+        return subject.reduced
 
     def costs(
-        self, evaluator: Evaluator, schedules: Sequence[Schedule], machines: Sequence[Errors]
+        self, evaluator: Evaluator, schedules: Sequence[Schedule], rings: Sequence[Errors]
     ) -> Floats:
-        """The worst cost over these machines, for each of some schedules of one length."""
+        """The worst cost over these rings, for each of some schedules of one length."""
         seconds = schedules[0].num_turns / evaluator.simulation.ring.revolution_frequency
-        found = [self.cost(evaluator.population(schedules, each), seconds) for each in machines]
+        found = [self.cost(evaluator.population(schedules, each), seconds) for each in rings]
         return np.max(found, axis=0)
 
-    def score(self, evaluator: Evaluator, schedule: Schedule, machines: Sequence[Errors]) -> Score:
+    def score(self, evaluator: Evaluator, schedule: Schedule, rings: Sequence[Errors]) -> Score:
         seconds = schedule.num_turns / evaluator.simulation.ring.revolution_frequency
-        outcomes = evaluator.outcomes([(schedule, errors) for errors in machines])
+        outcomes = evaluator.outcomes([(schedule, errors) for errors in rings])
         worst = max(outcomes, key=lambda outcome: float(self.cost(outcome, seconds)))
         harms = [f"it loses {100 * worst.lost_share:.2g} % of the beam"] if worst.lost_share else []
         harms += [
@@ -156,12 +156,12 @@ class Goal(ABC):
             float(self.cost(worst, seconds)), self.figure(worst).value, " and ".join(harms)
         )
 
-    def worst_machines(self, subject: Modelled, schedule: Schedule, errors: Errors) -> list[Errors]:
+    def worst_rings(self, subject: Modelled, schedule: Schedule, errors: Errors) -> list[Errors]:
         """Within ± the errors, those that the model finds worst for the figure and each limit.
 
         A model sees no aperture, so for losses the stronger kick and the wider beam count too.
         """
-        machines, evaluator = errors.spanned(25), Evaluator(subject, self.usual_particles, 2**51)
+        rings, evaluator = errors.spanned(25), Evaluator(subject, self.usual_particles, 2**51)
         ranks = [
             [
                 (outcome.lost_share, machine.kick, np.nanmax(outcome.after, initial=0)),
@@ -169,7 +169,7 @@ class Goal(ABC):
                 *(each.found.value for each in self.checks(outcome, 1.0)),
             ]
             for outcome, machine in zip(
-                evaluator.outcomes([(schedule, each) for each in machines]), machines, strict=True
+                evaluator.outcomes([(schedule, each) for each in rings]), rings, strict=True
             )
         ]
-        return [machines[column.index(max(column))] for column in zip(*ranks, strict=True)]
+        return [rings[column.index(max(column))] for column in zip(*ranks, strict=True)]

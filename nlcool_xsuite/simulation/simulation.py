@@ -30,12 +30,12 @@ from ..ring.measurement_copy import dynamics, tracked_copy
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
 from ..tracking.evaluator import Errors
-from ..tracking.fused import FusedModel
 from ..tracking.line import LineModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
 from ..tracking.neglected import Source
 from ..tracking.recording import KEPT_PARTICLES, Store
+from ..tracking.reduced import ReducedModel
 from ..tracking.resonant import ResonantModel
 from ..tracking.trials import ends
 from . import verifying
@@ -152,17 +152,19 @@ class Simulation:
         return self._built(self.model, lambda: self.model_kind.of(self.inputs))
 
     @property
-    def fused(self) -> FusedModel:
+    def reduced(self) -> ReducedModel:
         """Internal: what schedules are tried on. For a real line it is the resonant model."""
 
-        def build() -> FusedModel:
+        def build() -> ReducedModel:
             own = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
-            model = own if isinstance(own, FusedModel) else self.resonant
+            model = own if isinstance(own, ReducedModel) else self.resonant
             if isinstance(self.beam, GivenBeam):
                 model.check_beam(self.beam.given, self.inputs.beam)
             return model
 
-        return self._built(f"{self.model}, fused", build)
+        return self._built(f"{self.model}, reduced", build)
+
+    fused = reduced  # Its name in earlier releases.
 
     @property
     def resonant(self) -> ResonantModel:
@@ -207,14 +209,14 @@ class Simulation:
         return twin
 
     def modelled(self) -> "Simulation":
-        """Internal: this simulation, with `fused` in place of element-by-element tracking."""
-        return self.varied(model=self.fused.name if self.is_element_by_element else None)
+        """Internal: this simulation, with `reduced` in place of element-by-element tracking."""
+        return self.varied(model=self.reduced.name if self.is_element_by_element else None)
 
     def in_fused_model(self) -> "Simulation":
         """Internal: this simulation, with the fast model in place of tracking the elements."""
         twin = self.varied(model="fast" if self.is_element_by_element else None)
         twin.model_kind.check(twin.inputs)
-        _ = twin.fused
+        _ = twin.reduced
         return twin
 
     def sample(self, num_particles: int, seed: int = 0) -> Coordinates:
@@ -271,19 +273,19 @@ class Simulation:
             For each schedule, the particles' final linear actions [m], with NaN for the lost.
         """
         self.warn_of_omissions()
-        states = {id(beam): self.fused.enter(beam) for beam in {id(b): b for b in beams}.values()}
+        states = {id(beam): self.reduced.enter(beam) for beam in {id(b): b for b in beams}.values()}
         cases = [
             (self.ring.felt_drive(schedule), beam, states[id(beam)])
             for schedule, beam in zip(schedules, beams, strict=True)
         ]
-        found = ends(self.fused, cases, context=self.context, threads=self.threads)
+        found = ends(self.reduced, cases, context=self.context, threads=self.threads)
         return [end.actions for end in found]
 
     def warn_of_omissions(self) -> None:
         """Internal: warn of what acts in the line and not in its reduced model."""
         if self.left_out:
             omitted = " and ".join(self.left_out)
-            warnings.warn(f"the {self.fused.name} model leaves out {omitted}", stacklevel=3)
+            warnings.warn(f"the {self.reduced.name} model leaves out {omitted}", stacklevel=3)
 
     def run(
         self,

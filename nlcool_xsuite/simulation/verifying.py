@@ -70,7 +70,7 @@ def looks(
     """The judged result, each time that its sample has grown. Given particles do not grow."""
     ring, schedule = subject.ring, subject.ring.schedule_of(plan)
     turns = schedule.num_turns
-    machines = _machines(subject, schedule, standard.errors)
+    rings = _rings(subject, schedule, standard.errors)
     if ring.tune_curve:
         ring.tune_curve.check_covers(turns)
     grows = particles is None and isinstance(subject.beam, Beam)
@@ -81,16 +81,15 @@ def looks(
         runs = [play(plan, Scenario(subject, batch), **options)]
         with stage("Tracking the worst cases"):
             runs += [
-                play(plan, Scenario(subject, batch, each), stride=2 * turns)
-                for each in machines[1:]
+                play(plan, Scenario(subject, batch, each), stride=2 * turns) for each in rings[1:]
             ]
         results = list(map(joined, results, runs)) if results else runs
         cases = [
             Case(r.outcome, r.seconds, r.where_lost, m.condition, _other_plane(subject, r))
-            for r, m in zip(results, machines, strict=True)
+            for r, m in zip(results, rings, strict=True)
         ]
         found = gather(subject, schedule, results[0].before, cases, standard)
-        details = _worst_cases(results, machines)
+        details = _worst_cases(results, rings)
         if not found.model:
             details |= {"lost_undriven": found.losses[0].undriven} | _model_gap(subject, results[0])
         elif met := probe(subject.inputs, results[0]):
@@ -98,7 +97,7 @@ def looks(
             if not (met.obstacle.is_lost and met.share <= (standard.max_lost or 0)):
                 found = found._replace(probe=met.failure)
         yield results[0].judged(judge(found), **details)
-        size, most = found.particles, _MOST_WORK * fitting(subject, turns * len(machines))
+        size, most = found.particles, _MOST_WORK * fitting(subject, turns * len(rings))
         if not (grows and (more := further(found, min(most, _MOST_PARTICLES)))):
             return
         batch = subject.particles(more, (seed + (number + 1) * 2**44) % 2**52, turns)
@@ -151,22 +150,22 @@ def _other_plane(subject: "Simulation", result: Result) -> Outcome | None:
     return result.outcome._replace(before=before, after=after)
 
 
-def _machines(subject: "Simulation", schedule: Schedule, errors: Errors) -> list[Errors]:
+def _rings(subject: "Simulation", schedule: Schedule, errors: Errors) -> list[Errors]:
     """The assumed one, and then the worst. With no model to find those, all the corners."""
     if errors != Errors():
         with suppress(NlcoolError):
             return list(
-                dict.fromkeys([Errors(), *subject.goal.worst_machines(subject, schedule, errors)])
+                dict.fromkeys([Errors(), *subject.goal.worst_rings(subject, schedule, errors)])
             )
     return errors.spanned(2)
 
 
-def _worst_cases(results: Sequence[Result], machines: Sequence[Errors]) -> dict[str, Any]:
+def _worst_cases(results: Sequence[Result], rings: Sequence[Errors]) -> dict[str, Any]:
     keys = results[0].goal.figure_key, "core_lost", "core_growth", "lost", "lost_bound"
     cases = [
         {"errors": asdict(machine)} | {k: x for k, x in result.summary().items() if k in keys}
-        for result, machine in zip(results, machines, strict=True)
-        if machines[1:]
+        for result, machine in zip(results, rings, strict=True)
+        if rings[1:]
     ]
     return {"worst_cases": cases} if cases else {}
 
@@ -175,8 +174,8 @@ def _model_gap(subject: "Simulation", result: Result) -> dict[str, Any]:
     """What the reduced model makes of the same particles, if there is one."""
     goal, start = subject.goal, subject.inputs.site.optics.normalise(result.before)
     try:
-        subject.fused.check_beam(result.before, start)
-        expected = model_outcome(subject.fused, subject.inputs, result.schedule, start)
+        subject.reduced.check_beam(result.before, start)
+        expected = model_outcome(subject.reduced, subject.inputs, result.schedule, start)
     except NlcoolError as error:
         return {"model_gap": f"No model checks the tracking, since {error}."}
     own, theirs = (goal.figure(each).value for each in (result.outcome, expected))
@@ -188,5 +187,5 @@ def _model_gap(subject: "Simulation", result: Result) -> dict[str, Any]:
             f"of {gap:+.3f} ± {noise:.3f}."
         )
         if abs(gap) > 2 * noise:
-            found["model_gap"] += f" The model leaves out {subject.fused.leaves_out}."
+            found["model_gap"] += f" The model leaves out {subject.reduced.leaves_out}."
     return found

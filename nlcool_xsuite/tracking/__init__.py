@@ -1,1 +1,1 @@
-"""Moving a beam through the turns: element by element, or in a fused kernel."""
+"""Moving a beam through the turns: element by element, or in a reduced model."""

@@ -25,7 +25,7 @@ _MOST_SENSITIVE = 3000.0
 class Adjoint:
     """The cost is the mean final action over the first, plus a penalty near the model's edge.
 
-    With several machines, the particles of each sample are shared out among them. A cost with
+    With several rings, the particles of each sample are shared out among them. A cost with
     no noise `is_fine`: its step is halved, since a descent would exploit the usual one.
     """
 
@@ -33,13 +33,13 @@ class Adjoint:
         self,
         subject: Modelled,
         samples: Sequence[Coordinates],
-        machines: Sequence[Errors],
+        rings: Sequence[Errors],
         is_fine: bool = False,
     ) -> None:
         self._ring, self._threads = subject.ring, subject.inputs.threads
         self._model = (subject.resonant.refined() if is_fine else subject.resonant).for_search()
         self._kernel, self._block = adjoint_kernel(self._model.program)
-        errors = np.array([[each.tune, each.omega2, each.kick] for each in machines])
+        errors = np.array([[each.tune, each.omega2, each.kick] for each in rings])
         self._states = [
             self._packed(normalised, np.roll(errors, n * normalised.size + n, 0))
             for n, normalised in enumerate(samples)

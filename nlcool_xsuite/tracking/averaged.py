@@ -13,13 +13,13 @@ from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring
 from ..ring.tori import Tori
 from .batch import Sampler
-from .fused import FusedModel
 from .kernels import Program
 from .model import ModelInputs
+from .reduced import ReducedModel
 from .trials import free_orbits
 
 
-class AveragedModel(FusedModel):
+class AveragedModel(ReducedModel):
     """Its tori are circles, its tune is linear in the action, and only a collimator stops it."""
 
     name = "averaged"

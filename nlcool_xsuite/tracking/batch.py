@@ -1,4 +1,4 @@
-"""Running a fused model: many cases side by side, over all lanes and all cores."""
+"""Running a reduced model: many cases side by side, over all lanes and all cores."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""Trying schedules on a sample of the beam, in machines that are a little off."""
+"""Trying schedules on a sample of the beam, in rings that are a little off."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -15,8 +15,8 @@ from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring
 from .batch import Batch, survivors
-from .fused import FusedModel
 from .model import ModelInputs
+from .reduced import ReducedModel
 from .resonant import ResonantModel
 from .trials import End, ends
 
@@ -41,7 +41,7 @@ class Errors:
                 raise InputError(f"the {name} error must be below 0.5; it is not a percentage")
 
     def spanned(self, tune_points: int, shift: float = 0.0) -> list["Errors"]:
-        """Internal: machines that span ± these errors, with a line of tunes at each corner.
+        """Internal: rings that span ± these errors, with a line of tunes at each corner.
 
         Args:
             shift: Moves the inner tunes, by this share of their spacing.
@@ -87,7 +87,7 @@ class Modelled(Protocol):
     def ring(self) -> Ring: ...
 
     @property
-    def fused(self) -> FusedModel: ...
+    def reduced(self) -> ReducedModel: ...
 
     @property
     def resonant(self) -> ResonantModel: ...
@@ -110,9 +110,9 @@ class Evaluator:
         simulation: Modelled,
         sample: int | Coordinates,
         seed: int = 0,
-        model: FusedModel | None = None,
+        model: ReducedModel | None = None,
     ) -> None:
-        self.simulation, self._model = simulation, model or simulation.fused
+        self.simulation, self._model = simulation, model or simulation.reduced
         self.sample = sample if isinstance(sample, Coordinates) else simulation.sample(sample, seed)
         self._state = self._model.enter(self.sample)
 

@@ -15,10 +15,10 @@ from ..ring.coordinates import Coordinates, linear_action
 from ..ring.measuring import Ring
 from ..ring.motion import orbit_tunes
 from ..ring.optics import Optics
-from .fused import FusedModel
 from .kernels import Program
 from .kickmap import DEGREE, STAGE_ANGLE, STAGES, KickMap
 from .model import ModelInputs
+from .reduced import ReducedModel
 from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
 from .trials import free_orbits
 
@@ -49,7 +49,7 @@ class Fit:
         return self.turn_error < _WORST_TURN_ERROR and self.tune_error < _WORST_TUNE_ERROR
 
 
-class FastModel(FusedModel):
+class FastModel(ReducedModel):
     """The ring from the dipole to the dipole as a `KickMap`, with a tune shift for each particle.
 
     That shift comes from the particle's action in the other plane, which is held constant, and

@@ -14,16 +14,16 @@ from ..elements import CoolingDipole, OneTurnMap
 from ..ring.action_scan import Orbits
 from ..ring.coordinates import Coordinates
 from ..ring.measuring import Site
-from .fused import FusedModel
 from .kernels import Program
 from .model import ModelInputs
+from .reduced import ReducedModel
 from .trials import free_orbits
 
 FLOW_STEPS = 40
 """Steps a turn. The error of Ω₂ is 0.15 (ω₀/steps)², which is 6e-4 at Q = 0.414."""
 
 
-class MapModel(FusedModel):
+class MapModel(ReducedModel):
     """A kick −k₃x² − k₄x³ and a rotation, in the horizontal plane."""
 
     name = "map"

@@ -15,9 +15,9 @@ from ..base.progress import stage
 from ..drive.mapping import Drive
 from ..ring.coordinates import Coordinates, linear_action
 from .batch import Sampler
-from .fused import FusedModel
 from .kernels import Program
 from .model import ModelInputs
+from .reduced import ReducedModel
 from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
 from .synchrotron import SynchrotronMotion
 
@@ -41,7 +41,7 @@ _NO_ERRORS = np.zeros(3)
 _X, _Y, _LEVEL, _PER_CUT, _SHIFT, _SLOPE, _GAIN = range(7)
 
 
-class ResonantModel(FusedModel):
+class ResonantModel(ReducedModel):
     """Only the harmonic of the kick that turns with the particle is kept, so steps can be long.
 
     A particle's tune follows both its actions and its momentum. Synchrotron motion is followed

@@ -9,7 +9,7 @@ from ..base.arrays import Floats, Integers
 from ..drive.mapping import Drive
 from ..ring.coordinates import Coordinates
 from .batch import Batch, survivors
-from .fused import FusedModel
+from .reduced import ReducedModel
 
 
 class End(NamedTuple):
@@ -18,7 +18,7 @@ class End(NamedTuple):
     lost_turn: Integers
 
 
-def free_orbits(model: FusedModel, start: Coordinates, num_turns: int) -> Coordinates:
+def free_orbits(model: ReducedModel, start: Coordinates, num_turns: int) -> Coordinates:
     """What `Motion.orbits` gives for a line."""
     batch = Batch(model, [model.enter(start)], threads=1)
     driven = np.empty((num_turns, start.size), complex)
@@ -29,7 +29,7 @@ def free_orbits(model: FusedModel, start: Coordinates, num_turns: int) -> Coordi
 
 
 def ends(
-    model: FusedModel,
+    model: ReducedModel,
     cases: Sequence[tuple[Drive, Coordinates, Floats]],
     *,
     context: Any = None,
@@ -53,7 +53,7 @@ def ends(
 
 
 def _side_by_side(
-    model: FusedModel,
+    model: ReducedModel,
     cases: Sequence[tuple[Drive, Coordinates, Floats]],
     context: Any,
     threads: int | None,

@@ -62,7 +62,7 @@ def test_tune_follows_momentum_and_the_other_plane():
         orbit_tunes(orbits.driven, simulation.ring.tune)
         for orbits in (
             simulation.inputs.site.motion.orbits(sample, 512),
-            free_orbits(simulation.in_fused_model().fused, sample, 512),
+            free_orbits(simulation.in_fused_model().reduced, sample, 512),
         )
     )
     # The fast model's tune is the one seen against the drive, which slips by Q η δ.
@@ -71,7 +71,7 @@ def test_tune_follows_momentum_and_the_other_plane():
 
 
 def test_fast_model_is_symplectic(on_map):
-    model = on_map(model="fast").fused
+    model = on_map(model="fast").reduced
     start = Coordinates.of(0.25 + 0.1j + 1e-6 * np.array([1, -1, 1j, -1j]))
     batch = Batch(model, [model.enter(start)])
     batch.advance(50)
@@ -84,7 +84,7 @@ def test_fast_model_refuses_what_it_does_not_fit(on_map):
         on_map(model="fast").run(nc.Schedule([0, 1.0], 0.02, 50_000))
     strays = xt.Particles(p0c=1e9, x=[0.2] * 50 + [1.5])
     with pytest.raises(nc.CoolingError, match="does not fit"):
-        _ = nc.Simulation(nc.one_turn_map(), strays, model="fast").fused
+        _ = nc.Simulation(nc.one_turn_map(), strays, model="fast").reduced
 
 
 @pytest.mark.parametrize("point", [7, 12])

@@ -77,7 +77,7 @@ def test_the_model_is_symplectic():
 
 def test_its_cost_follows_the_natural_times():
     usual, weak = (
-        simulation_of("L", kick="6sigma", set={"det_xx": det, "det_xy": -0.7 * det}).fused
+        simulation_of("L", kick="6sigma", set={"det_xx": det, "det_xy": -0.7 * det}).reduced
         for det in (1e4, 1e3)
     )
     assert weak.step > 10 * usual.step

@@ -25,10 +25,10 @@ def test_the_gradient_is_that_of_finite_differences():
     beam = nc.Beam("kicked", 1e-5, 2e-7, emittance_other=2e-7, momentum_spread=3e-4)
     nc.make_thin(line := nc.load_line("fodo", knobs={"vrf": 0.02, "ksf": 0.18}))
     simulation = nc.Simulation(line, beam)
-    assert {"BENT": 1, "MODULATED": 1}.items() <= dict(simulation.fused.program.constants).items()
+    assert {"BENT": 1, "MODULATED": 1}.items() <= dict(simulation.reduced.program.constants).items()
     sample, knots, units = simulation.sample(96), np.linspace(0, 400, 7), 1e-5 ** np.c_[[1, 1.5]]
     pulse = units * [[5, 4, 5, 3, 2, 1, 0], [0, 1, 2, -1, 1.5, 1, 0]]
-    model, ring = simulation.fused, simulation.ring
+    model, ring = simulation.reduced, simulation.ring
 
     def ratio(curves):
         (outcome,) = Evaluator(simulation, sample).outcomes(

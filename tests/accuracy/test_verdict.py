@@ -117,7 +117,7 @@ def test_a_gap_to_the_model_is_a_note():
     line = thick_line(ring_study("P", set={"qs": 0}))
     beam = nc.Beam("kicked", 50 * EMITTANCE, EMITTANCE, emittance_other=EMITTANCE)
     simulation = nc.Simulation(line, beam)
-    simulation.fused.kick_gain *= 0.5
+    simulation.reduced.kick_gain *= 0.5
     result = simulation.run(nc.ProtocolC(beam.action, t1=3000))
     gap = result.cooling_ratio - result.details["expected"]
     assert (result.verdict, abs(gap) > 0.03) == ("verified", True)

@@ -42,8 +42,8 @@ for model in ("line", "fast", "averaged", "resonant"):
     simulation = nc.Simulation(nc.one_turn_map(), nc.Beam(), model=model)
     if model == "fast":  # One fit for all builds, since fitting magnifies their rounding.
         if not os.path.exists(sys.argv[1]):
-            np.save(sys.argv[1], simulation.fused.coefficients)
-        simulation.fused.coefficients = np.load(sys.argv[1])
+            np.save(sys.argv[1], simulation.reduced.coefficients)
+        simulation.reduced.coefficients = np.load(sys.argv[1])
     print(*simulation.final_actions([nc.ProtocolC(0.05, t1=500)], [simulation.sample(50)])[0])
 nc.make_thin(line := nc.load_line("fodo", knobs={"vrf": 0.5}))
 nc.track(line, beam := line.build_particles(x=np.linspace(0, 0.01, 50), y=1e-3, zeta=0.1), 100)

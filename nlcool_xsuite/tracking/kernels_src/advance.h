@@ -1,4 +1,4 @@
-// The loop that all fused models share. The model supplies `one_step`.
+// The loop that all reduced models share. The model supplies `one_step`.
 
 #ifndef TILE
     #define TILE 512  // Steps between looks at the alarm. Fewer are better if losses are common.

@@ -1,4 +1,4 @@
-// Rows of kicks for the fused kernels, on the host. Step n is at the time (n + lead) / rate.
+// Rows of kicks for the reduced models, on the host. Step n is at the time (n + lead) / rate.
 
 static void sample_row(DriveSegment const* table, int64_t num_knots, int64_t first_step,
                        int64_t num_steps, double rate, double lead, double gain,

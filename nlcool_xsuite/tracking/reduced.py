@@ -22,7 +22,7 @@ from .model import COLLIMATOR, Model, ModelInputs, Run
 _OUT_OF_RANGE = -1
 
 
-class FusedModel(Model):
+class ReducedModel(Model):
     """Its state is scaled so that the aperture is at 2."""
 
     program: Program
@@ -104,7 +104,7 @@ class FusedModel(Model):
         self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
         assert not done, "only a run element by element is ever resumed"
-        return FusedRun(self, inputs, inputs.ring.felt_drive(schedule), particles)
+        return ReducedRun(self, inputs, inputs.ring.felt_drive(schedule), particles)
 
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
         """The kicks of these drives, times `scale`."""
@@ -133,9 +133,9 @@ class FusedModel(Model):
         return sample
 
 
-class FusedRun:
+class ReducedRun:
     def __init__(
-        self, model: FusedModel, inputs: ModelInputs, drive: Drive, particles: xt.Particles
+        self, model: ReducedModel, inputs: ModelInputs, drive: Drive, particles: xt.Particles
     ) -> None:
         self._model, self._drive, self._optics = model, drive, inputs.site.optics
         self._before, self._start = particles, self._optics.normalise(particles)
