@@ -8,8 +8,8 @@ import numpy as np
 
 from ..drive.schedule import Schedule
 from ..search.ladder import Search
-from ..search.limits import HARDWARE, Limits
 from ..settings.aim import Settings
+from ..simulation.limits import HARDWARE, Limits
 from ..simulation.report import html_table, text_table, worst
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation

@@ -15,9 +15,9 @@ from ..beams.outcome import Collimation
 from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
 from ..ring.places import Place
-from ..search.limits import Limits, Range
 from ..settings.aim import Settings, Setup
 from ..settings.sidebands import in_band
+from ..simulation.limits import Limits, Range
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from .attempts import Design

@@ -12,9 +12,9 @@ from ..base.units import show
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..search.ladder import Search
-from ..search.limits import HARDWARE, Limits
 from ..settings.sidebands import best_sideband
 from ..simulation.goal import FAILURE
+from ..simulation.limits import HARDWARE, Limits
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from ..tracking.response import has_free_motion, has_spread

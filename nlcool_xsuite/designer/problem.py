@@ -8,9 +8,9 @@ import numpy as np
 from ..base import checks
 from ..base.exceptions import InputError
 from ..beams.given import GivenBeam
-from ..search.limits import Limits, Range
 from ..settings.aim import Settings, Setup
 from ..settings.machine import Machine
+from ..simulation.limits import Limits, Range
 from ..simulation.simulation import Simulation
 
 MAX_TUNE_MOVE = 0.03

@@ -11,14 +11,14 @@ from ..base.exceptions import CoolingError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import Beam
 from ..search.ladder import Search
-from ..search.limits import Limits
 from ..settings.aim import Settings
 from ..settings.diagnosis import needs
+from ..simulation.limits import Limits
 from ..simulation.probe import probe
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
-from ..simulation.verifying import Standard, looks
+from ..simulation.verifying import looks
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
 from .choosing import USELESS, Choice
@@ -133,7 +133,6 @@ def _attempt(
 
     def tracked(simulation: Simulation) -> Iterator[Result]:
         size = problem.num_particles
-        standard = Standard(problem.limits.errors, problem.limits.max_lost)
         particles = simulation.particles(size, seed) if size else None
         # A model can afford more than the line, and the map's kernel or a halo far more.
         if isinstance(simulation.beam, Beam) and not simulation.is_element_by_element:
@@ -145,7 +144,7 @@ def _attempt(
             simulation,
             simulation.plan(search.best),
             particles,
-            standard,
+            problem.limits,
             seed,
             store,
             size,

@@ -15,10 +15,11 @@ from ..designer.solving import solve
 from ..drive.schedule import Schedule
 from ..files.text import read_once
 from ..simulation.evidence import Case
+from ..simulation.limits import Limits
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Verdict, judge
-from ..simulation.verifying import Standard, further, gather
+from ..simulation.verifying import further, gather
 from ..study.jobs import run_schedule
 from ..study.preparation import Workbench, schedule_for
 from ..tracking.evaluator import outcome_of
@@ -84,8 +85,8 @@ def _run_together(group: list[_Waiting]) -> dict[int, Row]:
         group, packed, found, strict=True
     ):
         outcome = outcome_of(beam, end, schedule.num_turns, simulation.inputs)
-        standard = Standard(max_lost=bench.study.max_lost)
-        evidence = gather(simulation, schedule, particles, [Case(outcome, 1.0)], standard)
+        limits = Limits(max_lost=bench.study.max_lost)
+        evidence = gather(simulation, schedule, particles, [Case(outcome, 1.0)], limits)
         if outcome.is_lost.any() or (further(evidence) and not bench.study.particles):
             rows[case] = _run_alone(bench)
         else:

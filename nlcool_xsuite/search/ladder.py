@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 from ..base.progress import Progress, silent
 from ..drive.schedule import Schedule
 from ..simulation.goal import Score
+from ..simulation.limits import FEWEST_TURNS, Limits
 from ..simulation.simulation import Simulation
 from .descent import Descent
 from .evolution import Evolution
-from .limits import FEWEST_TURNS, Limits
 from .ranking import Pulse, Ranking
 
 _SHORT = (10, 14, 20, 28, 40)

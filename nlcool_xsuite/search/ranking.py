@@ -9,10 +9,11 @@ from ..base.arrays import Floats
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates, linear_action
 from ..simulation.goal import Score
+from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Evaluator
 from ..tracking.reduced import ReducedModel
-from .limits import Limits, Room
+from .room import Room
 
 _SAMPLES = 16
 """The optimisers take turns with so many, so that no schedule can learn the particles by heart."""

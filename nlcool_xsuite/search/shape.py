@@ -7,7 +7,7 @@ import numpy as np
 from ..base.arrays import Floats
 from ..drive.schedule import Knots, Schedule, schedules_from_rows
 from ..simulation.goal import Seed
-from .limits import Room
+from .room import Room
 
 _SPANS = 10
 _ALONG = np.arange(24) / 24

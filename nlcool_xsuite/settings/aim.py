@@ -16,7 +16,7 @@ from ..ring.coordinates import linear_action
 from ..ring.measuring import reference_speed
 from ..ring.optics import Optics
 from ..ring.places import Place, locate
-from ..search.limits import Limits
+from ..simulation.limits import Limits
 
 Settings = dict[str, float]
 

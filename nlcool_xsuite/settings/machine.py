@@ -13,7 +13,7 @@ import xtrack as xt
 from ..backend import knobs as graph
 from ..base.exceptions import CoolingError, InputError
 from ..base.progress import stage
-from ..search.limits import Limits, Range
+from ..simulation.limits import Limits, Range
 from .aim import Aim, Settings, Setup
 from .knobs import KINDS, Knob, Wiring
 from .numbers import Numbers, Reading

@@ -7,7 +7,7 @@ import numpy as np
 from ..base import checks
 from ..base.exceptions import CoolingError, InputError
 from ..base.units import show
-from ..search.limits import Range
+from ..simulation.limits import Range
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_spread
 

@@ -10,8 +10,8 @@ from ..beams.given import GivenBeam
 from ..elements import simple_ring
 from ..ring.optics import Optics
 from ..search.ladder import Search
-from ..search.limits import Limits
 from ..simulation.goal import Score
+from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from .aim import Aim

@@ -40,9 +40,9 @@ from ..tracking.resonant import ResonantModel
 from ..tracking.trials import ends
 from . import verifying
 from .cleaning import goal_for
+from .limits import Limits
 from .playing import Scenario, play
 from .result import Result
-from .verifying import Standard
 
 _SAMPLE = 4096
 _USUAL_NATURAL_TIMES = 2000
@@ -322,7 +322,7 @@ class Simulation:
         Returns:
             The `Result`.
         """
-        standard = Standard(errors or Errors(), max_lost)
+        limits = Limits(errors=errors or Errors(), max_lost=max_lost)
         options: dict[str, Any] = {
             "stride": stride,
             "kept_particles": kept_particles,
@@ -330,7 +330,7 @@ class Simulation:
         }
         options |= {"refuse_unfitted": refuse_unfitted}
         looks = verifying.looks(
-            self, self.plan(schedule), particles, standard, seed, checkpoint, **options
+            self, self.plan(schedule), particles, limits, seed, checkpoint, **options
         )
         return deque(looks, maxlen=1)[0]
 

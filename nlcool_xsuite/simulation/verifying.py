@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import count
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +10,7 @@ import numpy as np
 import xtrack as xt
 
 from ..backend import raw
-from ..base import checks
-from ..base.exceptions import InputError, NlcoolError
+from ..base.exceptions import NlcoolError
 from ..base.progress import stage
 from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
@@ -23,6 +22,7 @@ from ..tracking.recording import Store
 from . import evidence
 from .confirming import model_outcome
 from .evidence import Case
+from .limits import Limits
 from .playing import Scenario, play
 from .probe import probe
 from .result import Result, joined
@@ -40,18 +40,6 @@ _EARLY = 0.99
 _NOTICEABLE_GAP = 0.002
 
 
-@dataclass(frozen=True)
-class Standard:
-    """What a verdict asks beyond the goal."""
-
-    errors: Errors = Errors()  # noqa: RUF009
-    max_lost: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.max_lost is not None and checks.positive("max_lost", self.max_lost) >= 1:
-            raise InputError("max_lost must be below 1; it is a share, and not a percentage")
-
-
 def fitting(subject: Modelled, num_turns: float) -> float:
     """The particles that take a few minutes on two cores."""
     return _WORK / (subject.inputs.site.motion.cost * num_turns)
@@ -61,7 +49,7 @@ def looks(
     subject: "Simulation",
     plan: Plan,
     particles: xt.Particles | None,
-    standard: Standard,
+    limits: Limits,
     seed: int,
     checkpoint: Store | None = None,
     first_size: int | None = None,
@@ -70,7 +58,7 @@ def looks(
     """The judged result, each time that its sample has grown. Given particles do not grow."""
     ring, schedule = subject.ring, subject.ring.schedule_of(plan)
     turns = schedule.num_turns
-    rings = _rings(subject, schedule, standard.errors)
+    rings = _rings(subject, schedule, limits.errors)
     if ring.tune_curve:
         ring.tune_curve.check_covers(turns)
     grows = particles is None and isinstance(subject.beam, Beam)
@@ -88,13 +76,13 @@ def looks(
             Case(r.outcome, r.seconds, r.where_lost, m.condition, _other_plane(subject, r))
             for r, m in zip(results, rings, strict=True)
         ]
-        found = gather(subject, schedule, results[0].before, cases, standard)
+        found = gather(subject, schedule, results[0].before, cases, limits)
         details = _worst_cases(results, rings)
         if not found.model:
             details |= {"lost_undriven": found.losses[0].undriven} | _model_gap(subject, results[0])
         elif met := probe(subject.inputs, results[0]):
             details["probe"] = {"action": met.obstacle.action, "undriven": met.is_undriven}
-            if not (met.obstacle.is_lost and met.share <= (standard.max_lost or 0)):
+            if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
                 found = found._replace(probe=met.failure)
         yield results[0].judged(judge(found), **details)
         size, most = found.particles, _MOST_WORK * fitting(subject, turns * len(rings))
@@ -120,11 +108,11 @@ def gather(
     schedule: Schedule,
     before: xt.Particles,
     cases: Sequence[Case],
-    standard: Standard,
+    limits: Limits,
 ) -> Evidence:
     if subject.model != "line":
         return evidence.of_model(subject.goal, cases, subject.model)._replace(
-            max_lost=standard.max_lost
+            max_lost=limits.max_lost
         )
     turns, optics = schedule.num_turns, subject.inputs.site.optics
 
@@ -138,7 +126,7 @@ def gather(
         subject.goal, cases, undriven, optics.momentum_swing(start.zeta, start.pzeta)
     )
     return found._replace(
-        max_lost=standard.max_lost, neglected=[each.doubts for each in neglected if each.doubts]
+        max_lost=limits.max_lost, neglected=[each.doubts for each in neglected if each.doubts]
     )
 
 

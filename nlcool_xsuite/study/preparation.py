@@ -21,10 +21,10 @@ from ..files.results import stored_emittance
 from ..files.schedules import load_schedule
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
-from ..search.limits import Limits
 from ..settings.aim import Settings, Setup
 from ..settings.machine import first_line
 from ..settings.sidebands import in_band
+from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
 from ..tracking.evaluator import Errors
 from ..tracking.neglected import Source

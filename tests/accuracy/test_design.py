@@ -7,7 +7,7 @@ from helpers import thin_fodo, tracked
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer.problem import Problem
 from nlcool_xsuite.designer.solving import solve
-from nlcool_xsuite.search.limits import Limits
+from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.tracking.evaluator import Evaluator
 
 

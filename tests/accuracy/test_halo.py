@@ -6,9 +6,9 @@ import xtrack as xt
 from scipy.integrate import quad
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.search.limits import Limits
 from nlcool_xsuite.search.ranking import Ranking
 from nlcool_xsuite.simulation.cleaning import Cleaning
+from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.tracking.evaluator import Evaluator
 from studies.rings import HALO_KNOBS, ring_study, thick_line
 

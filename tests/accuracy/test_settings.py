@@ -6,10 +6,10 @@ import xtrack as xt
 from scipy.constants import speed_of_light
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.search.limits import Limits
 from nlcool_xsuite.settings.aim import Setup
 from nlcool_xsuite.settings.knobs import Wiring
 from nlcool_xsuite.settings.machine import Machine
+from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.study.inspecting import findings
 from studies.rings import have_real_rings
 from studies.settings import study_of

@@ -8,7 +8,7 @@ from helpers import thin_fodo
 import nlcool_xsuite as nc
 from nlcool_xsuite.designer import shortening
 from nlcool_xsuite.search.ladder import Search
-from nlcool_xsuite.search.limits import Limits
+from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.study.preparation import Workbench
 from nlcool_xsuite.tracking.adjoint import Adjoint
 from nlcool_xsuite.tracking.evaluator import Evaluator

@@ -12,7 +12,7 @@ from nlcool_xsuite.designer import solving
 from nlcool_xsuite.designer.problem import Problem
 from nlcool_xsuite.designer.tolerance import Curve
 from nlcool_xsuite.ring.thin import SLICING_FAULTS
-from nlcool_xsuite.search.limits import Limits
+from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.simulation.verdict import Fault, Status, Verdict
 from nlcool_xsuite.study.file import save_study
 from nlcool_xsuite.tracking.evaluator import Evaluator

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.search.limits import Limits, Room
+from nlcool_xsuite.search.room import Room
 from nlcool_xsuite.search.shape import Shape
 from nlcool_xsuite.simulation.goal import Seed
+from nlcool_xsuite.simulation.limits import Limits
 from studies.rings import ring_study, thick_line
 
 TURNS, ACTION = 3000, 1e-5
