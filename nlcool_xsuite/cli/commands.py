@@ -21,7 +21,7 @@ from ..files.results import load_result
 from ..files.tables import write_table
 from ..scan.run import run_scan
 from ..study.inspecting import ASIDES, findings
-from ..study.jobs import run_study
+from ..study.jobs import carry_out
 from ..study.keys import Study
 from . import report
 from .options import study_command
@@ -140,17 +140,16 @@ def _metres(text: str | None) -> float | None:
 
 def _carry_out(study: Study, design: bool) -> None:
     with progress_bar() as progress:
-        result = run_study(study, design=design, progress=progress, notify=report.notify)
+        result, messages, interrupted = carry_out(study, design, progress, report.notify)
     report.show([*result.rows(), ("Output", study.out or "none; give --out DIR to keep it")])
-    account = result.details.get("design", {})
-    for message in account.get("messages", ()):
+    for message in messages:
         report.notify("note", message)
     if np.isnan(result.cooling_ratio) and not study.strict:
         raise CoolingError(
             "every particle was lost, since the drive took the beam beyond the dynamic or "
             "physical aperture; take a smaller action or a weaker drive"
         )
-    if account.get("interrupted"):
+    if interrupted:
         raise typer.Exit(_INTERRUPTED)
     if study.strict and result.verdict == "fails":
         raise typer.Exit(_FAILS)

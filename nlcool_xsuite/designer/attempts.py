@@ -44,8 +44,9 @@ class Attempt(NamedTuple):
     def summary(self) -> dict[str, Any]:
         whole = self.result.summary()
         figure, error = self.result.goal.figure(self.result.outcome)
+        cause = self.result.judgement.cause or whole["verdict_reason"]
         kept = {key: whole[key] for key in _OF_AN_ATTEMPT.split()}
-        return kept | {"figure": figure, "error": error, "seed": self.seed}
+        return kept | {"figure": figure, "error": error, "seed": self.seed, "cause": cause}
 
 
 def best_of(attempts: Sequence[Attempt]) -> Attempt:
@@ -131,7 +132,7 @@ def design_of(
     ]
     messages += [best.cut] if best.cut else []
     messages += [known["model_gap"]] if "model_gap" in known else []
-    if not (is_tracked := result.model == "line"):
+    if not result.sees_losses:
         left_out = "; ".join([model.leaves_out, *best.simulation.left_out])
         messages.append(
             f"Not checked element by element: the {result.model} model leaves out {left_out}."
@@ -139,7 +140,7 @@ def design_of(
     figures: dict[str, Any] = {
         "model_ratio": known.get("expected_ratio", result.cooling_ratio),
         "worst_ratio": worst(known, result.goal.figure_key),
-        "verified": is_tracked,
+        "verified": result.sees_losses,
         "interrupted": interrupted,
         "messages": messages,
     }

@@ -70,7 +70,7 @@ def solve(
                 change = "has other settings"
             else:
                 break
-            cause = result.judgement.reason.split(";")[0].split(". About")[0]
+            cause = result.judgement.cause
             messages.append(
                 f"Attempt {number + 1} was not verified, since {cause}. The next {change}."
             )
@@ -137,7 +137,7 @@ def _attempt(
         # A model can afford more than the line, and the map's kernel or a halo far more.
         if isinstance(simulation.beam, Beam) and not simulation.is_element_by_element:
             size = max(
-                _MODEL_PARTICLES // (1 if simulation.model == "line" else 4),
+                _MODEL_PARTICLES // (1 if simulation.model_kind.sees_losses else 4),
                 simulation.goal.usual_particles,
             )
         return looks(

@@ -124,7 +124,6 @@ def load_result(folder: str | Path) -> Result:
     if summary.get("turns") != schedule.num_turns:
         raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
     derived = {"format_version", *result.summary()} - _NOT_DERIVED
-    result.details["sees_losses"] = result.model == "line"  # Version 1 does not say.
     result.details.update({key: value for key, value in summary.items() if key not in derived})
     return result.judged(Verdict.from_details(summary)) if "verdict" in summary else result
 

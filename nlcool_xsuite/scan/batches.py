@@ -134,7 +134,9 @@ def _shares_lanes(bench: Workbench) -> bool:
     """Only the map's own kernel, which has no step to confirm and no line to probe."""
     study, simulation = bench.study, bench.simulation()
     has_errors = study.tune_error or study.omega2_error or study.kick_error
-    return study.model == "line" and not (simulation.is_element_by_element or has_errors)
+    return simulation.model_kind.sees_losses and not (
+        simulation.is_element_by_element or has_errors
+    )
 
 
 def _run_alone(bench: Workbench) -> Row:
@@ -145,9 +147,7 @@ def _run_alone(bench: Workbench) -> Row:
         result, simulation = design.result, design.best.simulation
     else:
         result, simulation = run_schedule(bench, refuse_unfitted=False), bench.simulation()
-    row = _row(
-        simulation, result.schedule, result.outcome, result.judgement, result.model == "line"
-    )
+    row = _row(simulation, result.schedule, result.outcome, result.judgement, result.sees_losses)
     row["schedule"] |= {f"set.{knob}": value for knob, value in result.settings.items()}
     return row
 

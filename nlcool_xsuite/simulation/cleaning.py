@@ -124,10 +124,12 @@ class Cleaning(Goal):
             limit = rate * seconds / LOSS_WINDOWS / outcome.chance(outside).value
             complaint = (
                 f"the loss rate peaks at {loss_rates(outcome, seconds).max():.2g} of the beam a "
-                f"second, above its limit of {rate:g}; take more turns"
+                f"second, above its limit of {rate:g}"
             )
             name = "the tail's share that is collimated in a fortieth of the time"
-            checks.append(Check(name, peak, limit, Fault.LOSS_RATE, complaint))
+            checks.append(
+                Check(name, peak, limit, Fault.LOSS_RATE, complaint, 0, "take more turns")
+            )
         return checks
 
     def other_plane_checks(self, outcome: Outcome, other: Outcome) -> list[Check]:
@@ -244,7 +246,7 @@ class Cleaning(Goal):
 
 def _check(name: str, found: Measured, limit: float, fault: Fault) -> Check:
     excess = f"{name} is {found.value:.2g} ± {found.error:.1g}, above its limit of {limit:g}"
-    return Check(name, found, limit, fault, f"{excess}; take a weaker drive")
+    return Check(name, found, limit, fault, excess, 0, "take a weaker drive")
 
 
 def goal_for(collimation: Collimation | None) -> Goal:

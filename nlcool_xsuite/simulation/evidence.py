@@ -58,8 +58,8 @@ def of_model(goal: Goal, cases: Sequence[Case], model: str) -> Evidence:
     for outcome, _, _, condition, _ in cases:
         count, size = int(outcome.is_lost.sum()), len(outcome.before)
         text = f"{count} of {size:,} particles leave the range of the {model} model"
-        text += "; take a weaker drive"
-        losses.append(Loss(outcome.chance(outcome.is_lost), count, 0, condition + text))
+        share = outcome.chance(outcome.is_lost)
+        losses.append(Loss(share, count, 0, condition + text, "take a weaker drive"))
     return Evidence(size, losses, _checks(goal, cases), model=model)
 
 
@@ -78,14 +78,11 @@ def _checks(goal: Goal, cases: Sequence[Case]) -> list[Check]:
 def _gain(goal: Goal, outcome: Outcome, other: Outcome, against: str = "") -> Check:
     name, value = goal.figure_name, goal.figure(outcome).value
     beside = f" against {goal.figure(other).value:.3f} {against}" if against else ""
-    complaint = (
-        f"the {name} is {value:.3f}{beside}, so {goal.no_gain}; take more turns, or a design"
-    )
+    complaint = f"the {name} is {value:.3f}{beside}, so {goal.no_gain}"
     change = Measured(*goal.change(outcome, other), size=np.isfinite(outcome.after).sum())
-    slack = _USELESS_GAIN - _LEAST_GAIN
-    return Check(
-        f"the drive's change of the {name}", change, -_LEAST_GAIN, Fault.NO_GAIN, complaint, slack
-    )
+    name, slack = f"the drive's change of the {name}", _USELESS_GAIN - _LEAST_GAIN
+    remedy = "take more turns, or a design"
+    return Check(name, change, -_LEAST_GAIN, Fault.NO_GAIN, complaint, slack, remedy)
 
 
 def _loss(case: Case, retracked: np.ndarray, is_own: np.ndarray, swings: Floats) -> Loss:
@@ -104,8 +101,5 @@ def _loss(case: Case, retracked: np.ndarray, is_own: np.ndarray, swings: Floats)
     if 2 * undriven <= count:
         remedy = f"max_kick or {remedy}"
     told = ". ".join(filter(None, [case.where_lost, " and ".join(facts)]))
-    complaint = (
-        f"{case.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}; "
-        f"take a smaller {remedy}"
-    )
-    return Loss(case.outcome.chance(lost), count, undriven, complaint)
+    text = f"{case.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}"
+    return Loss(case.outcome.chance(lost), count, undriven, text, f"take a smaller {remedy}")

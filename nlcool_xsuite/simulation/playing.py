@@ -69,7 +69,7 @@ def play(
         losses=find_losses(before, after, run.element_names),
         theory_actions=simulation.theory_actions,
         liouville_floor=simulation.liouville_floor,
-        details=details | {"emittance": simulation.emittance, "sees_losses": model.sees_losses},
+        details=details | {"emittance": simulation.emittance},
         collimation=simulation.collimation,
         own_collimators=collimators(inputs.line) if simulation.collimation else (),
     )

@@ -11,7 +11,7 @@ from ..ring.coordinates import Coordinates, linear_action
 from ..ring.motion import window
 from ..tracking.model import ModelInputs
 from .result import Result
-from .verdict import Fault
+from .verdict import Fault, Verdict, failure
 
 _WORK = 1.2e10
 """In records of the fused lattice."""
@@ -32,10 +32,11 @@ class Finding:
     share: float
 
     @property
-    def failure(self) -> tuple[Fault, str]:
+    def failure(self) -> Verdict:
         when = "with no drive" if self.is_undriven else "at the amplitudes that the drive reaches"
-        text = f"for {self.share:.0%} of a probe {when}, {self.obstacle}; {self.obstacle.remedy}"
-        return Fault.UNDRIVEN_PROBE if self.is_undriven else Fault.DRIVEN_PROBE, text
+        fault = Fault.UNDRIVEN_PROBE if self.is_undriven else Fault.DRIVEN_PROBE
+        cause = f"for {self.share:.0%} of a probe {when}, {self.obstacle}"
+        return failure(fault, cause, self.obstacle.remedy)
 
 
 @stage("Probing the real line")

@@ -53,13 +53,9 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
         yield "  worst case", f"{lost}, and at most {worst(summary, 'lost_bound'):.2g} of the beam"
     for number, each in enumerate(summary["attempts"] if summary["attempts"][1:] else (), 1):
         knobs = "".join(f", {key} = {value:.10g}" for key, value in each["settings"].items())
-        figure = (
-            f"{figure_name} {float(each['figure'] or np.nan):.4f} in {each['turns']:,} turns{knobs}"
-        )
-        yield (
-            f"Attempt {number}",
-            f"{figure}; {each['verdict']}: {each['verdict_reason'].split(';')[0]}",
-        )
+        figure = f"{figure_name} {float(each['figure'] or np.nan):.4f} in {each['turns']:,} turns"
+        cause = each.get("cause", each["verdict_reason"])  # Version 3 has only the whole reason.
+        yield f"Attempt {number}", f"{figure}{knobs}; {each['verdict']}: {cause}"
     yield from trade_rows(summary.get("trade", ()), figure_name)
     for name, curve in summary.get("tolerance", {}).items():
         ratios, sizes = np.array(curve["ratio"], float), curve["error"]
@@ -149,7 +145,7 @@ def text_table(rows: Iterable[tuple[str, str]]) -> str:
 
 def _losses(summary: dict[str, Any], where_lost: str) -> str:
     lost, model = summary["lost"], summary["model"]
-    if model != "line":
+    if not summary["sees_losses"]:
         beyond = f"; {lost} left its range" if lost else ""
         return f"unknown, since the {model} model sees no losses{beyond}"
     bound = f"at most {summary['lost_bound']:.2g} of the beam at 95 % confidence"

@@ -22,6 +22,7 @@ from ..ring.diagnostics import Diagnostics
 from ..ring.measuring import Ring
 from ..ring.waveform import Waveform
 from ..tracking.model import COLLIMATOR
+from ..tracking.models import model_named
 from ..tracking.recording import History
 from .cleaning import goal_for
 from .goal import Goal
@@ -89,6 +90,11 @@ class Result:
     def verdict(self) -> str:
         """One of "verified", "unverified" and "fails". `judgement.reason` says why."""
         return str(self.judgement.status)
+
+    @property
+    def sees_losses(self) -> bool:
+        """Whether the model knows the ring's apertures and resonances, as only "line" does."""
+        return model_named(self.model).sees_losses
 
     @property
     def goal(self) -> Goal:
@@ -167,7 +173,7 @@ class Result:
     @property
     def lost_bound(self) -> float:
         """The 95 % upper bound of the share that is lost elsewhere. For a model it is 1."""
-        return self.outcome.chance(self.outcome.is_lost).upper() if self.model == "line" else 1.0
+        return self.outcome.chance(self.outcome.is_lost).upper() if self.sees_losses else 1.0
 
     @property
     def where_lost(self) -> str:
@@ -210,7 +216,7 @@ class Result:
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
         felt = self.ring.felt_drive(self.schedule)
         seen = replace(self.ring, tune_offset=0.0).drive(self.schedule)
-        frame = seen if self.model == "line" else felt
+        frame = seen if self.sees_losses else felt
         return Diagnostics(
             turns[samples], points, frame, self.ring.tori, self.ring.phase_advance, felt.schedule
         )
@@ -243,6 +249,7 @@ class Result:
             "lost_bound": self.lost_bound,
             "lost_share": self.outcome.lost_share,
             "grew": self.grew,
+            "sees_losses": self.sees_losses,
             **({"collimators": list(self.own_collimators)} if self.own_collimators else {}),
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,

@@ -174,7 +174,7 @@ class Simulation:
     @property
     def is_element_by_element(self) -> bool:
         """Whether `run` tracks through a real lattice, and not through a model or a single map."""
-        return self.model_kind.sees_losses and self.engine.cost > 1
+        return isinstance(self.engine, LineModel) and not self.engine.planar_map
 
     @property
     def true_actions(self) -> Floats:

@@ -1,7 +1,7 @@
 """Whether to believe a result. `judge` is a pure function of what was tracked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import Any, NamedTuple
 
@@ -46,6 +46,8 @@ class Verdict:
     """What is broken, or else what is most in doubt."""
     particles_needed: int | None = None
     """The size of sample that would settle it, if its size is all that is in the way."""
+    cause: str = field(default="", compare=False)
+    """The reason without its advice."""
 
     def as_details(self) -> dict[str, Any]:
         shown = {"verdict": str(self.status), "verdict_reason": self.reason}
@@ -68,9 +70,10 @@ class Check(NamedTuple):
     limit: float
     fault: Fault
     complaint: str
-    """The reason to give if it is not, with a remedy."""
+    """The reason to give if it is not."""
     slack: float = 0.0
     """It also counts as broken if it is shown to be no further below the limit than this."""
+    remedy: str = ""
 
     def holds(self, confidence: float = CONFIDENCE, growth: float = 1.0) -> bool:
         return self.found.upper(confidence, growth) < self.limit
@@ -90,6 +93,7 @@ class Loss(NamedTuple):
     number: int
     undriven: int
     complaint: str
+    remedy: str = ""
 
 
 class Evidence(NamedTuple):
@@ -101,7 +105,7 @@ class Evidence(NamedTuple):
     max_lost: float | None = None
     model: str = ""
     """The reduced model, if that is all that ran."""
-    probe: tuple[Fault, str] | None = None
+    probe: Verdict | None = None
     """What a probe of the line then ran into."""
     neglected: Sequence[str] = ()
     """What bears on the answer, and is not in the line that was tracked."""
@@ -109,10 +113,10 @@ class Evidence(NamedTuple):
 
 def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
     if evidence.probe:
-        return Verdict(Status.FAILS, evidence.probe[1], evidence.probe[0])
+        return evidence.probe
     checks = [*(each for loss in evidence.losses for each in _of(loss, evidence)), *evidence.checks]
     if broken := next((each for each in checks if each.is_broken(confidence)), None):
-        return Verdict(Status.FAILS, broken.complaint, broken.fault)
+        return failure(broken.fault, broken.complaint, broken.remedy)
     if evidence.model:
         reason = (
             f"the figures are the {evidence.model} model's. A short probe of the line met no harm"
@@ -125,15 +129,19 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
     if unsettled := [each for each in checks if not each.holds(confidence)]:
         check = max(unsettled, key=lambda each: _growth(each, confidence))
         needed = int(np.ceil(evidence.particles * _growth(check, confidence)))
-        reason = (
+        cause = (
             f"{tracking} leaves it open whether {check.name} is below {check.limit:g}: it is "
-            f"{check.found.value:.2g}, and may be {check.found.upper(confidence):.2g}. About "
-            f"{needed:,} particles would settle that"
+            f"{check.found.value:.2g}, and may be {check.found.upper(confidence):.2g}"
         )
-        return Verdict(Status.UNVERIFIED, reason, check.fault, needed)
+        reason = f"{cause}. About {needed:,} particles would settle that"
+        return Verdict(Status.UNVERIFIED, reason, check.fault, needed, cause)
     bound = max(loss.share.upper(confidence) for loss in evidence.losses)
     reason = f"{tracking} shows the goal met, with unwanted losses below {100 * bound:.2g} %"
     return Verdict(Status.VERIFIED, reason)
+
+
+def failure(fault: Fault, cause: str, remedy: str) -> Verdict:
+    return Verdict(Status.FAILS, f"{cause}; {remedy}", fault, cause=cause)
 
 
 def _of(loss: Loss, evidence: Evidence) -> list[Check]:
@@ -141,8 +149,10 @@ def _of(loss: Loss, evidence: Evidence) -> list[Check]:
     driven = Fault.OUT_OF_RANGE if evidence.model else Fault.DRIVEN_LOSSES
     fault = Fault.UNDRIVEN_LOSSES if 2 * loss.undriven > loss.number else driven
     limit, caused = evidence.max_lost or UNSEEN_LOSS, Measured(loss.number - loss.undriven, 0.0)
-    bounded = Check("the share that is lost", loss.share, limit, fault, loss.complaint)
-    none = Check("the drive's losses", caused, 0.5, driven, loss.complaint)
+    bounded = Check(
+        "the share that is lost", loss.share, limit, fault, loss.complaint, 0, loss.remedy
+    )
+    none = Check("the drive's losses", caused, 0.5, driven, loss.complaint, 0, loss.remedy)
     return [bounded] if evidence.max_lost else [bounded, none]
 
 

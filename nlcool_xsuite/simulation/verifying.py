@@ -110,7 +110,7 @@ def gather(
     cases: Sequence[Case],
     limits: Limits,
 ) -> Evidence:
-    if subject.model != "line":
+    if not subject.model_kind.sees_losses:
         return evidence.of_model(subject.goal, cases, subject.model)._replace(
             max_lost=limits.max_lost
         )
@@ -131,7 +131,7 @@ def gather(
 
 
 def _other_plane(subject: "Simulation", result: Result) -> Outcome | None:
-    if subject.model != "line":
+    if not subject.model_kind.sees_losses:
         return None
     samples = map(subject.inputs.site.optics.normalise, (result.before, result.after))
     before, after = (linear_action(normalised.other) for normalised in samples)

@@ -1,8 +1,9 @@
 """Carrying out a study: the run or the design, and its output folder."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..base.atomic import check_folder
 from ..base.exceptions import NlcoolError
@@ -21,6 +22,13 @@ from .keys import Study
 from .preparation import Workbench, errors_of, in_ring, schedule_for
 
 _CHECKPOINT = "checkpoint.h5"
+
+
+class Job(NamedTuple):
+    result: Result
+    messages: Sequence[str] = ()
+    """A design's."""
+    interrupted: bool = False
 
 
 def run_study(
@@ -43,6 +51,10 @@ def run_study(
     Returns:
         The `Result`.
     """
+    return carry_out(study, design, progress, notify).result
+
+
+def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) -> Job:
     out = Path(study.out) if study.out else None
     if out:
         check_folder(out, results.FILE_NAMES, study.overwrite)
@@ -53,22 +65,24 @@ def run_study(
         bench = Workbench(study)
         if design:
             found = solve(bench.problem(), progress, notify, checkpoint)
-            result, simulation = found.result, found.best.simulation
+            job = Job(found.result, found.messages, found.interrupted)
+            simulation = found.best.simulation
         else:
-            result = run_schedule(bench, progress, notify, checkpoint)
+            job = Job(run_schedule(bench, progress, notify, checkpoint))
             simulation = bench.simulation()
-        study = bench.study
+        study, result = bench.study, job.result
         result.details.update(title=study.title, inputs=study.model_dump(), given=study.given())
         result.details["emittances"] = bench.emittances(simulation)
-        if (study.tolerance or (out and design)) and not (design and found.interrupted):
+        if (study.tolerance or (out and design)) and not job.interrupted:
             plain: Any = in_ring(study, result.ring.revolution_frequency)
-            _add_tolerances(result, simulation, plain.ripple_period, notify)
+            if not _add_tolerances(result, simulation, plain.ripple_period, notify):
+                job = job._replace(interrupted=design)
         if out:
             add_files = partial(_add_files, bench=bench, result=result)
             results.save_result(result, out, overwrite=study.overwrite, add_files=add_files)
-    if checkpoint and result.model == "line" and not (design and found.interrupted):
+    if checkpoint and result.sees_losses and not job.interrupted:
         checkpoint.remove()
-    return result
+    return job
 
 
 def run_schedule(
@@ -97,7 +111,8 @@ def run_schedule(
 
 def _add_tolerances(
     result: Result, simulation: Simulation, period: float | None, notify: Notify
-) -> None:
+) -> bool:
+    """False after Ctrl-C."""
     try:
         curves = tolerances(simulation, result.schedule, ripple_period=period)
         result.details["tolerance"] = {name: curve._asdict() for name, curve in curves.items()}
@@ -105,8 +120,8 @@ def _add_tolerances(
         result.details["tolerance_worst"] = {name: curve.worst for name, curve in curves.items()}
     except (NlcoolError, KeyboardInterrupt) as error:  # The run must not go down with its appendix.
         notify("warning", f"There is no tolerance report: {str(error) or 'it was interrupted'}")
-        if isinstance(error, KeyboardInterrupt) and "design" in result.details:
-            result.details["design"]["interrupted"] = True
+        return not isinstance(error, KeyboardInterrupt)
+    return True
 
 
 def _add_files(stage: Path, bench: Workbench, result: Result) -> None:

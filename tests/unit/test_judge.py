@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from nlcool_xsuite.beams.bounds import Measured, chance
-from nlcool_xsuite.simulation.verdict import Check, Evidence, Fault, Loss, Verdict, judge
+from nlcool_xsuite.simulation.verdict import Check, Evidence, Fault, Loss, Verdict, failure, judge
 from nlcool_xsuite.simulation.verifying import further
 
 
@@ -30,7 +30,7 @@ def evidence(size=1024, lost=0, undriven=0, worst=(), checks=(), **more):
     ("given", "status", "fault", "words"),
     [
         ({}, "verified", None, "losses below 0.29 %"),
-        ({"probe": (Fault.DRIVEN_PROBE, "harm")}, "fails", "driven_probe", "harm"),
+        ({"probe": failure(Fault.DRIVEN_PROBE, "harm", "mend")}, "fails", "driven_probe", "harm"),
         ({"model": "resonant"}, "unverified", None, "resonant model's"),
         ({"model": "resonant", "lost": 1}, "fails", "out_of_range", "lost"),
         ({"neglected": ["space charge"]}, "unverified", None, "leaves out space charge"),
