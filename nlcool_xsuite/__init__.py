@@ -39,7 +39,7 @@ from .study.file import load_study
 from .study.inspecting import inspect_study
 from .study.jobs import run_study
 from .study.keys import Study
-from .tracking.evaluator import Errors
+from .tracking.errors import Errors
 from .tracking.track import track
 
 __version__ = importlib.metadata.version(__name__)

@@ -19,7 +19,7 @@ from ..settings.aim import Settings, Setup
 from ..settings.sidebands import in_band
 from ..simulation.limits import Limits, Range
 from ..simulation.simulation import Simulation
-from ..tracking.evaluator import Errors
+from ..tracking.errors import Errors
 from .attempts import Design
 from .problem import MAX_TUNE_MOVE, Problem
 from .solving import solve

@@ -16,7 +16,7 @@ from ..settings.sidebands import best_sideband
 from ..simulation.goal import FAILURE
 from ..simulation.limits import HARDWARE, Limits
 from ..simulation.simulation import Simulation
-from ..tracking.evaluator import Errors
+from ..tracking.errors import Errors
 from ..tracking.response import has_free_motion, has_spread
 from .problem import Problem
 
@@ -81,7 +81,7 @@ def _suspects(problem: Problem, search: Search) -> Iterator[Suspect]:
             if limit != getattr(problem.limits, name):
                 text = "The weaker kick holds it back: in a ring that lost nothing"
             yield text, simulation, replace(limits, **{name: None})  # type: ignore[arg-type]
-    if limits.errors != Errors():
+    if limits.errors:
         text = "The stated errors hold it back: with none"
         yield text, simulation, replace(limits, errors=Errors())
     if ring.tune_curve and not ring.tune_curve.follow:

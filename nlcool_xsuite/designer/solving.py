@@ -18,7 +18,7 @@ from ..simulation.probe import probe
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
-from ..simulation.verifying import looks
+from ..simulation.verifying import Sample, looks
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
 from .choosing import USELESS, Choice
@@ -140,17 +140,9 @@ def _attempt(
                 _MODEL_PARTICLES // (1 if simulation.model_kind.sees_losses else 4),
                 simulation.goal.usual_particles,
             )
-        return looks(
-            simulation,
-            simulation.plan(search.best),
-            particles,
-            problem.limits,
-            seed,
-            store,
-            size,
-            stride=problem.stride,
-            progress=progress,
-        )
+        plan, sample = simulation.plan(search.best), Sample(particles, seed, size)
+        options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
+        return looks(simulation, plan, problem.limits, sample, checkpoint=store, **options)
 
     try:
         tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)

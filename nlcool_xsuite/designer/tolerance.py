@@ -10,7 +10,8 @@ from ..base.arrays import Floats
 from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..simulation.simulation import Simulation
-from ..tracking.evaluator import Errors, Evaluator
+from ..tracking.errors import Errors
+from ..tracking.evaluator import Evaluator
 
 _POINTS = 21
 _KNOTS_PER_RIPPLE = 16

@@ -7,7 +7,8 @@ import numpy as np
 from ..drive.schedule import Schedule
 from ..search.ladder import Search
 from ..simulation.simulation import Simulation
-from ..tracking.evaluator import Errors, Evaluator
+from ..tracking.errors import Errors
+from ..tracking.evaluator import Evaluator
 
 TOLERATED_RISE = 0.05
 PARTICLES = 576

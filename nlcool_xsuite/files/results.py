@@ -19,6 +19,7 @@ from ..ring.measuring import Ring
 from ..ring.tori import Tori
 from ..simulation.result import Losses, Result
 from ..simulation.verdict import Verdict
+from ..tracking.errors import Errors
 from . import hdf5
 from .schedules import load_schedule, save_schedule
 from .tables import write_records, write_table
@@ -117,6 +118,7 @@ def load_result(folder: str | Path) -> Result:
             liouville_floor=float(file.attrs["liouville_floor"]),
             collimation=None if limits is None else Collimation(**plain(dict(limits.attrs))),
             grew=bool(summary.get("grew")),
+            ring_error=Errors(**summary.get("ring_error", {})),
             own_collimators=summary.get("collimators", ()),
             settings={k.removeprefix("set."): x for k, x in summary.get("settings", {}).items()},
             **hdf5.read_group(file["normalised"]),

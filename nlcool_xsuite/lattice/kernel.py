@@ -19,7 +19,7 @@ STATES = ("x", "px", "y", "py", "zeta", "delta", "pzeta", "rpp", "rvv")
 SOURCE = vector_source(
     {"HEAVY": 1, "NUM_STATES": len(STATES), "WIDTH": WIDTH} | {c.name: c.value for c in Code},
     [
-        *(SOURCES / name for name in ("drive.h", "twiss_turn.h")),
+        *(SOURCES / name for name in ("drive.h", "twiss_turn.h", "twist.h")),
         *(Path(__file__).with_name(name) for name in ("walk.h", "rare.h", "turns.h")),
     ],
 )

@@ -11,7 +11,7 @@ from scipy.constants import speed_of_light
 from scipy.special import factorial
 
 from ..base.arrays import Complexes
-from ..elements import CoolingDipole, OneTurnMap, SimpleRing, TuneModulator
+from ..elements import CoolingDipole, OneTurnMap, SimpleRing, Trombone, TuneModulator
 
 WIDTH = 8
 """Numbers in a record."""
@@ -27,8 +27,8 @@ class Code(IntEnum):
     """The order matters: the rare ones begin at CAVITY, and the thick ones at EXACT_DRIFT."""
 
     NOTHING, QUADRUPOLE, EDGE, BEND, MULTIPOLE, CURVED_MULTIPOLE, FRAME, APERTURE = range(8)
-    CAVITY, DIPOLE, MODULATOR, END = range(8, 12)
-    EXACT_DRIFT, SOLENOID, ONE_TURN_MAP, SIMPLE_RING = range(12, 16)
+    CAVITY, DIPOLE, MODULATOR, TROMBONE, END = range(8, 13)
+    EXACT_DRIFT, SOLENOID, ONE_TURN_MAP, SIMPLE_RING = range(13, 17)
 
 
 class Operation(NamedTuple):
@@ -281,6 +281,7 @@ _TRANSLATORS: dict[type, Callable[[Any], list[Operation]]] = {
     **dict.fromkeys(FRAMES, _frame),
     CoolingDipole: _dipole,
     TuneModulator: _modulator,
+    Trombone: lambda element: [Operation(Code.TROMBONE, (), np.array(element.numbers))],
     OneTurnMap: _map,
     SimpleRing: _simple_ring,
 }

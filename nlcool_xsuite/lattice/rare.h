@@ -87,6 +87,10 @@ APART void modulator(Block* block, GPUGLMEM double const* k, GPUGLMEM DriveSegme
     PARTICLES(i) OF(position + 1) -= strength * (OF(position) - orbit);
 }
 
+APART void trombone(Block* block, Twist k, double tune) {
+    PARTICLES(i) OF(ZETA) += nlcool_twist_mode(k, tune, OF(PZETA), &OF(X), &OF(PX), &OF(Y), &OF(PY));
+}
+
 APART void linear_bucket(Block* block, double beta0, double focusing) {
     if (focusing != 0) PARTICLES(i) {
         double const delta = OF(DELTA) + focusing * OF(ZETA), squares = delta * (2 + delta);
@@ -121,6 +125,10 @@ GPUFUN void take_rare(Block* block, Lattice lattice, int64_t index, int64_t turn
         case CAVITY: cavity(block, lattice, k); break;
         case DIPOLE: dipole(block, k, (GPUGLMEM DriveSegment const*) extra, turn); break;
         case MODULATOR: modulator(block, k, (GPUGLMEM DriveSegment const*) extra, turn); break;
+        case TROMBONE:
+            trombone(block, *(GPUGLMEM Twist const*) extra,
+                     nlcool_twist_tune((GPUGLMEM Twist const*) extra, turn));
+            break;
         case EXACT_DRIFT: exact_drift(block, k[1]); break;
         case SOLENOID: solenoid(block, k[1], k[2], k[3], k[4]); break;
         case ONE_TURN_MAP: one_turn_map(block, k); break;

@@ -21,7 +21,7 @@ from ..simulation.simulation import Simulation
 from ..simulation.verdict import Verdict, judge
 from ..simulation.verifying import further, gather
 from ..study.jobs import run_schedule
-from ..study.preparation import Workbench, schedule_for
+from ..study.preparation import Workbench, errors_of, in_ring, schedule_for
 from ..tracking.evaluator import outcome_of
 from ..tracking.trials import ends
 from .cases import FIGURES, QUANTILES, Row
@@ -86,7 +86,9 @@ def _run_together(group: list[_Waiting]) -> dict[int, Row]:
     ):
         outcome = outcome_of(beam, end, schedule.num_turns, simulation.inputs)
         limits = Limits(max_lost=bench.study.max_lost)
-        evidence = gather(simulation, schedule, particles, [Case(outcome, 1.0)], limits)
+        evidence = gather(
+            simulation, simulation.plan(schedule), particles, [Case(outcome, 1.0)], limits
+        )
         if outcome.is_lost.any() or (further(evidence) and not bench.study.particles):
             rows[case] = _run_alone(bench)
         else:
@@ -114,17 +116,17 @@ def _recording_failure(rows: dict[int, Row], cases: Sequence[int]) -> Iterator[N
 
 
 def _bench(inputs: Inputs, changes: dict[str, Any], setups: Setups) -> Workbench:
-    knobs = {
-        key.removeprefix("set."): value for key, value in changes.items() if key.startswith("set.")
-    }
-    others = {key: value for key, value in changes.items() if not key.startswith("set.")}
+    nested: dict[str, Any] = {}
+    for key, value in changes.items():
+        table, _, name = key.partition(".")
+        nested[table] = nested.get(table, {}) | {name: value} if name else value
     with _setup_lock:
         if inputs.key not in setups:
             setups.clear()
         kept = setups.setdefault(inputs.key, {})
         if len(kept) > _KEPT_SETUPS:
             del kept[next(iter(kept))]
-        bench = Workbench(inputs.base.updated(others | {"set": knobs}), kept)
+        bench = Workbench(inputs.base.updated(nested), kept)
         if not (bench.study.longest and bench.study.free):
             bench.simulation()
         return bench
@@ -133,7 +135,7 @@ def _bench(inputs: Inputs, changes: dict[str, Any], setups: Setups) -> Workbench
 def _shares_lanes(bench: Workbench) -> bool:
     """Only the map's own kernel, which has no step to confirm and no line to probe."""
     study, simulation = bench.study, bench.simulation()
-    has_errors = study.tune_error or study.omega2_error or study.kick_error
+    has_errors = any(errors_of(in_ring(study, simulation.ring.revolution_frequency)))
     return simulation.model_kind.sees_losses and not (
         simulation.is_element_by_element or has_errors
     )

@@ -13,7 +13,7 @@ from ..search.ladder import Search
 from ..simulation.goal import Score
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
-from ..tracking.evaluator import Errors
+from ..tracking.errors import Errors
 from .aim import Aim
 from .numbers import Numbers
 from .sidebands import in_band

@@ -14,7 +14,8 @@ from ..beams.outcome import LOSS_WINDOWS, Collimation, Estimate, Outcome, loss_r
 from ..drive.protocols import SLOWEST_NATURAL_TIME
 from ..drive.sweeping import ProtocolH
 from ..ring.measuring import Ring
-from ..tracking.evaluator import Errors, Evaluator, Modelled
+from ..tracking.errors import Errors
+from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.reduced import ReducedModel
 from ..tracking.response import has_spread
 from .cooling import Cooling

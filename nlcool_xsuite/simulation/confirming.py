@@ -1,4 +1,4 @@
-"""A reduced model's answer without a history, and its confirmation at half the step."""
+"""Confirming a reduced model's answer at half its step."""
 
 import warnings
 from typing import Any
@@ -18,7 +18,7 @@ _MOST_PARTICLES = 16384
 _MOST_HALVINGS = 4
 
 
-def model_outcome(
+def _outcome(
     model: ReducedModel, inputs: ModelInputs, schedule: Schedule, start: Coordinates
 ) -> Outcome:
     case = inputs.ring.felt_drive(schedule), start, model.enter(start)
@@ -40,9 +40,9 @@ def confirmed(
     if not (finer := model.refined()):
         return model, {}
     some = start.take(np.arange(start.size) // 2 % -(-start.size // _MOST_PARTICLES) == 0)
-    coarse = model_outcome(model, inputs, schedule, some)
+    coarse = _outcome(model, inputs, schedule, some)
     for _ in range(_MOST_HALVINGS):
-        fine = model_outcome(finer, inputs, schedule, some)
+        fine = _outcome(finer, inputs, schedule, some)
         difference, noise = goal.change(coarse, fine)
         name, value = goal.figure_name, goal.figure(fine).value
         if not abs(difference) > max(2 * noise, 0.02 * min(value, 0.1), 1e-4):

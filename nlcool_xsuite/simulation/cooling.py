@@ -12,7 +12,8 @@ from ..beams.outcome import Estimate, Outcome
 from ..drive.protocols import PROTOCOLS, PaperProtocol
 from ..ring.coordinates import surviving_mean
 from ..ring.measuring import Ring
-from ..tracking.evaluator import Errors, Evaluator, Modelled
+from ..tracking.errors import Errors
+from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.response import has_free_motion, has_spread
 from .goal import FAILURE, Goal, Seed
 from .report import Rows, show_emittance

@@ -8,6 +8,7 @@ import numpy as np
 from ..base.arrays import Floats
 from ..beams.bounds import Measured
 from ..beams.outcome import Outcome
+from ..tracking.errors import Errors
 from .goal import Goal
 from .verdict import Check, Evidence, Fault, Loss
 
@@ -18,8 +19,8 @@ _MOST_RETRACKED = 256
 _EDGE = 0.9
 """Particles beyond this quantile of the swing in momentum are at the beam's edge."""
 
-Undriven = Callable[[np.ndarray], Outcome]
-"""Tracks the particles of a mask with the dipole off."""
+Undriven = Callable[[np.ndarray, Errors], Outcome]
+"""Tracks the particles of a mask with the dipole off, in a ring that is off by so much."""
 
 
 class Case(NamedTuple):
@@ -27,9 +28,8 @@ class Case(NamedTuple):
 
     outcome: Outcome
     seconds: float
+    errors: Errors = Errors()
     where_lost: str = ""
-    condition: str = ""
-    """The errors of its machine, as the start of a sentence."""
     other: Outcome | None = None
     """With the actions of the other plane."""
 
@@ -37,36 +37,31 @@ class Case(NamedTuple):
 def of_tracking(goal: Goal, cases: Sequence[Case], undriven: Undriven, swings: Floats) -> Evidence:
     """`swings` is the largest |δ| of each particle."""
     outcome, pairs = cases[0].outcome, np.arange(len(swings)) // 2
-    lost = np.any([case.outcome.is_lost for case in cases], axis=0)
-    retracked = lost & (np.cumsum(lost) % -(-max(lost.sum(), 1) // _MOST_RETRACKED) == 0)
     # A few controls show a large gain. Only a doubtful one takes them all.
     for stride in sorted({np.clip(len(pairs) // _FEWEST_CONTROLS, 1, _CONTROL_STRIDE), 1})[::-1]:
         some = (pairs % stride == 0) & np.isfinite(outcome.before)
-        idle = undriven(some | retracked)
-        control = idle.take(some[some | retracked])
-        gain = _gain(goal, outcome.take(some), control, "with no drive")
+        gain = _gain(goal, outcome.take(some), undriven(some, cases[0].errors), "with no drive")
         if gain.holds():
             break
-    is_own = np.zeros(len(pairs), bool)
-    is_own[some | retracked] = idle.is_lost
-    losses = [_loss(case, retracked, is_own, swings) for case in cases]
+    losses = [_loss(case, undriven, swings) for case in cases]
     return Evidence(int(np.isfinite(outcome.before).sum()), losses, [*_checks(goal, cases), gain])
 
 
 def of_model(goal: Goal, cases: Sequence[Case], model: str) -> Evidence:
     losses = []
-    for outcome, _, _, condition, _ in cases:
+    for outcome, _, errors, *_ in cases:
         count, size = int(outcome.is_lost.sum()), len(outcome.before)
-        text = f"{count} of {size:,} particles leave the range of the {model} model"
-        share = outcome.chance(outcome.is_lost)
-        losses.append(Loss(share, count, 0, condition + text, "take a weaker drive"))
+        text = (
+            f"{errors.condition}{count} of {size:,} particles leave the range of the {model} model"
+        )
+        losses.append(Loss(outcome.chance(outcome.is_lost), count, 0, text, "take a weaker drive"))
     return Evidence(size, losses, _checks(goal, cases), model=model)
 
 
 def _checks(goal: Goal, cases: Sequence[Case]) -> list[Check]:
     return [
-        check._replace(name=condition + check.name, complaint=condition + check.complaint)
-        for outcome, seconds, _, condition, other in cases
+        check._replace(name=off.condition + check.name, complaint=off.condition + check.complaint)
+        for outcome, seconds, off, _, other in cases
         for check in (
             *goal.checks(outcome, seconds),
             *(goal.other_plane_checks(outcome, other) if other else ()),
@@ -85,21 +80,21 @@ def _gain(goal: Goal, outcome: Outcome, other: Outcome, against: str = "") -> Ch
     return Check(name, change, -_LEAST_GAIN, Fault.NO_GAIN, complaint, slack, remedy)
 
 
-def _loss(case: Case, retracked: np.ndarray, is_own: np.ndarray, swings: Floats) -> Loss:
+def _loss(case: Case, undriven: Undriven, swings: Floats) -> Loss:
     lost = case.outcome.is_lost
     if not (count := int(lost.sum())):
         return Loss(case.outcome.chance(lost), 0, 0, "")
-    undriven = int(count * (is_own & lost & retracked).sum() // max((lost & retracked).sum(), 1))
-    facts = []
-    if undriven:
-        facts.append(f"{'They' if undriven == count else undriven} are lost with no drive too")
+    again = lost & (np.cumsum(lost) % -(-count // _MOST_RETRACKED) == 0)
+    own = int(count * undriven(again, case.errors).is_lost.sum() // again.sum())
+    facts = [f"{'They' if own == count else own} are lost with no drive too"] if own else []
     remedy = "action, or weaker sextupoles or octupoles"
     if (typical := np.median(swings[lost])) > max(np.nanquantile(swings, _EDGE), 1e-9):
         verb = "are" if facts else "They are"
         facts.append(f"{verb} far off momentum, at |δ| of about {typical:.1e}")
         remedy = "momentum spread, less chromaticity, or other tunes"
-    if 2 * undriven <= count:
-        remedy = f"max_kick or {remedy}"
+    remedy = f"take a smaller {'max_kick or ' * (2 * own <= count)}{remedy}"
     told = ". ".join(filter(None, [case.where_lost, " and ".join(facts)]))
-    text = f"{case.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}"
-    return Loss(case.outcome.chance(lost), count, undriven, text, f"take a smaller {remedy}")
+    text = (
+        f"{case.errors.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}"
+    )
+    return Loss(case.outcome.chance(lost), count, own, text, remedy)

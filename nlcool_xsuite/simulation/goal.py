@@ -10,7 +10,8 @@ from ..base.arrays import Floats
 from ..beams.outcome import Collimation, Estimate, Outcome
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
-from ..tracking.evaluator import Errors, Evaluator, Modelled
+from ..tracking.errors import Errors
+from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.reduced import ReducedModel
 from .report import Rows
 from .verdict import Check
@@ -155,21 +156,3 @@ class Goal(ABC):
         return Score(
             float(self.cost(worst, seconds)), self.figure(worst).value, " and ".join(harms)
         )
-
-    def worst_rings(self, subject: Modelled, schedule: Schedule, errors: Errors) -> list[Errors]:
-        """Within ± the errors, those that the model finds worst for the figure and each limit.
-
-        A model sees no aperture, so for losses the stronger kick and the wider beam count too.
-        """
-        rings, evaluator = errors.spanned(25), Evaluator(subject, self.usual_particles, 2**51)
-        ranks = [
-            [
-                (outcome.lost_share, machine.kick, np.nanmax(outcome.after, initial=0)),
-                np.nan_to_num(self.figure(outcome).value),
-                *(each.found.value for each in self.checks(outcome, 1.0)),
-            ]
-            for outcome, machine in zip(
-                evaluator.outcomes([(schedule, each) for each in rings]), rings, strict=True
-            )
-        ]
-        return [rings[column.index(max(column))] for column in zip(*ranks, strict=True)]

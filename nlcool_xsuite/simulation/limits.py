@@ -10,7 +10,7 @@ from ..base.limits import MAX_TURNS
 from ..drive.protocols import default_phase_length, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
-from ..tracking.evaluator import Errors
+from ..tracking.errors import Errors
 
 Range = tuple[float, float]
 HARDWARE = ("max_kick", "max_sweep", "max_slew", "rise_time")

@@ -11,7 +11,7 @@ from ..base.exceptions import CoolingError
 from ..base.progress import Progress, silent
 from ..drive.plan import Plan
 from ..ring.measurement_copy import collimators
-from ..tracking.evaluator import Errors
+from ..tracking.errors import Errors
 from ..tracking.recording import KEPT_PARTICLES, Store, empty_history, record
 from ..tracking.run_key import run_key
 from .confirming import confirmed
@@ -44,22 +44,20 @@ def play(
     """With no verdict yet. The options are those of `Simulation.run`."""
     simulation, particles, errors = scenario
     inputs, before = simulation.inputs, simulation.checked(particles)
-    schedule = errors.applied(inputs.ring.schedule_of(plan), inputs.ring)
-    start = simulation.optics.normalise(before)
-    history = empty_history(before, schedule.num_turns, stride, kept_particles)
-    model, details = confirmed(simulation.engine, inputs, schedule, start, simulation.goal)
+    schedule, start = inputs.ring.schedule_of(plan), simulation.optics.normalise(before)
+    model, felt = simulation.engine.meeting(errors, schedule, inputs.ring)
+    model, details = confirmed(model, inputs, felt, start, simulation.goal)
+    history = empty_history(before, felt.num_turns, stride, kept_particles)
     checkpoint = checkpoint if simulation.is_element_by_element else None
-    key = run_key(inputs, schedule, before, history) if checkpoint else ""
-    run = record(
-        partial(model.launch, inputs, schedule), before, history, progress, checkpoint, key
-    )
+    key = run_key(inputs, schedule, errors, before, history) if checkpoint else ""
+    run = record(partial(model.launch, inputs, felt), before, history, progress, checkpoint, key)
     after = run.particles()
     _warn_of_acceleration(before, after)
     details |= run.details | {"measured_omega2": simulation.measured_omega2}
     result = Result(
         model=simulation.model,
         ring=inputs.ring,
-        schedule=schedule,
+        schedule=schedule if model.takes_errors else felt,
         sideband=inputs.sideband,
         before=before,
         after=after,
@@ -71,6 +69,7 @@ def play(
         liouville_floor=simulation.liouville_floor,
         details=details | {"emittance": simulation.emittance},
         collimation=simulation.collimation,
+        ring_error=errors,
         own_collimators=collimators(inputs.line) if simulation.collimation else (),
     )
     if result.lost and model.needs_fit and refuse_unfitted:

@@ -9,6 +9,7 @@ import numpy as np
 from ..base.units import show
 from ..ring.measuring import Ring
 from ..ring.waveform import Waveform
+from ..tracking.errors import Errors
 from ..tracking.fast import Fit
 
 Rows = Iterator[tuple[str, str]]
@@ -17,6 +18,8 @@ Rows = Iterator[tuple[str, str]]
 def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows:
     yield "Verdict", f"{summary['verdict']}: {summary['verdict_reason']}"
     yield from ring_rows(ring, summary.get("emittance"))
+    if real := Errors(**summary["ring_error"]):
+        yield "Really tracked", real.condition.removesuffix(", ")
     for key, value in summary["settings"].items():
         yield "Chosen", f"{key} = {value:.10g}"
     yield from drive_rows(summary["schedule"], waveform)

@@ -21,6 +21,7 @@ from ..ring.coordinates import linear_action
 from ..ring.diagnostics import Diagnostics
 from ..ring.measuring import Ring
 from ..ring.waveform import Waveform
+from ..tracking.errors import Errors
 from ..tracking.model import COLLIMATOR
 from ..tracking.models import model_named
 from ..tracking.recording import History
@@ -65,6 +66,7 @@ class Result:
         grew: Whether further particles were tracked, since the first sample left the verdict open.
         own_collimators: The names of the line's own collimators, in a run that cleans a halo.
         settings: The knobs that a design chose, by name.
+        ring_error: The `Errors` by which the ring that was tracked differs from `ring`.
     """
 
     model: str
@@ -85,6 +87,7 @@ class Result:
     grew: bool = False
     own_collimators: Sequence[str] = ()
     settings: Mapping[str, float] = field(default_factory=dict)
+    ring_error: Errors = field(default_factory=Errors)
 
     @property
     def verdict(self) -> str:
@@ -214,7 +217,9 @@ class Result:
         turns, points = self.history.turns, self.history.points
         samples = np.union1d(np.arange(0, len(turns), step), len(turns) - 1)
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
-        felt = self.ring.felt_drive(self.schedule)
+        felt = self.ring.felt_drive(
+            replace(self.ring_error, omega2=0).applied(self.schedule, self.ring)
+        )
         seen = replace(self.ring, tune_offset=0.0).drive(self.schedule)
         frame = seen if self.sees_losses else felt
         return Diagnostics(
@@ -249,6 +254,7 @@ class Result:
             "lost_bound": self.lost_bound,
             "lost_share": self.outcome.lost_share,
             "grew": self.grew,
+            "ring_error": self.ring_error.stated(),
             "sees_losses": self.sees_losses,
             **({"collimators": list(self.own_collimators)} if self.own_collimators else {}),
             **self.goal.summary(self.outcome, self.seconds),

@@ -29,7 +29,7 @@ from ..ring.guards import check_at_start, no_length
 from ..ring.measurement_copy import dynamics, tracked_copy
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
-from ..tracking.evaluator import Errors
+from ..tracking.errors import Errors
 from ..tracking.line import LineModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
@@ -300,6 +300,7 @@ class Simulation:
         errors: Errors | None = None,
         max_lost: float | None = None,
         seed: int = 0,
+        ring_error: Errors | None = None,
     ) -> Result:
         """Track a beam through a schedule, and give a verdict. The particles stay as they were.
 
@@ -314,23 +315,28 @@ class Simulation:
                 which it resumes. By default there is none.
             refuse_unfitted: Whether it is an error that particles leave a reduced model's range. By
                 default True; otherwise they count as lost.
-            errors: The verdict must also hold in the worst machines within ± these `Errors`. By
-                default there are none.
+            errors: The verdict must also hold in all rings within ± these `Errors`. By default
+                there are none.
             max_lost: The share of the beam that may be lost. By default the drive may lose none.
             seed: Of the sample, if no particles are given. By default 0.
+            ring_error: The `Errors` by which the real ring differs from the one that the drive is
+                made for. By default it does not.
 
         Returns:
             The `Result`.
         """
         limits = Limits(errors=errors or Errors(), max_lost=max_lost)
-        options: dict[str, Any] = {
-            "stride": stride,
-            "kept_particles": kept_particles,
-            "progress": progress,
-        }
-        options |= {"refuse_unfitted": refuse_unfitted}
         looks = verifying.looks(
-            self, self.plan(schedule), particles, limits, seed, checkpoint, **options
+            self,
+            self.plan(schedule),
+            limits,
+            verifying.Sample(particles, seed),
+            ring_error or Errors(),
+            checkpoint,
+            stride=stride,
+            kept_particles=kept_particles,
+            progress=progress,
+            refuse_unfitted=refuse_unfitted,
         )
         return deque(looks, maxlen=1)[0]
 

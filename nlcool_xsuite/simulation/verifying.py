@@ -2,25 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xtrack as xt
 
 from ..backend import raw
-from ..base.exceptions import NlcoolError
+from ..base.exceptions import InputError, NlcoolError
 from ..base.progress import stage
 from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..drive.plan import Plan
 from ..drive.schedule import Schedule
 from ..ring.coordinates import linear_action
-from ..tracking.evaluator import Errors, Modelled
+from ..tracking.errors import Errors
+from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.recording import Store
 from . import evidence
-from .confirming import model_outcome
 from .evidence import Case
 from .limits import Limits
 from .playing import Scenario, play
@@ -38,6 +37,15 @@ _MOST_WORK, _MOST_PARTICLES = 8, 2**18
 _EARLY = 0.99
 """The confidence that ends the growth early. So each further look adds little risk (Haybittle)."""
 _NOTICEABLE_GAP = 0.002
+_MOST_TUNES = 17
+
+
+class Sample(NamedTuple):
+    """The particles that judge. Given ones do not grow, and the others start at this `size`."""
+
+    particles: xt.Particles | None = None
+    seed: int = 0
+    size: int | None = None
 
 
 def fitting(subject: Modelled, num_turns: float) -> float:
@@ -48,50 +56,43 @@ def fitting(subject: Modelled, num_turns: float) -> float:
 def looks(
     subject: "Simulation",
     plan: Plan,
-    particles: xt.Particles | None,
     limits: Limits,
-    seed: int,
+    sample: Sample,
+    real: Errors = Errors(),  # noqa: B008
     checkpoint: Store | None = None,
-    first_size: int | None = None,
     **options: Any,
 ) -> Iterator[Result]:
-    """The judged result, each time that its sample has grown. Given particles do not grow."""
-    ring, schedule = subject.ring, subject.ring.schedule_of(plan)
-    turns = schedule.num_turns
-    rings = _rings(subject, schedule, limits.errors)
-    if ring.tune_curve:
-        ring.tune_curve.check_covers(turns)
-    grows = particles is None and isinstance(subject.beam, Beam)
-    batch = subject.particles(first_size, seed, turns) if particles is None else particles
-    results: list[Result] = []
+    """The judged result, each time that its sample has grown. The errors count from `real`."""
+    schedule, turns = subject.ring.schedule_of(plan), plan.drive.num_turns
+    if real and not subject.model_kind.takes_errors:
+        raise InputError(f"the {subject.model} model has no ring_error; use 'line' or 'resonant'")
+    if subject.ring.tune_curve:
+        subject.ring.tune_curve.check_covers(turns)
+    rings = _rings(subject, schedule, real, limits.errors)
+    most = min(_MOST_WORK * fitting(subject, turns * len(rings)), _MOST_PARTICLES)
+    most *= sample.particles is None and isinstance(subject.beam, Beam)
+    batch, results = sample.particles, list[Result]()
+    batch = subject.particles(sample.size, sample.seed, turns) if batch is None else batch
     for number in count():
         options["checkpoint"] = checkpoint and checkpoint.part("sample", number)
-        runs = [play(plan, Scenario(subject, batch), **options)]
-        with stage("Tracking the worst cases"):
-            runs += [
-                play(plan, Scenario(subject, batch, each), stride=2 * turns) for each in rings[1:]
-            ]
+        runs = [play(plan, Scenario(subject, batch, real), **options)]
+        with stage("Tracking across the errors"):
+            runs += [play(plan, Scenario(subject, batch, x), stride=2 * turns) for x in rings[1:]]
         results = list(map(joined, results, runs)) if results else runs
-        cases = [
-            Case(r.outcome, r.seconds, r.where_lost, m.condition, _other_plane(subject, r))
-            for r, m in zip(results, rings, strict=True)
-        ]
-        found = gather(subject, schedule, results[0].before, cases, limits)
-        details = _worst_cases(results, rings)
+        first, cases = results[0], [case_of(subject, each) for each in results]
+        found, details = gather(subject, plan, first.before, cases, limits), _worst_cases(results)
         if not found.model:
-            details |= {"lost_undriven": found.losses[0].undriven} | _model_gap(subject, results[0])
-        elif met := probe(subject.inputs, results[0]):
+            details |= {"lost_undriven": found.losses[0].undriven} | _model_gap(subject, first)
+        elif met := probe(subject.inputs, first):
             details["probe"] = {"action": met.obstacle.action, "undriven": met.is_undriven}
             if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
                 found = found._replace(probe=met.failure)
-        yield results[0].judged(judge(found), **details)
-        size, most = found.particles, _MOST_WORK * fitting(subject, turns * len(rings))
-        if not (grows and (more := further(found, min(most, _MOST_PARTICLES)))):
+        yield first.judged(judge(found), **details)
+        if not (more := further(found, most)):
             return
-        batch = subject.particles(more, (seed + (number + 1) * 2**44) % 2**52, turns)
-        raw.write(
-            batch, dict.fromkeys(("particle_id", "parent_particle_id"), size + np.arange(more))
-        )
+        batch = subject.particles(more, (sample.seed + (number + 1) * 2**44) % 2**52, turns)
+        ids = found.particles + np.arange(more)
+        raw.write(batch, {"particle_id": ids, "parent_particle_id": ids})
 
 
 def further(found: Evidence, most: float = np.inf) -> int:
@@ -104,58 +105,69 @@ def further(found: Evidence, most: float = np.inf) -> int:
 
 
 def gather(
-    subject: "Simulation",
-    schedule: Schedule,
-    before: xt.Particles,
-    cases: Sequence[Case],
-    limits: Limits,
+    subject: "Simulation", plan: Plan, before: xt.Particles, cases: Sequence[Case], limits: Limits
 ) -> Evidence:
+    turns, optics = plan.drive.num_turns, subject.optics
+
+    @stage("Tracking with no drive")
+    def undriven(some: np.ndarray, errors: Errors) -> Outcome:
+        controls = Scenario(subject, raw.subset(before, raw.by_id(before)[some]), errors)
+        return play(subject.plan(Schedule(0, 0, turns)), controls, stride=turns).outcome
+
     if not subject.model_kind.sees_losses:
         return evidence.of_model(subject.goal, cases, subject.model)._replace(
             max_lost=limits.max_lost
         )
-    turns, optics = schedule.num_turns, subject.inputs.site.optics
-
-    @stage("Tracking with no drive")
-    def undriven(some: np.ndarray) -> Outcome:
-        controls = raw.subset(before, raw.by_id(before)[some])
-        return subject.track(Schedule(0, 0, turns), controls, stride=turns).outcome
-
     start, neglected = optics.normalise(before), subject.source.neglected(subject.inputs, turns)
-    found = evidence.of_tracking(
-        subject.goal, cases, undriven, optics.momentum_swing(start.zeta, start.pzeta)
-    )
-    return found._replace(
-        max_lost=limits.max_lost, neglected=[each.doubts for each in neglected if each.doubts]
-    )
+    doubts = [each.doubts for each in neglected if each.doubts]
+    swings = optics.momentum_swing(start.zeta, start.pzeta)
+    found = evidence.of_tracking(subject.goal, cases, undriven, swings)
+    return found._replace(max_lost=limits.max_lost, neglected=doubts)
 
 
-def _other_plane(subject: "Simulation", result: Result) -> Outcome | None:
-    if not subject.model_kind.sees_losses:
-        return None
-    samples = map(subject.inputs.site.optics.normalise, (result.before, result.after))
+def case_of(subject: "Simulation", result: Result) -> Case:
+    case = Case(result.outcome, result.seconds, result.ring_error, result.where_lost)
+    if not result.sees_losses:
+        return case
+    samples = map(subject.optics.normalise, (result.before, result.after))
     before, after = (linear_action(normalised.other) for normalised in samples)
-    return result.outcome._replace(before=before, after=after)
+    return case._replace(other=result.outcome._replace(before=before, after=after))
 
 
-def _rings(subject: "Simulation", schedule: Schedule, errors: Errors) -> list[Errors]:
-    """The assumed one, and then the worst. With no model to find those, all the corners."""
-    if errors != Errors():
-        with suppress(NlcoolError):
-            return list(
-                dict.fromkeys([Errors(), *subject.goal.worst_rings(subject, schedule, errors)])
-            )
-    return errors.spanned(2)
+def _rings(subject: "Simulation", schedule: Schedule, real: Errors, errors: Errors) -> list[Errors]:
+    """The one as it is, tunes right across the errors, and those that a model finds worst.
+
+    No model sees the ring's resonances, so the beam's tunes in neighbouring rings overlap. Nor does
+    it see an aperture, so for losses the stronger kick and the wider beam count too.
+    """
+    if not errors:
+        return [real]
+    goal, steps = subject.goal, np.ceil(4 * abs(errors.tune / (subject.ring.tune_shift or 1)))
+    across = Errors(errors.tune).spanned(int(min(steps + 1, _MOST_TUNES)) or 2)
+    worst, rings = errors.spanned(4 if errors.ripple else 2), errors.filled(25)
+    with suppress(NlcoolError):
+        evaluator = Evaluator(subject, goal.usual_particles, 2**51)
+        outcomes = evaluator.outcomes([(schedule, real + each) for each in rings])
+        ranks = [
+            [
+                (outcome.lost_share, ring.kick, np.nanmax(outcome.after, initial=0)),
+                np.nan_to_num(goal.figure(outcome).value),
+                *(each.found.value for each in goal.checks(outcome, 1.0)),
+            ]
+            for outcome, ring in zip(outcomes, rings, strict=True)
+        ]
+        worst = [rings[column.index(max(column))] for column in zip(*ranks, strict=True)]
+    return [real + each if each else real for each in dict.fromkeys([*across, *worst])]
 
 
-def _worst_cases(results: Sequence[Result], rings: Sequence[Errors]) -> dict[str, Any]:
+def _worst_cases(results: Sequence[Result]) -> dict[str, Any]:
     keys = results[0].goal.figure_key, "core_lost", "core_growth", "lost", "lost_bound"
     cases = [
-        {"errors": asdict(machine)} | {k: x for k, x in result.summary().items() if k in keys}
-        for result, machine in zip(results, rings, strict=True)
-        if rings[1:]
+        {"errors": each.ring_error.stated()}
+        | {k: x for k, x in each.summary().items() if k in keys}
+        for each in results
     ]
-    return {"worst_cases": cases} if cases else {}
+    return {"worst_cases": cases} if cases[1:] else {}
 
 
 def _model_gap(subject: "Simulation", result: Result) -> dict[str, Any]:
@@ -163,7 +175,7 @@ def _model_gap(subject: "Simulation", result: Result) -> dict[str, Any]:
     goal, start = subject.goal, subject.inputs.site.optics.normalise(result.before)
     try:
         subject.reduced.check_beam(result.before, start)
-        expected = model_outcome(subject.reduced, subject.inputs, result.schedule, start)
+        (expected,) = Evaluator(subject, start).outcomes([(result.schedule, result.ring_error)])
     except NlcoolError as error:
         return {"model_gap": f"No model checks the tracking, since {error}."}
     own, theirs = (goal.figure(each).value for each in (result.outcome, expected))

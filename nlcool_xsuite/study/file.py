@@ -17,7 +17,7 @@ from ..base.numerals import COULD_BE_THOUSANDS, to_number
 from ..beams.kinds import KINDS
 from ..files.lattices import BUILT_IN_ACTIONS
 from ..files.text import decode, read_bytes
-from .keys import FORMAT_VERSION, Study
+from .keys import FORMAT_VERSION, TABLES, Study
 
 _STRING = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')""")
 _ASSIGNMENT = re.compile(r"(\s*[\w.-]+\s*=\s*)([-+.\d][\w.,+-]*)\s*;?\s*")
@@ -97,7 +97,7 @@ def _flatten(document: dict[str, Any], path: Path) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for heading, content in document.items():
         name = _key(heading)
-        is_group = isinstance(content, dict) and name not in ("set", "vary", "free")
+        is_group = isinstance(content, dict) and name not in TABLES
         if is_group and name not in _GROUPS:
             raise InputError(f"{path}: unknown heading [{heading}]; {suggest(name, _GROUPS)}")
         for key, value in content.items() if is_group else [(name, content)]:
@@ -107,8 +107,10 @@ def _flatten(document: dict[str, Any], path: Path) -> dict[str, Any]:
     for name in ("vary", "free"):
         if isinstance(values.get(name), dict):
             axes = {_key(key): axis for key, axis in values[name].items()}
-            knobs = axes.pop("set") if isinstance(axes.get("set"), dict) else {}
-            values[name] = axes | _dotted(knobs, "set.")
+            for table in ("set", "ring_error"):
+                if isinstance(axes.get(table), dict):
+                    axes |= _dotted(axes.pop(table), f"{table}.")
+            values[name] = axes
     if isinstance(values.get("set"), dict):
         values["set"] = _dotted(values["set"])
     return values

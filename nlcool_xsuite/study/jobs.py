@@ -99,7 +99,8 @@ def run_schedule(
     tell(said := remarks(simulation, schedule, schedule.num_turns), notify)
     particles = simulation.particles(plain.particles, plain.seed) if plain.particles else None
     options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint, "seed": plain.seed}
-    options |= {"errors": errors_of(plain), "max_lost": plain.max_lost}
+    stated, real = errors_of(plain)
+    options |= {"errors": stated, "ring_error": real, "max_lost": plain.max_lost}
     result = simulation.run(
         schedule, particles, stride=plain.stride, refuse_unfitted=refuse_unfitted, **options
     )

@@ -29,6 +29,8 @@ SHAPE_KEYS = (
     *("momentum_spread", "halo_share", "halo_size", "q"),
 )
 """Those that describe a built-in beam."""
+TABLES = ("set", "vary", "free", "ring_error")
+"""Those whose values have names of their own."""
 _RIVALS = (
     *(("action", "kick"), ("emittance", "nemitt"), ("emittance_other", "nemitt_other")),
     *(("sideband", "band"), ("turns", "max_turns")),
@@ -83,6 +85,13 @@ class Study(BaseModel):
     detuning: str | None = option("ring", "FILE", "omc3's amplitude detuning, for a simple ring.")
     free_kicks: bool = option("ring", "", "That detuning was measured without an AC dipole.", False)
     tune_curve: str | None = option("ring", "FILE", "The tune's drift or ripple against time.")
+    ring_error: v.RingError = option(
+        "ring",
+        "KIND=SIZE",
+        "How the real ring differs from the one that the drive is made for: in tune, omega2, kick, "
+        "chromaticity, ripple or ripple_phase.",
+        {},
+    )
     follow: bool = option("ring", "", "The drive follows that curve.", True)
     run_madx: bool = option(
         "ring",
@@ -249,17 +258,26 @@ class Study(BaseModel):
     max_tune_move: v.Number = option(
         "design", "DQ", "The furthest that auto may move either tune.", MAX_TUNE_MOVE, ge=0, le=0.5
     )
-    tune_error: v.TuneError = option("design", "TUNE", "Design for ± this error of the tune.", 0.0)
-    omega2_error: v.Share = option(
-        "design", "SHARE", "Design for ± this relative error of the detuning.", 0.0, ge=0
-    )
-    kick_error: v.Share = option(
-        "design", "SHARE", "Design for ± this relative error of the kick.", 0.0, ge=0
-    )
     effort: v.Number = option(
         "design", "FACTOR", "A factor on the length of the search.", 1.0, gt=0, le=1000
     )
     verify: bool = option("design", "", "Check the design element by element.", True)
+
+    tune_error: v.TuneError = option(
+        "errors", "TUNE", "The pulse must stand ± this error of the tune.", 0.0
+    )
+    omega2_error: v.Share = option(
+        "errors", "SHARE", "It must stand ± this relative error of the detuning.", 0.0, ge=0
+    )
+    kick_error: v.Share = option(
+        "errors", "SHARE", "It must stand ± this relative error of the kick.", 0.0, ge=0
+    )
+    ripple_error: v.TuneError = option(
+        "errors", "TUNE", "It must stand a ripple of the tune of this amplitude, at any phase.", 0.0
+    )
+    ripple_period: v.Period | None = option(
+        "errors", "PERIOD", "Of that ripple, and of the one among the tolerances.", unset="50 Hz"
+    )
 
     model: Annotated[Literal["line", "resonant", "fast", "flow", "averaged"], cased(str.lower)] = (
         option(
@@ -285,9 +303,6 @@ class Study(BaseModel):
     )
     tolerance: bool = option(
         "report", "", "Add the result against errors, which a saved design always has.", False
-    )
-    ripple_period: v.Period | None = option(
-        "report", "PERIOD", "The tune ripple among those errors.", unset="50 Hz"
     )
     animate: bool = option("report", "", "Add a GIF of the beam and the separatrix.", False)
     strict: bool = option("report", "", "Exit with 3 if the verdict is 'fails'.", False)
@@ -359,9 +374,7 @@ class Study(BaseModel):
                 and not first["loc"]
             ):
                 raise cause from None
-            key = ".".join(
-                map(str, first["loc"][: 2 if first["loc"][0] in ("set", "vary", "free") else 1])
-            )
+            key = ".".join(map(str, first["loc"][: 2 if first["loc"][0] in TABLES else 1]))
             reason = str(cause or first["msg"]).replace("Input should", "it must")
             raise InputError(f"{key} cannot be {first['input']!r}: {reason}") from None
 
@@ -412,7 +425,7 @@ class Study(BaseModel):
             for new, old in (pair, pair[::-1]):
                 if changes.get(new):
                     values.pop(old, None)
-        for key in changes.keys() & {"set", "vary"}:
+        for key in changes.keys() & {"set", "vary", "ring_error"}:
             changes[key] = getattr(self, key) | getattr(Study.of({key: changes[key]}), key)
         return Study.of(values | changes)
 

@@ -26,7 +26,7 @@ from ..settings.machine import first_line
 from ..settings.sidebands import in_band
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
-from ..tracking.evaluator import Errors
+from ..tracking.errors import Errors
 from ..tracking.neglected import Source
 from .keys import SHAPE_KEYS, Study
 from .lines import Lines
@@ -35,8 +35,11 @@ from .resolving import collimation_of, protocol_parameters, resolved, with_detun
 _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
     *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", *SHAPE_KEYS),
-}
+} - {"ring_error"}
 _TURN_KEYS = ("turns", "max_turns", "rise_time", "t1", "t2", "t3", "stride")
+_TIMED_KEYS = (*_TURN_KEYS, "max_sweep", "max_slew", "tune_error", "ripple_error", "ripple_period")
+_POWERS = {"s": 1, "Hz": -1, "Hz/s": -2}
+"""Of the revolution frequency."""
 
 
 class Workbench:
@@ -68,7 +71,7 @@ class Workbench:
         line = kept.line if kept else first_line(setup, free)[0]
         plain: Any = in_ring(self.study, reference_speed(line) / (line.get_length() or 1.0))
         hardware = plain.max_kick, plain.max_sweep, plain.max_slew, plain.rise_time
-        band, errors = plain.band and tuple(plain.band), errors_of(plain)
+        band, errors = plain.band and tuple(plain.band), errors_of(plain)[0]
         limits = Limits(plain.turns, plain.max_turns, *hardware, band, errors, plain.max_lost)
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
         choice = setup, bool(study.free.get("auto")), study.max_tune_move
@@ -182,19 +185,25 @@ class _View:
 
 def in_ring(study: Study, revolution_frequency: float) -> Study:
     """The study with its times in turns, and its frequencies in units of the tune."""
-    powers, changes = {"s": 1, "Hz": -1, "Hz/s": -2}, {}
-    for key in (*_TURN_KEYS, "max_sweep", "max_slew", "tune_error", "ripple_period"):
-        if isinstance(text := getattr(study, key), str) and (quantity := units.parse(text)):
-            value = quantity.value * revolution_frequency ** powers[quantity.unit]
-            value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
-            whole = {"rise_time": math.ceil, "max_turns": math.floor}.get(key, round)  # Inwards.
-            changes[key] = max(1, whole(value)) if key in _TURN_KEYS else value
+
+    def plain(key: str, given: Any) -> Any:
+        if not (isinstance(given, str) and (quantity := units.parse(given))):
+            return given
+        value = quantity.value * revolution_frequency ** _POWERS[quantity.unit]
+        value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
+        whole = {"rise_time": math.ceil, "max_turns": math.floor}.get(key, round)  # Inwards.
+        return max(1, whole(value)) if key in _TURN_KEYS else value
+
+    changes = {key: plain(key, x) for key, x in study.given().items() if key in _TIMED_KEYS}
+    changes["ring_error"] = {kind: plain(kind, size) for kind, size in study.ring_error.items()}
     return Study.of(study.given() | changes)
 
 
-def errors_of(plain: Any) -> Errors:
-    """Of a study that is `in_ring`."""
-    return Errors(plain.tune_error, plain.omega2_error, plain.kick_error)
+def errors_of(plain: Any) -> tuple[Errors, Errors]:
+    """The range that a pulse must stand, and the real ring's. The study must be `in_ring`."""
+    sizes, period = (plain.tune_error, plain.omega2_error, plain.kick_error), plain.ripple_period
+    stated = Errors(*sizes, ripple=plain.ripple_error, ripple_period=period)
+    return stated, Errors(**plain.ring_error, ripple_period=period)
 
 
 def schedule_for(study: Study, simulation: Simulation) -> Schedule:

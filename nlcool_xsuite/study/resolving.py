@@ -25,7 +25,7 @@ _SLIPS = {
     **dict.fromkeys(("action", "emittance", "emittance_other", "width"), (0.1, 5.0, "um")),
     **dict.fromkeys(("nemitt", "nemitt_other"), (0.01, 0.5, "um")),
     "max_kick": (0.1, 1.0, "urad"),
-    **dict.fromkeys(("max_sweep", "tune_error"), (0.5, 0.5, "Hz")),
+    **dict.fromkeys(("max_sweep", "tune_error", "ripple_error"), (0.5, 0.5, "Hz")),
     "max_slew": (0.5, 0.5, "Hz/s"),
 }
 _LEAST_P0C = 1e5

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..base import checks, limits, units
-from ..base.exceptions import InputError
+from ..base.exceptions import InputError, suggest
 from ..base.numerals import to_number
 
 _LENGTH_KNOBS = ("betx", "bety", "circumference")
@@ -82,6 +82,25 @@ def _knobs(given: Any) -> Any:
     if not isinstance(table := _table(given), Mapping):
         return table
     return {k: _in("m")(each) if k in _LENGTH_KNOBS else each for k, each in table.items()}
+
+
+def _ring_error(given: Any) -> Any:
+    if isinstance(given, str | list | tuple):
+        given = [
+            x
+            for each in ([given] if isinstance(given, str) else given)
+            for x in str(each).split(",")
+        ]
+    if not isinstance(table := _table(given), Mapping):
+        return table
+    table = {str(kind).lower().replace("-", "_"): size for kind, size in table.items()}
+    for kind in table.keys() - _RING_ERRORS.keys():
+        raise ValueError(f"there is no error {kind!r}; {suggest(kind, _RING_ERRORS)}")
+    return {kind: _RING_ERRORS[kind](size) for kind, size in table.items()}
+
+
+_RING_ERRORS = {"tune": _in(later=("Hz",)), "omega2": _in("%"), "kick": _in("%")}
+_RING_ERRORS |= {"chromaticity": _in(), "ripple": _in(later=("Hz",)), "ripple_phase": _in("rad")}
 
 
 def _range(*allowed: str) -> Callable[[Any], Any]:
@@ -163,6 +182,7 @@ Files = Annotated[
     list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
 ]
 Knobs = Annotated[dict[str, Number], BeforeValidator(_knobs)]
+RingError = Annotated[dict[str, float | str], BeforeValidator(_ring_error)]
 Band = Annotated[list[Annotated[float, Field(ge=0)]], BeforeValidator(_range("Hz"))]
 Free = Annotated[dict[str, bool | list[float]], BeforeValidator(_free)]
 Axes = Annotated[

@@ -9,7 +9,8 @@ from ..backend.contexts import in_threads
 from ..base.arrays import Floats
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
-from .evaluator import Errors, Modelled
+from .errors import Errors
+from .evaluator import Modelled
 from .kernels import adjoint_kernel
 
 Gradient = Callable[[Floats, int], tuple[Floats, Floats]]
@@ -20,6 +21,7 @@ _MOST_STEPS = 1024
 _WALL, _STIFFNESS = 1.7, 40.0
 """A particle is lost at the level 2. From this one on it costs, whatever its weight."""
 _MOST_SENSITIVE = 3000.0
+_PHASES = 12
 
 
 class Adjoint:
@@ -40,6 +42,7 @@ class Adjoint:
         self._model = (subject.resonant.refined() if is_fine else subject.resonant).for_search()
         self._kernel, self._block = adjoint_kernel(self._model.program)
         errors = np.array([[each.tune, each.omega2, each.kick] for each in rings])
+        self._ripple = Errors(ripple=rings[-1].ripple, ripple_period=rings[-1].ripple_period)
         self._states = [
             self._packed(normalised, np.roll(errors, n * normalised.size + n, 0))
             for n, normalised in enumerate(samples)
@@ -54,17 +57,26 @@ class Adjoint:
         # The kernel's samples are linear in the knots, so unit pulses give the matrices.
         scales = self._ring.action ** np.array([1, 1.5])
         units = np.vstack([np.zeros_like(knots), np.eye(len(knots))])
-        drives = [self._ring.felt_drive(Schedule(*np.outer(scales, u), turns=knots)) for u in units]
+        pulses = [Schedule(*np.outer(scales, unit), turns=knots) for unit in units]
+        pulses += [
+            each.applied(pulses[0], self._ring) for each in self._ripple.spanned(_PHASES)[1:]
+        ]
+        drives = [self._ring.felt_drive(pulse) for pulse in pulses]
         model.sampler(drives, 1.0)(0, steps, rows := np.zeros((len(drives), 2 * steps)))
+        rows, rippled = np.split(rows, [len(units)])
         idle, matrices = rows[0], np.zeros((2, len(knots), 2 * steps))
         for curve, column in enumerate((1, 0)):
             matrices[curve, :, column::2] = (rows[1:] - idle)[:, column::2] / scales[curve]
         matrix = matrices.reshape(-1, 2 * steps)
 
         def gradient(pulses: Floats, sample: int) -> tuple[Floats, Floats]:
-            samples = idle + pulses.reshape(len(pulses), -1) @ matrix
-            costs, slopes = self._slopes(samples, self._states[sample % len(self._states)])
-            return costs, (slopes @ matrix.T).reshape(pulses.shape)
+            # A ripple comes at four phases a quarter apart, and at others for the next sample.
+            idles = rippled[sample % 3 :: 3] if len(rippled) else idle[None]
+            samples = idles[:, None] + pulses.reshape(len(pulses), -1) @ matrix
+            state = self._states[sample % len(self._states)]
+            costs, slopes = self._slopes(samples.reshape(-1, 2 * steps), state)
+            slopes = slopes.reshape(samples.shape).mean(axis=0) @ matrix.T
+            return costs.reshape(len(idles), -1).mean(axis=0), slopes.reshape(pulses.shape)
 
         return gradient
 

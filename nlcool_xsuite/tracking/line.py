@@ -1,6 +1,8 @@
 """The model that is the line itself."""
 
 import warnings
+from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,16 +11,20 @@ import xtrack as xt
 from ..backend import lines, raw
 from ..backend.copies import copy_line
 from ..drive.schedule import Schedule
-from ..elements import CoolingDipole, TuneModulator
+from ..elements import CoolingDipole, Trombone, TuneModulator
+from ..elements.trombone import mode_numbers
 from ..elements.tune_modulator import lens_table
 from ..ring.coordinates import Coordinates
 from ..ring.measurement_copy import dynamics
+from ..ring.measuring import Ring
+from .errors import Errors
 from .model import COLLIMATOR, Model, ModelInputs, Run
 from .planar import is_planar
 from .recurrence import MapModel, map_parameters
 from .tracker import FusedTracker, fallback_warning
 
 _DIPOLE, _MODULATOR = "nlcool_simulation_dipole", "nlcool_tune_curve"
+_TROMBONE = "nlcool_ring_error"
 _COST_PER_RECORD = 5
 
 
@@ -27,7 +33,8 @@ class LineModel(Model):
 
     name = "line"
     leaves_out = ""
-    sees_losses = True
+    sees_losses = takes_errors = True
+    _errors = Errors()
 
     @classmethod
     def of(cls, inputs: ModelInputs) -> Self:
@@ -42,10 +49,15 @@ class LineModel(Model):
             self.planar_map = MapModel.of(inputs) if flat else None
         self.cost = 1 if self.planar_map else _COST_PER_RECORD * inputs.site.motion.cost
 
+    def meeting(self, errors: Errors, schedule: Schedule, ring: Ring) -> tuple[Self, Schedule]:
+        twin = copy(self)
+        twin._errors = errors
+        return twin, schedule
+
     def launch(
         self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
-        if self.planar_map and is_planar(particles):
+        if self.planar_map and is_planar(particles) and not self._errors:
             run = self.planar_map.launch(inputs, schedule, particles)
             run.element_names = list(inputs.line.element_names[-1:])
             return run
@@ -53,7 +65,7 @@ class LineModel(Model):
         line = copy_line(
             inputs.line,
             inputs.context,
-            insert=_insertions(inputs, schedule, start_turn),
+            insert=_insertions(inputs, schedule, start_turn, self._errors),
             index=inputs.site.index,
             with_knobs=inputs.line.enable_time_dependent_vars,
         )
@@ -89,7 +101,9 @@ class LineRun:
         return raw.on_host(self._particles)
 
 
-def _insertions(inputs: ModelInputs, schedule: Schedule, start_turn: int) -> dict[str, Any]:
+def _insertions(
+    inputs: ModelInputs, schedule: Schedule, start_turn: int, errors: Errors
+) -> dict[str, Any]:
     ring, orbit = inputs.ring, inputs.site.optics.orbit(inputs.site.index)
     elements = {
         _DIPOLE: CoolingDipole(
@@ -101,8 +115,14 @@ def _insertions(inputs: ModelInputs, schedule: Schedule, start_turn: int) -> dic
             plane=ring.plane,
             sideband=inputs.sideband,
             start_turn=start_turn,
+            scale=1 + errors.kick,
         )
     }
+    if replace(errors, kick=0.0):
+        steady = errors.tune, errors.omega2 * ring.omega2 / (2 * np.pi), errors.chromaticity
+        ripple = errors.ripple, 1 / errors.period(ring), errors.ripple_phase / (2 * np.pi)
+        mode = mode_numbers(inputs.site.optics.twiss, inputs.site.index, ring.plane)
+        elements[_TROMBONE] = Trombone(numbers=np.r_[mode, steady, ripple, start_turn])
     if curve := ring.tune_curve:
         elements[_MODULATOR] = TuneModulator(
             segments=lens_table(curve.turns, curve.shifts, ring.tune, ring.beta),

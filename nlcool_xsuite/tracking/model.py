@@ -12,6 +12,7 @@ from ..ring.action_scan import Orbits
 from ..ring.coordinates import Coordinates
 from ..ring.measuring import Ring, Site
 from ..ring.tori import Tori
+from .errors import Errors
 
 COLLIMATOR = "nlcool_collimator"
 
@@ -63,6 +64,8 @@ class Model(ABC):
     """If not, a lost particle is only one that has left the model's range."""
     needs_fit: ClassVar[bool] = False
     """Whether that range is the range of a fit, beyond which a result would be wrong."""
+    takes_errors: ClassVar[bool] = False
+    """Whether its ring can really be off. If not, the averaged theory stands in for that."""
     cost: float
     """Of a particle-turn, roughly, in units of the fused one-turn map's."""
 
@@ -90,3 +93,7 @@ class Model(ABC):
         self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
         """Start a copy of these particles, which have `done` turns of the schedule behind them."""
+
+    @abstractmethod
+    def meeting(self, errors: Errors, schedule: Schedule, ring: Ring) -> tuple[Self, Schedule]:
+        """The model of a ring that is off by these errors, and the schedule to give it."""

@@ -15,7 +15,9 @@ from ..drive.mapping import Drive, segment_tables
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
 from ..ring.measurement_copy import dynamics
+from ..ring.measuring import Ring
 from .batch import Batch, Sampler, survivors
+from .errors import Errors
 from .kernels import Program, sample_kernels
 from .model import COLLIMATOR, Model, ModelInputs, Run
 
@@ -58,6 +60,11 @@ class ReducedModel(Model):
         """`actions` of one beam at the end of each of these drives."""
         pairs = zip(states, drives, strict=True)
         return np.array([self.actions(state, start, each, each.num_turns) for state, each in pairs])
+
+    def meeting(self, errors: Errors, schedule: Schedule, ring: Ring) -> tuple[Self, Schedule]:
+        if errors.chromaticity:
+            raise InputError(f"the model {self.name!r} has no chromaticity to be off")
+        return self, errors.applied(schedule, ring)
 
     def steps_until(self, turn: int) -> int:
         return int(self.steps_per_turn) * turn

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,12 @@ from scipy.special import j0
 from ..base.arrays import Complexes, Floats
 from ..base.progress import stage
 from ..drive.mapping import Drive
+from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates, linear_action
+from ..ring.measuring import Ring
+from ..ring.optics import Longitudinal
 from .batch import Sampler
+from .errors import Errors
 from .kernels import Program
 from .model import ModelInputs
 from .reduced import ReducedModel
@@ -52,8 +57,7 @@ class ResonantModel(ReducedModel):
 
     name = "resonant"
     leaves_out = "apertures, the ring's own resonances, and the kick's other harmonics"
-    needs_fit = True
-    takes_ceiling = True
+    needs_fit = takes_ceiling = takes_errors = True
     samples_per_step = 2
 
     @classmethod
@@ -68,9 +72,27 @@ class ResonantModel(ReducedModel):
         self._measure_tori()
         self._cross = cross_detuning(inputs, self.reach)
         self._bucket = SynchrotronMotion(inputs.site.optics, inputs.beam)
-        self._motion = inputs.site.optics.longitudinal
         self._carrier = inputs.sideband + self.tune
-        self._chromaticity = self._motion.seen_chromaticity(self._carrier)
+        self._set_motion(inputs.site.optics.longitudinal)
+
+    def meeting(self, errors: Errors, schedule: Schedule, ring: Ring) -> tuple[Self, Schedule]:
+        """In the drive's frame a tune that is off, or that ripples, is exactly a drive that is."""
+        felt = replace(errors, omega2=0.0).applied(schedule, ring)
+        if not any(key := (errors.omega2, errors.chromaticity)):
+            return self, felt
+        if key not in self._forms:
+            twin, motion = copy(self), self._motion
+            twin._powers = self._powers + errors.omega2 * self._slope * np.eye(_DEGREE)[0]
+            twin._set_motion(
+                motion._replace(chromaticity=motion.chromaticity + errors.chromaticity)
+            )
+            self._forms[key] = twin._at(self.step * min(1, twin._longest_step / self._longest_step))
+        return self._forms[key], felt
+
+    def _set_motion(self, motion: Longitudinal) -> None:
+        """And the step that follows it."""
+        inputs, self._motion = self._inputs, motion
+        self._chromaticity = motion.seen_chromaticity(self._carrier)
         others = linear_action(self._tori.split(inputs.beam)[1])
         span = np.abs(self._tune_shift(np.linspace(0, 1, 9))).max()
         span += abs(self._cross[0]) * np.nanquantile(others, 0.99)
@@ -137,7 +159,7 @@ class ResonantModel(ReducedModel):
         return self._sampler("sample_long_steps", drives, scale, tune=self.tune)
 
     def enter(self, normalised: Coordinates, errors: Floats = _NO_ERRORS) -> Floats:
-        """`errors` can give each particle a machine of its own: a row for each of `Errors`."""
+        """`errors` can give each particle its own tune, Ω₂ and kick, as in `Errors`."""
         straight, free = self._tori.split(normalised)
         points = (
             straight / np.sqrt(2 * self.reach) * self._lead(linear_action(straight), normalised)
@@ -160,7 +182,11 @@ class ResonantModel(ReducedModel):
             shift = shift + second * swing**2 / 4
         else:
             shift = shift + swing * (self._chromaticity + second * swing / 2)
-        shift, slope, gain = shift + errors[0], slope * (1 + errors[1]), gain * (1 + errors[2])
+        shift, slope, gain = (
+            shift + errors[0],
+            slope + self._slope * errors[1],
+            gain * (1 + errors[2]),
+        )
         inside, limit = self._fence
         fences = np.where(normalised.actions < inside, limit / self.reach, np.inf)
         twist, per_cut = np.pi * self.step, 2 / np.minimum(self._cuts(swing), fences)
@@ -233,7 +259,7 @@ class ResonantModel(ReducedModel):
     def _set_step(self, step: float) -> None:
         """`step` is in turns."""
         self.step, self.steps_per_turn = step, 1 / step
-        self._forms: dict[str, Self] = {}
+        self._forms: dict[Hashable, Self] = {}
         self.cost = (7 if self._is_single else 14) / step
         constants = {"DEGREE": _DEGREE, "WATCHED": _LEVEL, "MODULATED": int(self._is_modulated)}
         bends = np.abs(self._powers[1:]).max() > _STRAIGHT * abs(self._powers[0])
@@ -251,6 +277,11 @@ class ResonantModel(ReducedModel):
         self.coefficients = np.concatenate(
             [[self._strength_slope], offsets, [_EXPOSURE * step], twists]
         )
+
+    @property
+    def _slope(self) -> float:
+        """The tune shift that Ω₂ gives at the action `reach`."""
+        return self._ring.omega2 * self.reach / (2 * np.pi)
 
     def _tune_shift(self, u: Floats) -> Floats:
         return u * polynomial.polyval(u, self._powers)

@@ -7,18 +7,23 @@ import xtrack as xt
 from ..backend import raw
 from ..backend.digest import feed, feed_line
 from ..drive.schedule import Schedule
+from .errors import Errors
 from .model import ModelInputs
 from .recording import History
 
 
 def run_key(
-    inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, history: History
+    inputs: ModelInputs,
+    schedule: Schedule,
+    errors: Errors,
+    particles: xt.Particles,
+    history: History,
 ) -> str:
     """A digest of all that decides the course of a run."""
     digest, ring = hashlib.sha256(), inputs.ring
     feed_line(digest, inputs.line)
     drive = ring.drive(schedule).segments, ring.tune_curve, ring.plane, inputs.sideband
-    place = inputs.site.index, inputs.cut
+    place = inputs.site.index, inputs.cut, *([repr(errors)] if errors else [])
     beam = raw.particle_arrays(particles), raw.particle_scalars(particles)
     feed(digest, [drive, place, beam, history.turns, history.particle_id])
     return digest.hexdigest()

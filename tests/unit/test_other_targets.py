@@ -18,7 +18,7 @@ from xtrack.base_element import _handle_per_particle_blocks
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.kernels import ALIVE
-from nlcool_xsuite.elements import SimpleRing, TuneModulator
+from nlcool_xsuite.elements import SimpleRing, Trombone, TuneModulator
 from nlcool_xsuite.lattice import kernel
 from nlcool_xsuite.tracking.averaged import AveragedModel
 from nlcool_xsuite.tracking.fast import FastModel
@@ -133,7 +133,7 @@ def nvrtc_compile(source):
 def test_cuda_source_compiles(name):
     """There is no device to run it on."""
     if name == "elements":
-        kinds = nc.CoolingDipole, nc.OneTurnMap, SimpleRing, TuneModulator
+        kinds = nc.CoolingDipole, nc.OneTurnMap, SimpleRing, Trombone, TuneModulator
         structs = sort_classes([kind._XoStruct for kind in kinds])
         sources, entry = sources_from_classes(structs), "CoolingDipole_track_particles"
     elif name == "lattice":
