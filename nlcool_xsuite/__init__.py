@@ -25,7 +25,7 @@ from .files.lattices import load_line
 from .files.measurements import load_detuning
 from .files.particles import load_particles
 from .files.results import load_result, save_result
-from .files.schedules import load_schedule, save_schedule
+from .files.schedules import load_plan, load_schedule, save_schedule
 from .ring.installing import install
 from .ring.measuring import Ring, characterize
 from .ring.optics import mean_action
@@ -79,6 +79,7 @@ __all__ = [
     "load_detuning",
     "load_line",
     "load_particles",
+    "load_plan",
     "load_result",
     "load_scan",
     "load_schedule",

@@ -140,7 +140,8 @@ def _attempt(
                 _MODEL_PARTICLES // (1 if simulation.model_kind.sees_losses else 4),
                 simulation.goal.usual_particles,
             )
-        plan, sample = simulation.plan(search.best), Sample(particles, seed, size)
+        pulse = search.best.marked(simulation.ring.drive(search.best).terms)
+        plan, sample = simulation.plan(pulse), Sample(particles, seed, size)
         options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
         return looks(simulation, plan, problem.limits, sample, checkpoint=store, **options)
 

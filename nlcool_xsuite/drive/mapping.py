@@ -76,7 +76,8 @@ class Drive:
         turns, lambdas, mus = own.knots
         lambdas = (self.tune - other.tune + self.tune_per_lambda * lambdas) / other.tune_per_lambda
         mus = mus * self.kick_per_mu / other.kick_per_mu
-        return replace(other, schedule=Schedule(lambdas, mus, turns=turns, origin=own.origin))
+        moved = Schedule(lambdas, mus, turns=turns, origin=own.origin, phase=own.phase)
+        return replace(other, schedule=moved)
 
     @cached_property
     def segments(self) -> Floats:
@@ -96,6 +97,7 @@ def segment_tables(drives: Sequence[Drive]) -> Floats:
         table[..., 0] = turns
         # The trapezium rule is exact, since the tune is linear between knots.
         table[:, 1:, 1] = np.cumsum((spans * (tunes[:, :-1] + tunes[:, 1:]) / 2) % 1, axis=1) % 1
+        table[..., 1] += [[each.schedule.phase / (2 * np.pi) % 1] for each in group]
         table[..., 2] = tunes
         table[:, :-1, 3] = np.diff(tunes) / (2 * spans)
         table[..., 4] = amplitudes

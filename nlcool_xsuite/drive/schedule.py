@@ -1,6 +1,7 @@
 """A schedule: λ and μ against the turn."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Curve = Callable[[Any], ArrayLike] | ArrayLike
 
 _FIRST_KNOTS = 4093
@@ -42,7 +43,12 @@ class Schedule:
             By default the largest action that the drive is in resonance with, λ/4.
         origin: How the schedule was made. It is stored and reported, and has no other effect. By
             default its `kind` is "custom".
+        phase: The drive's phase ψ on the first turn [rad]. By default 0.
     """
+
+    phase = 0.0
+    made_for: Mapping[str, float] | None = None
+    """Of a designed or saved pulse: the `tune`, `omega2` and `beta` with which it was played."""
 
     def __init__(
         self,
@@ -53,6 +59,7 @@ class Schedule:
         turns: ArrayLike | None = None,
         action: float | None = None,
         origin: Mapping[str, Any] | None = None,
+        phase: float = 0.0,
     ) -> None:
         at = _knot_turns((lambda_, mu), num_turns, turns)
         self._knots = Knots(at, _values("lambda_", lambda_, at), _values("mu", mu, at))
@@ -61,6 +68,7 @@ class Schedule:
             action = max(peak_lambda, peak_mu ** (2 / 3)) / 4 or None
         self.action = None if action is None else checks.positive("action", action)
         self._origin = dict(origin or {"kind": "custom"})
+        self.phase = checks.finite("phase", phase)
 
     @property
     def knots(self) -> Knots:
@@ -93,6 +101,17 @@ class Schedule:
     def __repr__(self) -> str:
         return f"<Schedule {self._origin}>"
 
+    def with_knots(self, turns: Floats, lambdas: Floats, mus: Floats) -> "Schedule":
+        """Internal: other curves, with this one's action, origin and phase."""
+        kept: dict[str, Any] = {"action": self.action, "origin": self.origin, "phase": self.phase}
+        return Schedule(lambdas, mus, turns=turns, **kept)
+
+    def marked(self, terms: Mapping[str, float] | None) -> "Schedule":
+        """Internal: a copy that is `made_for` these numbers."""
+        twin = copy(self)
+        twin.made_for = terms
+        return twin
+
     def _like(self, knots: Knots) -> "Schedule":
         twin = object.__new__(Schedule)
         twin._knots, twin.action, twin._origin = knots, self.action, self._origin
@@ -104,8 +123,10 @@ class Schedule:
         Returns:
             What `schedule.json` holds, and `from_dict` takes.
         """
+        newer = {key: x for key, x in (("phase", self.phase), ("made_for", self.made_for)) if x}
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if newer else 1,
+            **newer,
             "action": self.action,
             "origin": self.origin,
             "turn": self.knots.turns.tolist(),
@@ -128,13 +149,23 @@ class Schedule:
             raise InputError(f"the schedule lacks {missing[0]!r}; it needs turn, lambda and mu")
         if not isinstance(stored.get("origin", {}), Mapping):
             raise InputError("the schedule's origin must be a table of names and values")
-        return Schedule(
+        schedule = Schedule(
             stored["lambda"],
             stored["mu"],
             turns=stored["turn"],
             action=stored.get("action"),
             origin=stored.get("origin"),
+            phase=stored.get("phase", 0.0),
         )
+        return schedule.marked(checked_terms(terms) if (terms := stored.get("made_for")) else None)
+
+
+def checked_terms(given: Any) -> dict[str, float]:
+    """The numbers that a schedule is `made_for`, out of a table that may hold more."""
+    tests = {"tune": checks.finite, "omega2": checks.non_zero, "beta": checks.positive}
+    if not (isinstance(given, Mapping) and tests.keys() <= given.keys()):
+        raise InputError("made_for must be a table with the tune, omega2 and beta")
+    return {name: test(name, given[name]) for name, test in tests.items()}
 
 
 def schedules_from_rows(rows: Knots, action: float, origin: Mapping[str, Any]) -> list[Schedule]:

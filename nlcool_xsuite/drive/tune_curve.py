@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
 from .mapping import Drive
-from .schedule import Schedule
 
 _LARGEST_SHIFT = 0.05
 
@@ -67,5 +66,4 @@ class TuneCurve:
         turns = np.union1d(schedule.knots.turns, self.turns[inside])
         lambdas, mus = schedule(turns)
         lambdas += sign * self(turns) / drive.tune_per_lambda
-        moved = Schedule(lambdas, mus, turns=turns, action=schedule.action, origin=schedule.origin)
-        return replace(drive, schedule=moved)
+        return replace(drive, schedule=schedule.with_knots(turns, lambdas, mus))

@@ -22,7 +22,7 @@ ENERGY = {
     for unit in ("ev", "ev/c")
 }
 
-_ALL_UNITS = {*TIME, *ENERGY, *LENGTH, *ANGLE, *RATIO, *TURNS, *MU}
+_ALL_UNITS = {*TIME, *ENERGY, *LENGTH, *ANGLE, *RATIO, *TURNS, *MU, "deg"}
 _HEADING = re.compile(r"(.+?)\s*(?:[\[(]\s*(.*?)\s*[\])]|(?:\s*/\s*|\s+in\s+|[_\s])([^\s_/]+))")
 
 

@@ -66,7 +66,7 @@ def save_result(
         }
         text = json.dumps(plain(summary), indent=2, ensure_ascii=False)
         (stage / "summary.json").write_text(text + "\n", encoding="utf-8")
-        save_schedule(result.schedule, stage / "schedule.json")
+        save_schedule(result.schedule.marked(result.plan.steady.terms), stage / "schedule.json")
         write_table(stage / "waveform.csv", result.waveform.turn_pieces())
         write_records(stage / "losses.csv", Losses._fields, zip(*result.losses, strict=True))
         _write_beam(result, stage / "beam.h5")

@@ -64,6 +64,14 @@ def parse_table(
     return {column.name: values[column.index] * column.factor for column in columns}
 
 
+def has_header(text: str, layout: Layout) -> bool:
+    """Whether the table names the columns that the layout requires."""
+    try:
+        return bool(_find_header(text.split("\n", _LONGEST_PREAMBLE), Path(), layout))
+    except FileError:
+        return False
+
+
 @dataclass(frozen=True)
 class _Header:
     names: list[str]

@@ -9,6 +9,8 @@ import xtrack as xt
 from ..backend import lines
 from ..base import checks
 from ..base.exceptions import InputError
+from ..drive.mapping import Drive
+from ..drive.plan import Plan
 from ..drive.protocols import PaperProtocol, is_hopeless, too_little_detuning
 from ..drive.schedule import Schedule, check_schedule
 from ..elements import CoolingDipole
@@ -23,7 +25,7 @@ _NO_DETUNING = 1e-10
 
 def install(
     line: xt.Line,
-    schedule: Schedule,
+    schedule: Schedule | Plan,
     *,
     at: Place = None,
     plane: str = "x",
@@ -36,7 +38,8 @@ def install(
 
     Args:
         line: The ring, which is changed in place. Slice and match it first.
-        schedule: A protocol, or the `schedule` of a design.
+        schedule: A `Schedule`, which follows this ring, or a `Plan`, which is played as it is and
+            on its own sideband.
         at: An element's name, for its entry, or a position [m]. By default the start of the line.
         plane: The plane that is driven, "x" (the default) or "y".
         name: By default "cooling_dipole_x" or "cooling_dipole_y". The line's cooling dipole of this
@@ -53,6 +56,15 @@ def install(
     """
     check_line(line)
     check_clock(line)
+    plan = schedule if isinstance(schedule, Plan) else None
+    if isinstance(schedule, Plan):
+        if omega2 is not None or sideband not in (0, schedule.sideband):
+            raise InputError("a Plan is a fixed waveform; drop omega2= and sideband=")
+        schedule, omega2, sideband = (
+            schedule.drive.schedule,
+            schedule.drive.omega2,
+            schedule.sideband,
+        )
     check_schedule(schedule)
     name = name or f"cooling_dipole_{checks.plane(plane)}"
     if lines.is_taken(line, name) and not _is_dipole(line, name):
@@ -70,11 +82,13 @@ def install(
         schedule.time_for(checks.non_zero("omega2", omega2))
     if measured and schedule.action and is_hopeless(omega2, schedule.action, schedule.num_turns):
         warnings.warn(str(too_little_detuning(omega2, schedule.action)), stacklevel=2)
+    tune = site.optics.tune + site.optics.tune_offset(checks.sideband(sideband))
+    drive = plan.drive if plan else Drive(schedule, tune, omega2, site.optics.beta(site.index))
     dipole = CoolingDipole(
         schedule,
-        tune=site.optics.tune + site.optics.tune_offset(checks.sideband(sideband)),
-        omega2=omega2,
-        beta=site.optics.beta(site.index),
+        tune=drive.tune,
+        omega2=drive.omega2,
+        beta=drive.beta,
         circumference=site.optics.circumference,
         plane=plane,
         sideband=sideband,

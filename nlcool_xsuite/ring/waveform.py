@@ -160,19 +160,26 @@ class Waveform:
 
     def turn_pieces(self) -> Iterator[Columns]:
         """Internal: the rows of waveform.csv, a piece at a time."""
+        is_reversed = self._sign * self.scale < 0
         for turns in _pieces(self.drive.num_turns):
             yield {
                 "turn": turns + self.start_turn,
                 "kick_rad": self.scale * self.drive.kick(turns),
                 "amplitude_rad": abs(self.scale) * self._envelope(turns),
                 "drive_tune": self.drive.drive_tune(turns),
+                "phase_rad": (self.drive.phase(turns) + np.pi * is_reversed) % (2 * np.pi),
+                "sideband": np.full(len(turns), self.sideband),
             }
 
     def _envelope(self, time: Floats) -> Floats:
         """[rad]. It starts positive, and is negative while the drive's phase is reversed."""
+        return self._sign * self.drive.amplitude(time) + 0.0
+
+    @property
+    def _sign(self) -> float:
+        """Of the drive's first amplitude that is not zero."""
         mus = self.drive.schedule.knots.mus
-        first = self.drive.kick_per_mu * mus[np.argmax(mus != 0)]
-        return np.copysign(1, first) * self.drive.amplitude(time) + 0.0
+        return np.copysign(1, self.drive.kick_per_mu * mus[np.argmax(mus != 0)])
 
     def _rate(self, samples_per_turn: int | None, per_cycle: float) -> int:
         if samples_per_turn is None:

@@ -12,16 +12,16 @@ import xtrack as xt
 from ..base.exceptions import BackendError, NlcoolError, one_line
 from ..beams.outcome import Outcome
 from ..designer.solving import solve
+from ..drive.plan import Plan
 from ..drive.schedule import Schedule
 from ..files.text import read_once
 from ..simulation.evidence import Case
-from ..simulation.limits import Limits
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Verdict, judge
 from ..simulation.verifying import further, gather
-from ..study.jobs import run_schedule
-from ..study.preparation import Workbench, errors_of, in_ring, schedule_for
+from ..study.jobs import run_plan
+from ..study.preparation import Workbench, errors_of, in_ring, plan_for
 from ..tracking.evaluator import outcome_of
 from ..tracking.trials import ends
 from .cases import FIGURES, QUANTILES, Row
@@ -35,7 +35,7 @@ class _Waiting(NamedTuple):
     case: int
     bench: Workbench
     simulation: Simulation
-    schedule: Schedule
+    plan: Plan
     particles: xt.Particles
 
 
@@ -60,13 +60,13 @@ def run_batch(
     for case, changes in batch.items():
         with _recording_failure(rows, [case]), read_once(inputs.files):
             bench = _bench(inputs, changes, setups)
-            if bench.study.longest or not _shares_lanes(bench):
+            if bench.study.is_designed or not _shares_lanes(bench):
                 rows[case] = _run_alone(bench)
                 continue
             study, simulation = bench.study, bench.simulation()
-            schedule = schedule_for(study, simulation)
+            plan = plan_for(study, simulation, as_saved=True)
             particles = simulation.particles(study.particles, study.seed)
-            entry = _Waiting(case, bench, simulation, schedule, particles)
+            entry = _Waiting(case, bench, simulation, plan, particles)
             waiting[simulation.reduced.key, study.context].append(entry)
     for group in waiting.values():
         with _recording_failure(rows, [each.case for each in group]), read_once(inputs.files):
@@ -77,22 +77,20 @@ def run_batch(
 def _run_together(group: list[_Waiting]) -> dict[int, Row]:
     """A case that this leaves unsettled, or that loses particles, is run again as `run` does."""
     packed, first, rows = [], group[0].simulation, {}
-    for _, _, simulation, schedule, particles in group:
-        beam = simulation.optics.normalise(particles)
-        packed.append((simulation.ring.felt_drive(schedule), beam, simulation.reduced.enter(beam)))
+    for _, _, simulation, plan, particles in group:
+        beam, ring = simulation.optics.normalise(particles), simulation.ring
+        drive = ring.felt_drive(ring.schedule_of(plan))
+        packed.append((drive, beam, simulation.reduced.enter(beam)))
     found = ends(first.reduced, packed, context=first.context, threads=first.threads)
-    for (case, bench, simulation, schedule, particles), (_, beam, _), end in zip(
-        group, packed, found, strict=True
-    ):
-        outcome = outcome_of(beam, end, schedule.num_turns, simulation.inputs)
-        limits = Limits(max_lost=bench.study.max_lost)
-        evidence = gather(
-            simulation, simulation.plan(schedule), particles, [Case(outcome, 1.0)], limits
-        )
+    for waiting, (drive, beam, _), end in zip(group, packed, found, strict=True):
+        case, bench, simulation, plan, particles = waiting
+        outcome = outcome_of(beam, end, drive.num_turns, simulation.inputs)
+        limits = bench.limits(simulation.ring.revolution_frequency)
+        evidence = gather(simulation, plan, particles, [Case(outcome, 1.0)], limits)
         if outcome.is_lost.any() or (further(evidence) and not bench.study.particles):
             rows[case] = _run_alone(bench)
         else:
-            rows[case] = _row(simulation, schedule, outcome, judge(evidence))
+            rows[case] = _row(simulation, drive.schedule, outcome, judge(evidence))
     return rows
 
 
@@ -127,7 +125,7 @@ def _bench(inputs: Inputs, changes: dict[str, Any], setups: Setups) -> Workbench
         if len(kept) > _KEPT_SETUPS:
             del kept[next(iter(kept))]
         bench = Workbench(inputs.base.updated(nested), kept)
-        if not (bench.study.longest and bench.study.free):
+        if not (bench.study.is_designed and bench.study.free):
             bench.simulation()
         return bench
 
@@ -142,15 +140,20 @@ def _shares_lanes(bench: Workbench) -> bool:
 
 
 def _run_alone(bench: Workbench) -> Row:
-    if bench.study.longest:
+    """A design knows nothing of the `ring_error`, and is played in that ring afterwards."""
+    if bench.study.is_designed:
         design = solve(bench.problem(), explain=False)
         if design.interrupted:
             raise KeyboardInterrupt
-        result, simulation = design.result, design.best.simulation
+        result, simulation, plan = design.result, design.best.simulation, design.result.plan
     else:
-        result, simulation = run_schedule(bench, refuse_unfitted=False), bench.simulation()
+        simulation = bench.simulation()
+        plan = plan_for(bench.study, simulation, as_saved=True)
+    if bench.study.ring_error or not bench.study.is_designed:
+        result = run_plan(bench, simulation, plan, refuse_unfitted=False)
+    simulation = simulation.on_sideband(plan.sideband)
     row = _row(simulation, result.schedule, result.outcome, result.judgement, result.sees_losses)
-    row["schedule"] |= {f"set.{knob}": value for knob, value in result.settings.items()}
+    row["schedule"] |= {f"set.{knob}": value for knob, value in plan.settings.items()}
     return row
 
 

@@ -58,6 +58,6 @@ class Grid:
         base = self.base
         is_quick = built_in_name(base.lattice) == "map" or base.model in _QUICK_MODELS
         may_turn_slow = self.axes.keys() & {"lattice", "model", "turns", "max_turns", "goal"}
-        if not is_quick or base.longest or base.goal == "clean" or may_turn_slow:
+        if not is_quick or base.is_designed or base.goal == "clean" or may_turn_slow:
             return 1
         return max(1, min(_CASES_PER_BATCH, _PARTICLES_PER_BATCH // (base.particles or 1024)))

@@ -8,6 +8,7 @@ from pathlib import Path
 from ..base.exceptions import NlcoolError
 from ..files.lattices import read_lattice
 from ..files.particles import is_result
+from ..files.schedules import load_pulse
 from ..files.text import Snapshot, read_bytes, read_once
 from ..study.file import is_path
 from ..study.keys import Study
@@ -41,6 +42,8 @@ class Inputs:
 def _read(key: str, value: str | list[str] | None) -> None:
     if key == "lattice":
         read_lattice(value or [])
+    elif key == "schedule" and isinstance(value, str):
+        load_pulse(Path(value))
     elif isinstance(value, str) and is_path(key, value):
         path = Path(value)
         for each in (path / "beam.h5", path / "summary.json") if is_result(path) else (path,):

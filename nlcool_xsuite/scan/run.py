@@ -13,8 +13,9 @@ from typing import Any
 from ..base.atomic import check_folder, staged_folder
 from ..base.exceptions import BackendError, one_line
 from ..base.progress import Progress, silent
+from ..drive.schedule import Schedule
 from ..files.lattices import built_in_name, read_lattice
-from ..files.schedules import load_schedule, save_schedule
+from ..files.schedules import load_pulse, save_schedule
 from ..files.text import is_file, read_bytes, read_once
 from ..study.file import is_path, map_paths, save_study
 from ..study.keys import Study
@@ -33,8 +34,8 @@ _BATCHES_IN_FLIGHT = 4096
 def run_scan(study: Study, *, client: Any = None, progress: Progress = silent) -> ScanTable:
     """Run every case of a grid, as `nlcool scan` does.
 
-    A case with `turns` or `max_turns` is designed. With `study.out`, a scan that was stopped goes
-    on from its finished cases.
+    A saved pulse is played in every case as it was saved. Without a `schedule`, a case with `turns`
+    or `max_turns` is designed. With `study.out`, a scan that was stopped goes on where it was.
 
     Args:
         study: With the grid's axes in `vary`.
@@ -89,9 +90,12 @@ def _save_rerun(study: Study, folder: Path) -> None:
     # A built-in ring keeps its name, which also stands for its default action and slicing.
     if not built_in_name(study.lattice):
         changes["lattice"] = read_lattice(study.lattice).save_in(folder) or study.lattice
-    if study.schedule:
-        save_schedule(load_schedule(study.schedule), folder / "schedule.json")
+    if study.schedule and isinstance(pulse := load_pulse(Path(study.schedule)), Schedule):
+        save_schedule(pulse, folder / "schedule.json")
         changes["schedule"] = "schedule.json"
+    elif study.schedule:
+        (folder / "waveform.csv").write_bytes(read_bytes(Path(study.schedule)))
+        changes["schedule"] = "waveform.csv"
     particles = f"particles{Path(study.beam).suffix.lower()}"
     names = {"beam": particles if particles in FILE_NAMES else "particles.txt"}
     for key, name in (names | {"detuning": "detuning.tfs", "tune_curve": "tune_curve.txt"}).items():

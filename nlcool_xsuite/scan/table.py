@@ -14,7 +14,7 @@ from ..files.tables import write_records
 from .cases import FIGURES, QUANTILES, Grid, Row
 
 FILE_NAMES = (
-    *("study.toml", "lattice.madx", "lattice.json", "schedule.json"),
+    *("study.toml", "lattice.madx", "lattice.json", "schedule.json", "waveform.csv"),
     *(f"particles.{suffix}" for suffix in ("txt", "npy", "npz", "h5", "hdf5")),
     *("detuning.tfs", "tune_curve.txt"),
     *("scan.png", "scan.h5", "scan.csv"),

@@ -20,8 +20,9 @@ def check_range(name: str, ends: Range) -> Range:
 
 
 def in_band(simulation: Simulation, band: Range | None) -> Simulation:
-    best = best_sideband(simulation, check_range("band", band)) if band else simulation.sideband
-    return simulation if best == simulation.sideband else simulation.varied(sideband=best)
+    if not band:
+        return simulation
+    return simulation.on_sideband(best_sideband(simulation, check_range("band", band)))
 
 
 def best_sideband(simulation: Simulation, band: Range | None) -> int:

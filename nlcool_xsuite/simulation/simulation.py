@@ -1,7 +1,6 @@
 """A ring, a beam and a model, ready to run schedules."""
 
 import warnings
-from collections import deque
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
@@ -20,7 +19,7 @@ from ..base.progress import Progress, silent
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
-from ..drive.plan import Plan
+from ..drive.plan import Plan, following
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
 from ..drive.tune_curve import TuneCurve
@@ -289,7 +288,7 @@ class Simulation:
 
     def run(
         self,
-        schedule: Schedule,
+        schedule: Schedule | Plan,
         particles: xt.Particles | None = None,
         *,
         stride: int | None = None,
@@ -305,7 +304,7 @@ class Simulation:
         """Track a beam through a schedule, and give a verdict. The particles stay as they were.
 
         Args:
-            schedule: A protocol, or the `schedule` of a design.
+            schedule: A `Schedule`, which follows this ring, or a `Plan`, which is played as it is.
             particles: By default a sample of the beam, which grows until the verdict is settled.
             stride: The time between samples of the history [turns]. By default there are about 200.
             kept_particles: At most so many have their coordinates in the history. By default 1,024.
@@ -325,23 +324,22 @@ class Simulation:
         Returns:
             The `Result`.
         """
+        if moved := following(plan := self.plan(schedule)):
+            warnings.warn(moved, stacklevel=2)
         limits = Limits(errors=errors or Errors(), max_lost=max_lost)
-        looks = verifying.looks(
-            self,
-            self.plan(schedule),
-            limits,
-            verifying.Sample(particles, seed),
-            ring_error or Errors(),
-            checkpoint,
-            stride=stride,
-            kept_particles=kept_particles,
-            progress=progress,
-            refuse_unfitted=refuse_unfitted,
-        )
-        return deque(looks, maxlen=1)[0]
+        options = {"stride": stride, "kept_particles": kept_particles, "progress": progress}
+        options |= {"refuse_unfitted": refuse_unfitted, "checkpoint": checkpoint}
+        sample, subject = verifying.Sample(particles, seed), self.on_sideband(plan.sideband)
+        return verifying.verified(subject, plan, limits, sample, ring_error or Errors(), **options)
 
-    def plan(self, schedule: Schedule) -> Plan:
+    def on_sideband(self, sideband: int) -> "Simulation":
+        """Internal: with the dipole on this betatron line."""
+        return self if sideband == self.sideband else self.varied(sideband=sideband)
+
+    def plan(self, schedule: Schedule | Plan) -> Plan:
         """Internal: the schedule as a fixed waveform, made for this ring."""
+        if isinstance(schedule, Plan):
+            return schedule
         check_schedule(schedule)
         if isinstance(schedule, PaperProtocol):
             schedule.time_for(self.ring.omega2)

@@ -1,5 +1,6 @@
 """Tracking a sample, and more of it, until the verdict is settled or the work is spent."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import count
@@ -93,6 +94,11 @@ def looks(
         batch = subject.particles(more, (sample.seed + (number + 1) * 2**44) % 2**52, turns)
         ids = found.particles + np.arange(more)
         raw.write(batch, {"particle_id": ids, "parent_particle_id": ids})
+
+
+def verified(*given: Any, **options: Any) -> Result:
+    """The last of `looks`."""
+    return deque(looks(*given, **options), maxlen=1)[0]
 
 
 def further(found: Evidence, most: float = np.inf) -> int:

@@ -17,7 +17,7 @@ from ..settings.diagnosis import diagnosis_rows
 from ..simulation.report import Rows, drive_rows, html_table, ring_rows, text_table
 from ..simulation.simulation import Simulation
 from .keys import Study
-from .preparation import Workbench, schedule_for
+from .preparation import Workbench, plan_for
 
 ASIDES = "Note", "Warning"
 """The labels of the rows that are sentences, which the command prints to standard error."""
@@ -77,7 +77,9 @@ def findings(study: Study) -> Rows:
 def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> Rows:
     yield from ring_rows(ring := simulation.ring, simulation.emittance)
     yield from inspection.ring_findings(simulation)
-    schedule = schedule_for(bench.study, simulation)
+    plan = plan_for(bench.study, simulation)
+    simulation = simulation.on_sideband(plan.sideband)
+    schedule = simulation.ring.schedule_of(plan)
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
     for kind, text in by_kind(remarks(simulation, schedule, schedule.num_turns)):
         yield kind.capitalize(), text

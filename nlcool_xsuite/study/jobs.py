@@ -1,5 +1,6 @@
 """Carrying out a study: the run or the design, and its output folder."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -12,14 +13,16 @@ from ..beams.kinds import KINDS
 from ..designer.remarks import Notify, remarks, tell, unheard
 from ..designer.solving import solve
 from ..designer.tolerance import tolerances
+from ..drive.plan import Plan, following
 from ..files import results
 from ..files.checkpoint import Checkpoint
 from ..files.tables import write_records, write_table
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
+from ..simulation.verifying import Sample, verified
 from .file import save_study
 from .keys import Study
-from .preparation import Workbench, errors_of, in_ring, schedule_for
+from .preparation import Workbench, errors_of, in_ring, plan_for
 
 _CHECKPOINT = "checkpoint.h5"
 
@@ -55,6 +58,13 @@ def run_study(
 
 
 def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) -> Job:
+    if design and study.schedule:
+        design = False
+        warnings.warn(
+            f"The study names the schedule {study.schedule}, which is played and not designed "
+            "again; remove that key for a new design",
+            stacklevel=3,
+        )
     out = Path(study.out) if study.out else None
     if out:
         check_folder(out, results.FILE_NAMES, study.overwrite)
@@ -68,8 +78,8 @@ def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) ->
             job = Job(found.result, found.messages, found.interrupted)
             simulation = found.best.simulation
         else:
-            job = Job(run_schedule(bench, progress, notify, checkpoint))
-            simulation = bench.simulation()
+            plan = plan_for(bench.study, simulation := bench.simulation())
+            job = Job(run_plan(bench, simulation, plan, notify, checkpoint, progress=progress))
         study, result = bench.study, job.result
         result.details.update(title=study.title, inputs=study.model_dump(), given=study.given())
         result.details["emittances"] = bench.emittances(simulation)
@@ -85,25 +95,25 @@ def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) ->
     return job
 
 
-def run_schedule(
+def run_plan(
     bench: Workbench,
-    progress: Progress = silent,
+    simulation: Simulation,
+    plan: Plan,
     notify: Notify = unheard,
     checkpoint: Checkpoint | None = None,
-    refuse_unfitted: bool = True,
+    **options: Any,
 ) -> Result:
-    """Track the study's protocol, or the schedule of its file."""
-    simulation = bench.simulation()
-    plain: Any = in_ring(bench.study, simulation.ring.revolution_frequency)
-    schedule = schedule_for(bench.study, simulation)
-    tell(said := remarks(simulation, schedule, schedule.num_turns), notify)
+    """Play and judge it as the study asks. The `options` are those of `play`."""
+    simulation, ring = simulation.on_sideband(plan.sideband), simulation.ring
+    plain: Any = in_ring(bench.study, ring.revolution_frequency)
+    tell(said := remarks(simulation, ring.schedule_of(plan), plan.drive.num_turns), notify)
+    if moved := following(plan):
+        said["notes"].append(moved)
+        warnings.warn(moved, stacklevel=4) if notify is unheard else notify("note", moved)
     particles = simulation.particles(plain.particles, plain.seed) if plain.particles else None
-    options: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint, "seed": plain.seed}
-    stated, real = errors_of(plain)
-    options |= {"errors": stated, "ring_error": real, "max_lost": plain.max_lost}
-    result = simulation.run(
-        schedule, particles, stride=plain.stride, refuse_unfitted=refuse_unfitted, **options
-    )
+    limits, sample = bench.limits(ring.revolution_frequency), Sample(particles, plain.seed)
+    options = {"refuse_unfitted": True, "stride": plain.stride} | options
+    result = verified(simulation, plan, limits, sample, errors_of(plain)[1], checkpoint, **options)
     result.details.update(said)
     if gap := result.details.get("model_gap"):
         notify("note", gap)
@@ -143,7 +153,8 @@ def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
 def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     """A study.toml that repeats the run from the folder's own files."""
     study, lattice, settings = bench.study, bench.lines.lattice, dict(result.settings)
-    values = study.updated({"schedule": "schedule.json"}).given()
+    is_fixed = result.schedule.origin.get("kind") == "waveform"
+    values = study.updated({"schedule": "waveform.csv" if is_fixed else "schedule.json"}).given()
     values["set"] = study.set | settings
     values |= {"model": result.model, "sideband": result.sideband}
     values["lattice"] = lattice.save_in(stage, bench.lines.thick(settings))

@@ -230,7 +230,10 @@ class Study(BaseModel):
     )
     t3: v.Turns | None = option("schedule", "TURNS", "The third phase, for B.", unset="t1")
     schedule: str | None = option(
-        "schedule", "FILE", "A schedule.json or a table, in place of a protocol."
+        "schedule",
+        "FILE",
+        "In place of a protocol or a design: a waveform.csv, which is played as it is, or a "
+        "schedule.json or a table of λ and μ.",
     )
 
     max_turns: v.Turns | None = option(
@@ -340,8 +343,13 @@ class Study(BaseModel):
 
     @property
     def longest(self) -> int | str | None:
-        """Internal: `turns` or `max_turns`. With either, a scan designs each of its cases."""
+        """Internal: `turns` or `max_turns`."""
         return self.turns or self.max_turns
+
+    @property
+    def is_designed(self) -> bool:
+        """Internal: whether a scan designs its cases. One that names a schedule never does."""
+        return bool(self.longest and not self.schedule)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:

@@ -1,6 +1,7 @@
 """From a resolved study to a simulation, and to a schedule or a design."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,14 @@ from ..base.exceptions import InputError
 from ..beams.kinds import KINDS, TAILED, Beam
 from ..beams.outcome import Collimation
 from ..designer.problem import Problem
+from ..drive.mapping import Drive
+from ..drive.plan import Plan
 from ..drive.protocols import is_hopeless, too_little_detuning
-from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
 from ..files.measurements import load_tune_curve
 from ..files.particles import is_result, load_particles
 from ..files.results import stored_emittance
-from ..files.schedules import load_schedule
+from ..files.schedules import load_pulse
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
 from ..settings.aim import Settings, Setup
@@ -69,13 +71,17 @@ class Workbench:
         setup = Setup(self.lines.thick, self._beam, *place, study.set, self.lines.spelt)
         kept = self._kept.get(self._key)
         line = kept.line if kept else first_line(setup, free)[0]
-        plain: Any = in_ring(self.study, reference_speed(line) / (line.get_length() or 1.0))
-        hardware = plain.max_kick, plain.max_sweep, plain.max_slew, plain.rise_time
-        band, errors = plain.band and tuple(plain.band), errors_of(plain)[0]
-        limits = Limits(plain.turns, plain.max_turns, *hardware, band, errors, plain.max_lost)
+        frequency = reference_speed(line) / (line.get_length() or 1.0)
+        plain: Any = in_ring(study, frequency)
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
         choice = setup, bool(study.free.get("auto")), study.max_tune_move
-        return Problem(self.simulation, limits, free, *options, *choice)
+        return Problem(self.simulation, self.limits(frequency), free, *options, *choice)
+
+    def limits(self, revolution_frequency: float) -> Limits:
+        plain: Any = in_ring(self.study, revolution_frequency)
+        hardware = plain.max_kick, plain.max_sweep, plain.max_slew, plain.rise_time
+        band, errors = plain.band and tuple(plain.band), errors_of(plain)[0]
+        return Limits(plain.turns, plain.max_turns, *hardware, band, errors, plain.max_lost)
 
     def emittances(self, simulation: Simulation) -> dict[str, float | None]:
         """What σ means in each plane."""
@@ -206,14 +212,22 @@ def errors_of(plain: Any) -> tuple[Errors, Errors]:
     return stated, Errors(**plain.ring_error, ripple_period=period)
 
 
-def schedule_for(study: Study, simulation: Simulation) -> Schedule:
+def plan_for(study: Study, simulation: Simulation, as_saved: bool = False) -> Plan:
+    """The study's file or protocol. A saved schedule follows the ring, unless it is `as_saved`."""
     ring, goal = simulation.ring, simulation.goal
     if study.schedule:
-        schedule = load_schedule(study.schedule)
+        pulse = load_pulse(Path(study.schedule), simulation.sideband)
     else:
         goal.check(simulation)
         parameters = protocol_parameters(in_ring(study, ring.revolution_frequency))
-        schedule = goal.protocol(simulation, study.protocol, **parameters)
-    if is_hopeless(ring.omega2, ring.action, schedule.num_turns):
+        pulse = goal.protocol(simulation, study.protocol, **parameters)
+    plan = simulation.plan(pulse)
+    if study.sideband not in (0, plan.sideband):
+        raise InputError(
+            f"{study.schedule} is a waveform on sideband {plan.sideband}; drop sideband"
+        )
+    if is_hopeless(ring.omega2, ring.action, plan.drive.num_turns):
         raise too_little_detuning(ring.omega2, ring.action)
-    return schedule
+    if as_saved and (terms := plan.steady.schedule.made_for):
+        return replace(plan, steady=Drive(plan.steady.schedule, **terms))
+    return plan

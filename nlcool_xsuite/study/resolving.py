@@ -9,11 +9,12 @@ from ..base import limits
 from ..base.exceptions import InputError, suggest
 from ..beams.kinds import KINDS, TAILED, Beam
 from ..beams.outcome import Collimation
+from ..drive.plan import Plan
 from ..drive.protocols import PROTOCOLS
 from ..files.lattices import BUILT_IN_ACTIONS, built_in_name, read_lattice
 from ..files.measurements import Curvature, read_detuning
 from ..files.particles import is_result
-from ..files.schedules import load_schedule
+from ..files.schedules import load_pulse
 from ..files.text import check_size, is_file
 from ..tracking.recording import KEPT_PARTICLES, check_history_size
 from .keys import ALL_PROTOCOL_KEYS, PROTOCOL_KEYS, SHAPE_KEYS, Study
@@ -35,13 +36,15 @@ def resolved(study: Study) -> Study:
     """The study with the defaults that need no ring, once it is checked as far as that allows."""
     built_in = built_in_name(study.lattice)
     _check_slips(study, is_map=built_in == "map")
-    schedule = load_schedule(study.schedule) if study.schedule else None
+    pulse = load_pulse(Path(study.schedule)) if study.schedule else None
+    schedule = pulse.drive.schedule if isinstance(pulse, Plan) else pulse
     changes = _goal(study) | ({"thin": True} if study.thin is None and built_in == "fodo" else {})
     study = study.updated(changes)
     if study.beam not in KINDS:
         _check_beam_file(study)
     else:
-        stated = schedule.action if schedule and schedule.origin.get("kind") != "table" else None
+        is_stated = schedule and schedule.origin.get("kind") not in ("table", "waveform")
+        stated = schedule.action if schedule and is_stated else None
         study = study.updated(_built_in_beam(study, stated or BUILT_IN_ACTIONS.get(built_in)))
     if study.detuning and built_in != "simple":
         raise InputError("detuning is for a ring from numbers; give --lattice simple")

@@ -28,6 +28,7 @@ class AveragedModel(ReducedModel):
     cost = 12
     samples_per_step = 2
     lead = 0.5
+    is_rotating = True
 
     @classmethod
     def own_tori(cls, ring: Ring, find_tori: Callable[[Orbits], Tori]) -> Tori:

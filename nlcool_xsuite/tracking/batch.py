@@ -26,6 +26,7 @@ class Stepping(Protocol):
     coefficients: Floats
     steps_per_turn: float
     samples_per_step: int
+    is_rotating: bool
 
     def steps_until(self, turn: int) -> int: ...
 
@@ -77,6 +78,10 @@ class Batch:
         packed = np.full((model.program.num_states, num_units * unit), np.nan)
         for columns, state in zip(self._columns, states, strict=True):
             packed[:, columns] = state
+        for columns, drive in zip(self._columns, drives, strict=False):
+            if model.is_rotating and drive.schedule.phase and not turn:
+                c, s = np.cos(drive.schedule.phase), np.sin(drive.schedule.phase)
+                packed[:2, columns] = np.array([[c, s], [-s, c]]) @ packed[:2, columns]
         cases = np.repeat(np.arange(len(states)), groups)
         cases = np.pad(cases, (0, packed.shape[1] // group - len(cases)), mode="edge")
 

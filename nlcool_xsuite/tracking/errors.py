@@ -125,7 +125,7 @@ class Errors:
         lambdas = (lambdas - 8 * np.pi * self.tune / ring.omega2) / scale
         if self.omega2:
             turns = turns / turns[-1] * max(1, round(scale * turns[-1]))
-        return Schedule(lambdas, mus * (1 + self.kick) / scale, turns=turns, action=schedule.action)
+        return schedule.with_knots(turns, lambdas, mus * (1 + self.kick) / scale)
 
     def stated(self) -> dict[str, float]:
         """Internal: for a summary, which names the chromaticity and the ripple only if need be."""

@@ -35,6 +35,8 @@ class ReducedModel(Model):
     samples_per_step: int = 1
     takes_ceiling: ClassVar[bool] = False
     """Whether it keeps below `ModelInputs.ceiling`."""
+    is_rotating: bool = False
+    """Whether its first two states are in the drive's frame. `enter` takes that at the phase 0."""
     lead: float = 0.0
     """The share of a step that passes before its kick."""
     kick_gain: float

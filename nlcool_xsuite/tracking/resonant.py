@@ -57,7 +57,7 @@ class ResonantModel(ReducedModel):
 
     name = "resonant"
     leaves_out = "apertures, the ring's own resonances, and the kick's other harmonics"
-    needs_fit = takes_ceiling = takes_errors = True
+    needs_fit = takes_ceiling = takes_errors = is_rotating = True
     samples_per_step = 2
 
     @classmethod
