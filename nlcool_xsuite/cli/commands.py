@@ -28,7 +28,7 @@ from .options import study_command
 
 _FAILS, _INTERRUPTED = 3, 130
 _INSPECTION = "inspection.txt"
-_COMMON = ("ring", "beam", "goal", "errors", "tracking")
+_COMMON = ("ring", "beam", "goal", "kicker", "errors", "tracking")
 
 app = typer.Typer(
     help="Cool a kicked beam, or clean a halo, with a swept AC dipole.",

@@ -127,7 +127,7 @@ def design_of(
     result, model, known = best.result, best.search.simulation.reduced, best.result.details
     messages = messages + [
         f"The limit {name} = {getattr(limits, name):g} binds: the design takes all of it."
-        for name, share in limits.usage(result.ring, result.schedule).items()
+        for name, share in limits.usage(result.ring, result.plan).items()
         if share > 0.97 and not any(name in message for message in messages)
     ]
     messages += [best.cut] if best.cut else []

@@ -125,7 +125,7 @@ class Choice:
         problem = self._problem
         option.simulation = problem.simulation(option.settings)
         seen, _ = problem.halves(option.simulation, 0)
-        search = quick_search(seen, problem.limits, problem.seed, problem.effort)
+        search = quick_search(seen, problem.limits_in(seen.ring), problem.seed, problem.effort)
         beam, option.score = seen.particles(_PROBED_PARTICLES, _PROBE_SEED), search.score
         if found := probe(seen.inputs, search.simulation.track(search.best, beam)):
             harm = f"a probe finds that {found.obstacle}"

@@ -96,7 +96,10 @@ def schedule_findings(
 
 
 def design_findings(problem: Problem, simulation: Simulation) -> Rows:
-    limits, name = problem.limits.for_ring(simulation.ring), simulation.goal.figure_name
+    limits, name = (
+        problem.limits_in(simulation.ring).for_ring(simulation.ring),
+        simulation.goal.figure_name,
+    )
     with stage("Trying a quick design"):
         search = Search(simulation, limits, 0, _EFFORT * problem.effort).run()
     yield "A quick design", f"{name} {search.score} in {search.chosen.schedule.num_turns:,} turns"

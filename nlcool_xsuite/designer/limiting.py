@@ -78,7 +78,7 @@ def _suspects(problem: Problem, search: Search) -> Iterator[Suspect]:
     for name in HARDWARE:
         if limit := getattr(limits, name):
             text = f"The limit {name} = {limit:g} binds: without it"
-            if limit != getattr(problem.limits, name):
+            if limit != getattr(problem.limits_in(ring), name):
                 text = "The weaker kick holds it back: in a ring that lost nothing"
             yield text, simulation, replace(limits, **{name: None})  # type: ignore[arg-type]
     if limits.errors:

@@ -8,6 +8,7 @@ import numpy as np
 from ..base import checks
 from ..base.exceptions import InputError
 from ..beams.given import GivenBeam
+from ..ring.measuring import Ring
 from ..settings.aim import Settings, Setup
 from ..settings.machine import Machine
 from ..simulation.limits import Limits, Range
@@ -34,6 +35,8 @@ class Problem:
     is_auto: bool = False
     """Whether the ring's own knobs are free too."""
     max_tune_move: float = MAX_TUNE_MOVE
+    retimed: Callable[[float], Limits] | None = None
+    """The limits at another revolution frequency [Hz], if some were given in seconds or hertz."""
 
     def __post_init__(self) -> None:
         checks.seed(self.seed)
@@ -43,6 +46,9 @@ class Problem:
     @property
     def has_choice(self) -> bool:
         return self.is_auto or bool(self.free)
+
+    def limits_in(self, ring: Ring) -> Limits:
+        return self.retimed(ring.revolution_frequency) if self.retimed else self.limits
 
     def measured(self) -> Machine:
         assert self.setup

@@ -87,7 +87,9 @@ def solve(
         details["machine"] = choice_record(best.simulation, choice, best.settings)
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
         details["tried"] = choice.ranking.curves(best.settings)
-    return design_of(attempts, problem.limits, messages, interrupted, **details)
+    return design_of(
+        attempts, problem.limits_in(best.simulation.ring), messages, interrupted, **details
+    )
 
 
 def _explain(problem: Problem, best: Attempt, details: dict[str, Any], messages: list[str]) -> None:
@@ -113,7 +115,7 @@ def _start(problem: Problem, choice: Choice | None) -> tuple[Settings, Simulatio
             f"no setting within reach will do: at the best, {cause}"
             + (f". The ring needs {wanted}" if wanted else "")
         )
-    limits = problem.limits.for_ring(simulation.ring)
+    limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
     simulation.goal.check(simulation)
     return settings, simulation, limits
 
@@ -143,7 +145,14 @@ def _attempt(
         pulse = search.best.marked(simulation.ring.drive(search.best).terms)
         plan, sample = simulation.plan(pulse), Sample(particles, seed, size)
         options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
-        return looks(simulation, plan, problem.limits, sample, checkpoint=store, **options)
+        return looks(
+            simulation,
+            plan,
+            problem.limits_in(simulation.ring),
+            sample,
+            checkpoint=store,
+            **options,
+        )
 
     try:
         tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)

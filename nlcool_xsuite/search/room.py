@@ -30,7 +30,8 @@ class Room:
         self.max_mu = (limits.max_kick or np.inf) / abs(unit.kick_per_mu) / _HAIR
         self.max_rate = slew / abs(unit.tune_per_lambda) / _HAIR
         """Of λ, per turn."""
-        self._rise_time = (limits.rise_time or 0) * _HAIR
+        # The peak may fall between two turns, on both of which the amplitude is then lower.
+        self._rise_time = (limits.rise_time + 0.5) * _HAIR if limits.rise_time else 0.0
 
     def sweep(self, turns: Floats, lambdas: Floats) -> Floats:
         """λ within the sweep, the band and the slew."""

@@ -32,16 +32,16 @@ def best_sideband(simulation: Simulation, band: Range | None) -> int:
     """
     ring, spread = simulation.ring, simulation.inputs.beam.pzeta.std()
     low, high = np.divide(band or (0, 1e6 * ring.revolution_frequency), ring.revolution_frequency)
-    sweep = 3 * abs(ring.tune_shift)  # The whole of it must stay within the band.
-    low, high = low + sweep if low else 0, high - sweep
-    spans = [
-        (math.ceil(a - ring.tune), math.floor(b - ring.tune))
-        for a, b in ((low, high), (-high, -low))
-    ]
-    if not (spans := [(first, last) for first, last in spans if first <= last]):
+    # A line with room for any sweep is best. A narrow band need only hold the beam's own tunes.
+    for sweep, tune in ((3 * abs(ring.tune_shift), ring.tune), (0, ring.tune + ring.tune_shift)):
+        a, b = low and low + sweep, high - sweep
+        spans = [(math.ceil(x - tune), math.floor(y - tune)) for x, y in ((a, b), (-b, -a))]
+        if spans := [(first, last) for first, last in spans if first <= last]:
+            break
+    else:
         lines = np.sort([ring.tune, 1 - ring.tune]) * ring.revolution_frequency
         raise CoolingError(
-            f"no betatron line, with its sweep, lies within the band; they are at "
+            f"no betatron line of the beam lies within the band; they are at "
             f"{show(lines[0], 'Hz')} and {show(lines[1], 'Hz')}, and again every "
             f"{show(ring.revolution_frequency, 'Hz')}"
         )

@@ -7,14 +7,24 @@ import numpy as np
 from ..base import checks
 from ..base.exceptions import InputError
 from ..base.limits import MAX_TURNS
+from ..drive.plan import Plan
 from ..drive.protocols import default_phase_length, is_hopeless, too_little_detuning
-from ..drive.schedule import Schedule
 from ..ring.measuring import Ring
+from ..ring.waveform import Waveform
 from ..tracking.errors import Errors
+from .verdict import Fault, Verdict, failure
 
 Range = tuple[float, float]
-HARDWARE = ("max_kick", "max_sweep", "max_slew", "rise_time")
+HARDWARE = {
+    "max_kick": "its kick reaches {:.4g} rad",
+    "max_sweep": "its tune goes {:.4g} from the ring's",
+    "max_slew": "its tune changes by {:.4g} in a turn",
+    "rise_time": "its amplitude rises or falls within {:.5g} turns",
+}
+"""The kicker's limits, each with what a pulse asks of it."""
 FEWEST_TURNS = 10
+
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -43,10 +53,6 @@ class Limits:
         for key, name in (("num_turns", "turns"), ("max_turns", "max_turns")):
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, checks.count(name, getattr(self, key), MAX_TURNS))
-                if self.turns < FEWEST_TURNS:
-                    raise InputError(
-                        f"{name} must be at least {FEWEST_TURNS} for a design, not {self.turns}"
-                    )
         if self.max_lost is not None and checks.positive("max_lost", self.max_lost) >= 1:
             raise InputError("max_lost must be below 1; it is a share, and not a percentage")
         for name in HARDWARE:
@@ -72,6 +78,11 @@ class Limits:
             known = max(curve.turns[-1], FEWEST_TURNS) if curve else np.inf
             turns = min(2 * default_phase_length(ring.omega2, ring.action), known)
             limits = replace(self, max_turns=int(turns))
+        if limits.turns < FEWEST_TURNS:
+            name = "turns" if self.num_turns else "max_turns"
+            raise InputError(
+                f"{name} must be at least {FEWEST_TURNS} for a design, not {self.turns}"
+            )
         if is_hopeless(ring.omega2, ring.action, limits.turns):
             raise too_little_detuning(ring.omega2, ring.action)
         if self.rise_time and limits.turns <= 2 * self.rise_time:
@@ -83,16 +94,37 @@ class Limits:
             curve.check_covers(limits.turns)
         return limits
 
-    def usage(self, ring: Ring, schedule: Schedule) -> dict[str, float]:
-        """The share of each limit that was set which a schedule takes up."""
-        drive = ring.drive(schedule)
-        turns, _, mus = drive.schedule.knots
-        offsets = drive.drive_tune(turns) - drive.tune
-        slew, ramp = np.abs(np.diff([offsets, mus]) / np.diff(turns)).max(axis=1)
+    def usage(self, ring: Ring, plan: Plan) -> dict[str, float]:
+        """The share of each of the kicker's limits that a plan takes up, on whole turns."""
+        drive = plan.drive
+        near = np.floor(drive.schedule.knots.turns)[:, None] + [-1, 0, 1, 2]
+        turns = np.unique(np.clip(near, -1, drive.num_turns))
+        amplitudes, tunes = drive.amplitude(turns), drive.drive_tune(turns[1:-1])
+        peak, ramp = np.abs(amplitudes).max(), np.abs(np.diff(amplitudes) / np.diff(turns)).max()
+        slew = np.abs(np.diff(tunes) / np.diff(turns[1:-1])).max(initial=0)
         used = {
-            "max_kick": drive.peak_kick / (self.max_kick or np.inf),
-            "max_sweep": np.abs(offsets).max() / (self.max_sweep or np.inf),
+            "max_kick": peak / (self.max_kick or np.inf),
+            "max_sweep": np.abs(tunes - ring.tune - ring.tune_offset).max() / (self.max_sweep or 1),
             "max_slew": slew / (self.max_slew or np.inf),
-            "rise_time": ramp * (self.rise_time or 0) / (np.abs(mus).max() or 1),
+            "rise_time": ramp * (self.rise_time or 0) / (peak or 1),
         }
         return {name: float(used[name]) for name in HARDWARE if getattr(self, name)}
+
+    def breach(self, ring: Ring, plan: Plan) -> Verdict | None:
+        """The failure of a plan that the kicker cannot play."""
+        found = [
+            f"{HARDWARE[name].format(limit / share if name == 'rise_time' else limit * share)}"
+            f", where {name} = {limit:.6g}"
+            for name, share in self.usage(ring, plan).items()
+            if (limit := getattr(self, name)) and share > 1 + _ROUNDING
+        ]
+        if (turns := plan.drive.num_turns) > (most := self.num_turns or self.max_turns or turns):
+            found.append(f"it lasts {turns:,} turns, where the limit on the length is {most:,}")
+        waveform = Waveform.in_ring(ring, ring.schedule_of(plan), plan.sideband)
+        hertz = waveform.frequency(waveform.drive.schedule.knots.turns)
+        if self.band and np.ptp([*hertz, *self.band]) > np.ptp(self.band) * (1 + _ROUNDING):
+            found.append(
+                f"it runs from {hertz.min():,.0f} to {hertz.max():,.0f} Hz, out of the band"
+            )
+        cause = f"the kicker cannot play this pulse: {', and '.join(found)}"
+        return failure(Fault.KICKER, cause, "design one within its limits") if found else None

@@ -300,6 +300,7 @@ class Simulation:
         max_lost: float | None = None,
         seed: int = 0,
         ring_error: Errors | None = None,
+        **kicker: Any,
     ) -> Result:
         """Track a beam through a schedule, and give a verdict. The particles stay as they were.
 
@@ -320,13 +321,15 @@ class Simulation:
             seed: Of the sample, if no particles are given. By default 0.
             ring_error: The `Errors` by which the real ring differs from the one that the drive is
                 made for. By default it does not.
+            **kicker: Limits that the pulse must keep, as in `design`: `max_kick`, `max_sweep`,
+                `max_slew`, `rise_time`, `band` and `max_turns`.
 
         Returns:
             The `Result`.
         """
         if moved := following(plan := self.plan(schedule)):
             warnings.warn(moved, stacklevel=2)
-        limits = Limits(errors=errors or Errors(), max_lost=max_lost)
+        limits = Limits(errors=errors or Errors(), max_lost=max_lost, **kicker)
         options = {"stride": stride, "kept_particles": kept_particles, "progress": progress}
         options |= {"refuse_unfitted": refuse_unfitted, "checkpoint": checkpoint}
         sample, subject = verifying.Sample(particles, seed), self.on_sideband(plan.sideband)

@@ -26,6 +26,7 @@ class Status(StrEnum):
 class Fault(StrEnum):
     """Why a result fails. An undriven fault is the beam's own, whatever the dipole does."""
 
+    KICKER = auto()
     DRIVEN_PROBE = auto()
     UNDRIVEN_PROBE = auto()
     DRIVEN_LOSSES = auto()
@@ -105,15 +106,15 @@ class Evidence(NamedTuple):
     max_lost: float | None = None
     model: str = ""
     """The reduced model, if that is all that ran."""
-    probe: Verdict | None = None
-    """What a probe of the line then ran into."""
+    objection: Verdict | None = None
+    """A limit of the kicker that is broken, or what a probe of the line ran into."""
     neglected: Sequence[str] = ()
     """What bears on the answer, and is not in the line that was tracked."""
 
 
 def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
-    if evidence.probe:
-        return evidence.probe
+    if evidence.objection:
+        return evidence.objection
     checks = [*(each for loss in evidence.losses for each in _of(loss, evidence)), *evidence.checks]
     if broken := next((each for each in checks if each.is_broken(confidence)), None):
         return failure(broken.fault, broken.complaint, broken.remedy)

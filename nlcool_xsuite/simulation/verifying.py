@@ -87,7 +87,7 @@ def looks(
         elif met := probe(subject.inputs, first):
             details["probe"] = {"action": met.obstacle.action, "undriven": met.is_undriven}
             if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
-                found = found._replace(probe=met.failure)
+                found = found._replace(objection=found.objection or met.failure)
         yield first.judged(judge(found), **details)
         if not (more := further(found, most)):
             return
@@ -120,15 +120,17 @@ def gather(
         controls = Scenario(subject, raw.subset(before, raw.by_id(before)[some]), errors)
         return play(subject.plan(Schedule(0, 0, turns)), controls, stride=turns).outcome
 
-    if not subject.model_kind.sees_losses:
-        return evidence.of_model(subject.goal, cases, subject.model)._replace(
-            max_lost=limits.max_lost
-        )
-    start, neglected = optics.normalise(before), subject.source.neglected(subject.inputs, turns)
-    doubts = [each.doubts for each in neglected if each.doubts]
-    swings = optics.momentum_swing(start.zeta, start.pzeta)
-    found = evidence.of_tracking(subject.goal, cases, undriven, swings)
-    return found._replace(max_lost=limits.max_lost, neglected=doubts)
+    if subject.model_kind.sees_losses:
+        start = optics.normalise(before)
+        swings = optics.momentum_swing(start.zeta, start.pzeta)
+        found = evidence.of_tracking(subject.goal, cases, undriven, swings)
+    else:
+        found = evidence.of_model(subject.goal, cases, subject.model)
+    doubts = [
+        each.doubts for each in subject.source.neglected(subject.inputs, turns) if each.doubts
+    ]
+    breach = limits.breach(subject.ring, plan)
+    return found._replace(max_lost=limits.max_lost, neglected=doubts, objection=breach)
 
 
 def case_of(subject: "Simulation", result: Result) -> Case:

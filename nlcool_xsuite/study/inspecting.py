@@ -83,6 +83,8 @@ def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> 
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
     for kind, text in by_kind(remarks(simulation, schedule, schedule.num_turns)):
         yield kind.capitalize(), text
+    if breach := problem.limits_in(ring).breach(ring, plan):
+        yield "Kicker", breach.cause
     yield from inspection.schedule_findings(simulation, schedule, bench.study.particles)
     try:
         yield from inspection.design_findings(problem, simulation)

@@ -237,20 +237,20 @@ class Study(BaseModel):
     )
 
     max_turns: v.Turns | None = option(
-        "design", "TURNS", "The longest that the pulse may be.", unset="2,000 natural times"
+        "kicker", "TURNS", "The longest that the pulse may be.", unset="2,000 natural times"
     )
     turns: v.Turns | None = option("design", "TURNS", "The exact length, in place of max_turns.")
     max_kick: v.Angle | None = option(
-        "design", "RAD", "The largest kick that the dipole can give, such as 2urad.", gt=0
+        "kicker", "RAD", "The largest kick that the dipole can give, such as 2urad.", gt=0
     )
     max_sweep: v.Tune | None = option(
-        "design", "TUNE", "The furthest that the drive may go from the ring's tune."
+        "kicker", "TUNE", "The furthest that the drive may go from the ring's tune."
     )
     max_slew: v.Slew | None = option(
-        "design", "RATE", "The fastest that the drive's tune may change."
+        "kicker", "RATE", "The fastest that the drive's tune may change."
     )
     rise_time: v.Turns | None = option(
-        "design", "TURNS", "The least time from zero to the peak kick, or back, such as 2ms."
+        "kicker", "TURNS", "The least time from zero to the peak kick, or back, such as 2ms."
     )
     free: v.Free = option(
         "design",

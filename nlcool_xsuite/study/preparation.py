@@ -10,6 +10,7 @@ import xtrack as xt
 
 from ..base import units
 from ..base.exceptions import InputError
+from ..base.limits import MAX_TURNS
 from ..beams.kinds import KINDS, TAILED, Beam
 from ..beams.outcome import Collimation
 from ..designer.problem import Problem
@@ -74,7 +75,7 @@ class Workbench:
         frequency = reference_speed(line) / (line.get_length() or 1.0)
         plain: Any = in_ring(study, frequency)
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
-        choice = setup, bool(study.free.get("auto")), study.max_tune_move
+        choice = setup, bool(study.free.get("auto")), study.max_tune_move, self.limits
         return Problem(self.simulation, self.limits(frequency), free, *options, *choice)
 
     def limits(self, revolution_frequency: float) -> Limits:
@@ -197,6 +198,8 @@ def in_ring(study: Study, revolution_frequency: float) -> Study:
             return given
         value = quantity.value * revolution_frequency ** _POWERS[quantity.unit]
         value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
+        if key in _TURN_KEYS and not value <= MAX_TURNS:
+            raise InputError(f"{key} = {given} is past the limit of {MAX_TURNS:,} turns")
         whole = {"rise_time": math.ceil, "max_turns": math.floor}.get(key, round)  # Inwards.
         return max(1, whole(value)) if key in _TURN_KEYS else value
 

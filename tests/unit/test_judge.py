@@ -30,7 +30,12 @@ def evidence(size=1024, lost=0, undriven=0, worst=(), checks=(), **more):
     ("given", "status", "fault", "words"),
     [
         ({}, "verified", None, "losses below 0.29 %"),
-        ({"probe": failure(Fault.DRIVEN_PROBE, "harm", "mend")}, "fails", "driven_probe", "harm"),
+        (
+            {"objection": failure(Fault.DRIVEN_PROBE, "harm", "mend")},
+            "fails",
+            "driven_probe",
+            "harm",
+        ),
         ({"model": "resonant"}, "unverified", None, "resonant model's"),
         ({"model": "resonant", "lost": 1}, "fails", "out_of_range", "lost"),
         ({"neglected": ["space charge"]}, "unverified", None, "leaves out space charge"),
