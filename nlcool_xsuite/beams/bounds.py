@@ -19,7 +19,7 @@ class Measured(NamedTuple):
     grain: float = 0.0
     """What one more particle would add to the share."""
     size: float = np.inf
-    """The independent particles behind a mean."""
+    """The independent replicas behind a mean."""
 
     def upper(self, confidence: float = CONFIDENCE, growth: float = 1.0) -> float:
         """The upper bound, if a sample `growth` times as large gave the same value.

@@ -20,13 +20,14 @@ from ..ring.optics import Optics
 from ..ring.resonances import WorkingPoint
 from ..ring.tori import Tori
 from .outcome import Collimation
+from .replicas import REPLICAS, replica_sizes
 from .tails import Focus, Mixture
 
 TAILED = ("halo", "qgaussian")
 KINDS = ("annulus", "circle", "kicked", *TAILED)
 
 _KEPT = 1 - 1e-4
-"""A kicked Gaussian is cut at this quantile of the action, about 3.7 σ past the kick."""
+"""For a model, a kicked Gaussian is cut at this quantile of the action: 3.7 σ past the kick."""
 _LATTICE = np.array([0, 0.7548776662466927, 0.5698402909980532])
 """Steps that fill the plane evenly: the powers of the inverse plastic number."""
 _GOLDEN = (5**0.5 - 1) / 2
@@ -139,10 +140,12 @@ class Beam:
         num_particles: int,
         seed: int,
         judged: Collimation | None = None,
+        is_whole: bool = False,
     ) -> Coordinates:
         """Internal: a sample spread evenly over action and angle, and shifted by the seed.
 
-        With tails, it crowds where it can show whether the limits of `judged` hold.
+        With tails, it crowds where it can show whether the limits of `judged` hold. Only if
+        it `is_whole` can it hold the rarest particles, far out in action or momentum.
         """
         size = limits.particles(num_particles)
         random = np.random.default_rng(checks.seed(seed))
@@ -151,12 +154,13 @@ class Beam:
             if judged:
                 sigma = (2 * judged.action(1) / self.emittance) ** 0.5
                 focus = Focus.to_judge(sigma * judged.core, sigma * judged.halo, self.cut)
-            return self._sample_tails(optics, tori, size, random, focus)
+            return self._sample_tails(optics, tori, size, random, focus, is_whole)
         slots = np.arange(size)
         step = 1 / size
         if self.emittance or self.width:  # Shuffled, so that every n-th particle is a fair sample.
             slots, step = random.permutation(size), _GOLDEN
         levels = (slots + random.random(size)) / size
+        levels /= _KEPT if is_whole and self.kind == "kicked" else 1
         angles = 2 * np.pi * (slots * step + random.random())
         if self.kind == "circle":
             normalised = Coordinates.of(np.sqrt(2 * self.action) * np.exp(1j * angles))
@@ -167,7 +171,27 @@ class Beam:
             if self.action_other:
                 free += np.sqrt(2 * self.action_other) * np.exp(2j * np.pi * random.random(size))
             normalised = normalised._replace(other=normalised.other + free)
-        return self._with_momenta(normalised, optics, random, slots)
+        return self._with_momenta(normalised, optics, random, is_whole, slots)
+
+    def replicated(
+        self,
+        optics: Optics,
+        tori: Tori,
+        num_particles: int,
+        seed: int,
+        judged: Collimation | None = None,
+        replicas: int = REPLICAS,
+        is_whole: bool = True,
+    ) -> Coordinates:
+        """Internal: so many independent samples, end to end. With one it is just `sample`."""
+        if len(sizes := replica_sizes(limits.particles(num_particles), replicas)) == 1:
+            return self.sample(optics, tori, num_particles, seed, judged)
+        seeds = np.random.default_rng(checks.seed(seed)).integers(2**52, size=len(sizes))
+        parts = [
+            self.sample(optics, tori, int(size), int(own), judged, is_whole)
+            for size, own in zip(sizes, seeds, strict=True)
+        ]
+        return Coordinates._make(map(np.concatenate, zip(*parts, strict=True)))
 
     def particles(
         self, line: xt.Line, num_particles: int = 1024, *, plane: str = "x", seed: int = 0
@@ -186,7 +210,7 @@ class Beam:
         limits.particles(num_particles)
         site = Site(line, None, plane)
         tori = self.find_tori(site.motion.steady_orbits, site.point)
-        normalised = self.sample(site.optics, tori, num_particles, seed)
+        normalised = self.replicated(site.optics, tori, num_particles, seed)
         return site.optics.particles(normalised, lines.context_of(line))
 
     def _with_momenta(
@@ -194,15 +218,15 @@ class Beam:
         normalised: Coordinates,
         optics: Optics,
         random: np.random.Generator,
+        is_whole: bool,
         slots: np.ndarray,
     ) -> Coordinates:
         if not self.momentum_spread:
             return normalised
         if not optics.has_length:
             raise no_length()
-        normal = ndtri(
-            np.array([random.permutation(slots + 0.5) / normalised.size for _ in range(2)])
-        )
+        places = np.array([random.permutation(slots) for _ in range(2)])
+        normal = ndtri((places + (random.random(places.shape) if is_whole else 0.5)) / len(slots))
         if optics.bunched:
             zeta, pzeta = optics.matched_bunch(self.momentum_spread, normal)
         else:
@@ -211,7 +235,13 @@ class Beam:
         return normalised._replace(zeta=zeta, pzeta=pzeta)
 
     def _sample_tails(
-        self, optics: Optics, tori: Tori, size: int, random: np.random.Generator, focus: Focus
+        self,
+        optics: Optics,
+        tori: Tori,
+        size: int,
+        random: np.random.Generator,
+        focus: Focus,
+        is_whole: bool,
     ) -> Coordinates:
         slots = np.arange(size)
         levels = (slots * _LATTICE[:, None] + random.random((3, 1))) % 1
@@ -225,7 +255,7 @@ class Beam:
         normalised = Coordinates.of(amplitudes * self.emittance**0.5 * angles, free)._replace(
             weight=weights
         )
-        normalised = self._with_momenta(normalised, optics, random, slots).take(
+        normalised = self._with_momenta(normalised, optics, random, is_whole, slots).take(
             slots & ~is_paired.astype(int)
         )
         return tori.join(normalised.driven * (-1) ** slots, normalised.other, normalised)

@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """By particle. Neighbours may be mirror images, so errors are worked out by pairs."""
+    """By particle."""
 
     before: Floats
     """Linear actions [m]. NaN for one that was lost already."""
@@ -31,6 +31,8 @@ class Outcome(NamedTuple):
     lost_at: Floats
     """As a share of the schedule's length, and NaN for the survivors."""
     is_collimated: np.ndarray
+    replicas: Integers
+    """Particles with different numbers here are independent of one another."""
 
     @property
     def cooling_ratio(self) -> float:
@@ -38,7 +40,7 @@ class Outcome(NamedTuple):
 
     @property
     def standard_error(self) -> float:
-        """Of the ratio, as for independent particles. An even sample does better than this."""
+        """Of the ratio, from the scatter of the replicas."""
         return self.error_of(self.after - self.cooling_ratio * self.before)
 
     @property
@@ -62,13 +64,8 @@ class Outcome(NamedTuple):
 
     def error_of(self, actions: Floats) -> float:
         """The standard error of their mean, over the mean action before."""
-        known = np.isfinite(actions)
-        if (size := known.sum()) < 2:
-            return np.nan
-        weights = self.weights[known] / self.weights[known].sum()
-        spread = np.linalg.norm(weights * (actions[known] - weights @ actions[known]))
-        return float(
-            spread * (size / (size - 1)) ** 0.5 / surviving_mean(self.before, self.weights)
+        return self.share(actions, np.isfinite(actions)).error / surviving_mean(
+            self.before, self.weights
         )
 
     def share(self, part: np.ndarray, whole: np.ndarray) -> Estimate:
@@ -76,9 +73,21 @@ class Outcome(NamedTuple):
         part, whole = (np.nan_to_num(each) * self.weights for each in (part, whole))
         if not (total := whole.sum()):
             return Estimate(np.nan, np.nan)
-        value = part.sum() / total
-        pairs = np.add.reduceat(part - value * whole, np.arange(0, len(part), 2))
-        return Estimate(float(value), float(np.linalg.norm(pairs) / total))
+        value, count = part.sum() / total, self.count(whole != 0)
+        spread = np.linalg.norm(np.bincount(self.replicas, part - value * whole)) / total
+        error = spread * (count / (count - 1)) ** 0.5 if count > 1 else np.nan
+        return Estimate(float(value), float(error))
+
+    def counted(self, hits: np.ndarray, among: np.ndarray) -> Estimate:
+        """A `share` of particles. Even if all of a few agree, the next one might not."""
+        value, error = self.share(1.0 * hits, 1.0 * among)
+        weights = self.weights[among]
+        grain = weights @ weights / weights.sum() ** 2 if weights.any() else np.nan
+        return Estimate(value, float(np.fmax(error, grain)))
+
+    def count(self, among: np.ndarray) -> int:
+        """The replicas that have any of these particles."""
+        return int(np.count_nonzero(np.bincount(self.replicas, among)))
 
 
 @dataclass(frozen=True)
@@ -144,7 +153,7 @@ class Collimation:
         edge, core = self.action(self.halo), fate.before < self.action(self.core)
         stays = core & np.isfinite(fate.after)
         return {
-            "halo_left": fate.share(1.0 * (fate.after > edge), 1.0 * (fate.before > edge)),
+            "halo_left": fate.counted(fate.after > edge, fate.before > edge),
             "core_lost": fate.share(1.0 * (core & ~stays), 1.0 * core),
             "core_growth": fate.share(stays * (fate.after - fate.before), stays * fate.before),
         }

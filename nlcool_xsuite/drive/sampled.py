@@ -28,16 +28,16 @@ def drive_through(
         misses = np.abs(kicks - amplitudes * np.cos(phases))
         if misses.max() > _KICK_TOLERANCE * np.abs(amplitudes).max():
             raise InputError(
-                f"in row {misses.argmax() + 1:,}, kick_rad is not amplitude_rad times the cosine of "
-                "the phase; if you changed one of them, remove the column kick_rad"
+                f"in row {misses.argmax() + 1:,}, kick_rad is not amplitude_rad times the cosine "
+                "of the phase; if you changed one of them, remove the column kick_rad"
             )
     slips = np.diff(phases) / (2 * np.pi) - advances
     reversals = np.round(2 * slips)
     slips -= reversals / 2
     if np.abs(slips).max() > _LARGEST_SLIP:
         raise InputError(
-            f"after row {np.abs(slips).argmax() + 1:,}, phase_rad does not advance by 2π drive_tune; "
-            "mend it, or remove phase_rad and kick_rad to have the phase worked out"
+            f"after row {np.abs(slips).argmax() + 1:,}, phase_rad does not advance by 2π times "
+            "drive_tune; mend it, or remove phase_rad and kick_rad to have the phase worked out"
         )
     amplitudes = amplitudes * (-1) ** np.append(0, np.cumsum(reversals) % 2)
     # The last turn lasts until the next would begin.

@@ -25,7 +25,7 @@ from .schedules import load_schedule, save_schedule
 from .tables import write_records, write_table
 from .text import parse_json, read_text
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAMES = (
     *("schedule.json", "waveform.csv", "beam.h5", "losses.csv", "overview.png", "study.toml"),
     *("lattice.madx", "lattice.json", "tolerance.csv", "tolerance.png", "animation.gif"),
@@ -36,7 +36,7 @@ FILE_NAMES = (
 _PACKAGES = ("nlcool_xsuite", "xsuite", "xtrack", "xpart", "xobjects", "numpy", "scipy", "cmaes")
 _NOT_DERIVED = {"verdict", "verdict_reason", "settings", "attempts"}
 """Keys of every summary that the particles and the schedule do not give back."""
-_ARRAYS = ("points_before", "points_after", "theory_actions")
+_ARRAYS = ("points_before", "points_after", "theory_actions", "replicas")
 
 
 def save_result(
@@ -126,6 +126,7 @@ def load_result(folder: str | Path) -> Result:
     if summary.get("turns") != schedule.num_turns:
         raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
     derived = {"format_version", *result.summary()} - _NOT_DERIVED
+    derived -= {f"{name}_error" for name in ("halo_left", "core_lost", "core_growth")}
     result.details.update({key: value for key, value in summary.items() if key not in derived})
     return result.judged(Verdict.from_details(summary)) if "verdict" in summary else result
 
@@ -174,7 +175,7 @@ def _write_beam(result: Result, path: Path) -> None:
         )
         hdf5.write_particles(file, "before", result.before)
         hdf5.write_particles(file, "after", result.after)
-        hdf5.write_group(file, "normalised", {name: getattr(result, name) for name in _ARRAYS})
+        hdf5.write_group(file, "normalised", _stated({x: getattr(result, x) for x in _ARRAYS}))
         hdf5.write_group(file, "history", result.history._asdict())
         hdf5.write_group(file, "losses", losses)
         arrays = {name: getattr(tori, name) for name in ("actions", "tunes", "harmonics")}

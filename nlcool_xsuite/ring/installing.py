@@ -60,11 +60,8 @@ def install(
     if isinstance(schedule, Plan):
         if omega2 is not None or sideband not in (0, schedule.sideband):
             raise InputError("a Plan is a fixed waveform; drop omega2= and sideband=")
-        schedule, omega2, sideband = (
-            schedule.drive.schedule,
-            schedule.drive.omega2,
-            schedule.sideband,
-        )
+        sideband, omega2 = schedule.sideband, schedule.drive.omega2
+        schedule = schedule.drive.schedule
     check_schedule(schedule)
     name = name or f"cooling_dipole_{checks.plane(plane)}"
     if lines.is_taken(line, name) and not _is_dipole(line, name):

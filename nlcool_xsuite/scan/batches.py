@@ -11,6 +11,7 @@ import xtrack as xt
 
 from ..base.exceptions import BackendError, NlcoolError, one_line
 from ..beams.outcome import Outcome
+from ..beams.replicas import replica_labels
 from ..designer.solving import solve
 from ..drive.plan import Plan
 from ..drive.schedule import Schedule
@@ -18,8 +19,8 @@ from ..files.text import read_once
 from ..simulation.evidence import Case
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
-from ..simulation.verdict import Verdict, judge
-from ..simulation.verifying import further, gather
+from ..simulation.verdict import Verdict
+from ..simulation.verifying import gather, look
 from ..study.jobs import run_plan
 from ..study.preparation import Workbench, errors_of, in_ring, plan_for
 from ..tracking.evaluator import outcome_of
@@ -85,12 +86,15 @@ def _run_together(group: list[_Waiting]) -> dict[int, Row]:
     for waiting, (drive, beam, _), end in zip(group, packed, found, strict=True):
         case, bench, simulation, plan, particles = waiting
         outcome = outcome_of(beam, end, drive.num_turns, simulation.inputs)
+        if (labels := replica_labels(beam.size, simulation.replicas)) is not None:
+            outcome = outcome._replace(replicas=labels)
         limits = bench.limits(simulation.ring.revolution_frequency)
         evidence = gather(simulation, plan, particles, [Case(outcome, 1.0)], limits)
-        if outcome.is_lost.any() or (further(evidence) and not bench.study.particles):
+        verdict, more = look(evidence, most=0 if bench.study.particles else np.inf)
+        if outcome.is_lost.any() or more:
             rows[case] = _run_alone(bench)
         else:
-            rows[case] = _row(simulation, drive.schedule, outcome, judge(evidence))
+            rows[case] = _row(simulation, drive.schedule, outcome, verdict)
     return rows
 
 

@@ -105,11 +105,11 @@ class Cleaning(Goal):
     def change(self, outcome: Outcome, other: Outcome) -> Estimate:
         edge = self._edges[1]
         changed = 1.0 * (outcome.after > edge) - (other.after > edge)
-        return outcome.share(changed, 1.0 * (outcome.before > edge))
+        return outcome.counted(changed, outcome.before > edge)
 
     def checks(self, outcome: Outcome, seconds: float) -> list[Check]:
         limits, core = self.collimation, outcome.before < self._edges[0]
-        growth = Measured(*limits.figures(outcome)["core_growth"], size=core.sum() / 2)
+        growth = Measured(*limits.figures(outcome)["core_growth"], size=outcome.count(core))
         lost = outcome.chance(np.isnan(outcome.after), core)
         checks = [
             _check("core_lost", lost, limits.max_core_lost, Fault.CORE_LOST),
@@ -140,7 +140,7 @@ class Cleaning(Goal):
             outcome.before, other.before, key=lambda each: each[stays] @ other.weights[stays]
         )
         growth = other.share(stays * (other.after - other.before), stays * size)
-        found, limit = Measured(*growth, size=stays.sum() / 2), self.collimation.max_core_growth
+        found, limit = Measured(*growth, size=other.count(stays)), self.collimation.max_core_growth
         return [_check("core_growth in the other plane", found, limit, Fault.CORE_GROWTH)]
 
     def summary(self, outcome: Outcome, seconds: float) -> dict[str, Any]:

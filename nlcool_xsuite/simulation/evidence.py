@@ -74,7 +74,7 @@ def _gain(goal: Goal, outcome: Outcome, other: Outcome, against: str = "") -> Ch
     name, value = goal.figure_name, goal.figure(outcome).value
     beside = f" against {goal.figure(other).value:.3f} {against}" if against else ""
     complaint = f"the {name} is {value:.3f}{beside}, so {goal.no_gain}"
-    change = Measured(*goal.change(outcome, other), size=np.isfinite(outcome.after).sum())
+    change = Measured(*goal.change(outcome, other), size=outcome.count(np.isfinite(outcome.after)))
     name, slack = f"the drive's change of the {name}", _USELESS_GAIN - _LEAST_GAIN
     remedy = "take more turns, or a design"
     return Check(name, change, -_LEAST_GAIN, Fault.NO_GAIN, complaint, slack, remedy)

@@ -9,6 +9,7 @@ import xtrack as xt
 from ..backend import raw
 from ..base.exceptions import CoolingError
 from ..base.progress import Progress, silent
+from ..beams.replicas import replica_labels
 from ..drive.plan import Plan
 from ..ring.measurement_copy import collimators
 from ..tracking.errors import Errors
@@ -70,6 +71,7 @@ def play(
         details=details | {"emittance": simulation.emittance},
         collimation=simulation.collimation,
         ring_error=errors,
+        replicas=replica_labels(start.size, simulation.replicas),
         own_collimators=collimators(inputs.line) if simulation.collimation else (),
     )
     if result.lost and model.needs_fit and refuse_unfitted:

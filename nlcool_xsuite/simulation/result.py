@@ -13,6 +13,7 @@ from .. import theory
 from ..backend import raw
 from ..base.arrays import Complexes, Floats, Integers
 from ..beams.outcome import Collimation, Outcome, loss_rates
+from ..beams.replicas import independent_labels
 from ..drive.mapping import Drive
 from ..drive.plan import Plan
 from ..drive.protocols import PROTOCOLS
@@ -67,6 +68,7 @@ class Result:
         own_collimators: The names of the line's own collimators, in a run that cleans a halo.
         settings: The knobs that a design chose, by name.
         ring_error: The `Errors` by which the ring that was tracked differs from `ring`.
+        replicas: Each particle's independent part of the sample, or None if it has none.
     """
 
     model: str
@@ -88,6 +90,7 @@ class Result:
     own_collimators: Sequence[str] = ()
     settings: Mapping[str, float] = field(default_factory=dict)
     ring_error: Errors = field(default_factory=Errors)
+    replicas: Integers | None = None
 
     @property
     def verdict(self) -> str:
@@ -126,7 +129,8 @@ class Result:
         lost_at[lost] = (self.losses.turn - turns[lost]) / self.schedule.num_turns
         is_collimated[lost] = [name in self.collimators for name in self.losses.element]
         before, after = linear_action(self.points_before), linear_action(self.points_after)
-        return Outcome(before, after, weights, lost_at, is_collimated)
+        labels = independent_labels(weights) if self.replicas is None else self.replicas
+        return Outcome(before, after, weights, lost_at, is_collimated, labels)
 
     @property
     def fate(self) -> Outcome:
@@ -165,7 +169,7 @@ class Result:
 
     @property
     def standard_error(self) -> float:
-        """Of the ratio, as for independent particles. An even sample does better than this."""
+        """Of the ratio, from the scatter of the replicas, or else as for independent particles."""
         return self.outcome.standard_error
 
     @property
@@ -297,13 +301,14 @@ def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:
 
 def joined(first: Result, second: Result) -> Result:
     """Two samples of one run as one. The history keeps the points of the first."""
-    histories = (first.history, second.history)
+    histories, labels = (first.history, second.history), first.outcome.replicas
     sizes = [len(r.points_before) for r in (first, second)]
     mean_action = np.average([each.mean_action for each in histories], axis=0, weights=sizes)
     (ids, turns, places), more = first.losses, second.losses
     return replace(
         first,
         grew=True,
+        replicas=np.append(labels, labels.max() + 1 + second.outcome.replicas),
         before=raw.joined(first.before, second.before),
         after=raw.joined(first.after, second.after),
         points_before=np.append(first.points_before, second.points_before),

@@ -19,6 +19,7 @@ from ..base.progress import Progress, silent
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
+from ..beams.replicas import REPLICAS
 from ..drive.plan import Plan, following
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
@@ -37,11 +38,11 @@ from ..tracking.recording import KEPT_PARTICLES, Store
 from ..tracking.reduced import ReducedModel
 from ..tracking.resonant import ResonantModel
 from ..tracking.trials import ends
-from . import verifying
 from .cleaning import goal_for
 from .limits import Limits
 from .playing import Scenario, play
 from .result import Result
+from .verifying import Sample, fitting, verified
 
 _SAMPLE = 4096
 _USUAL_NATURAL_TIMES = 2000
@@ -106,6 +107,8 @@ class Simulation:
         site = Site(line, at, plane, self.threads)
         self.optics = site.optics
         self.beam = self._own(beam, action or (edge and 4 / 9 * edge))
+        self.replicas = REPLICAS if isinstance(beam, Beam) else 1
+        """So many independent parts make up a sample of `particles`."""
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
         find_tori = partial(self.beam.find_tori, point=site.point, reach=edge or 0.0)
@@ -249,15 +252,15 @@ class Simulation:
         if isinstance(self.beam, GivenBeam):
             return self.beam.particles(num_particles, seed)
         size = self.affordable(num_turns) if num_particles is None else num_particles
-        return self.optics.particles(
-            self.beam.sample(self.optics, self.ring.tori, size, seed, self.judged)
-        )
+        how = self.judged, self.replicas, self.model_kind.sees_losses
+        sample = self.beam.replicated(self.optics, self.ring.tori, size, seed, *how)
+        return self.optics.particles(sample)
 
     def affordable(self, num_turns: int | None = None) -> int:
         """Internal: the goal's usual sample, halved down to 64 particles until it takes minutes."""
         turns = num_turns or min(_USUAL_NATURAL_TIMES * self.ring.natural_time, 1e12)
-        fitting = verifying.fitting(self, turns) if self.is_element_by_element else np.inf
-        return int(np.clip(2 ** np.floor(np.log2(fitting)), 64, self.goal.usual_particles))
+        most = fitting(self, turns) if self.is_element_by_element else np.inf
+        return int(np.clip(2 ** np.floor(np.log2(most)), 64, self.goal.usual_particles))
 
     def final_actions(
         self, schedules: Sequence[Schedule], beams: Sequence[Coordinates]
@@ -330,10 +333,12 @@ class Simulation:
         if moved := following(plan := self.plan(schedule)):
             warnings.warn(moved, stacklevel=2)
         limits = Limits(errors=errors or Errors(), max_lost=max_lost, **kicker)
-        options = {"stride": stride, "kept_particles": kept_particles, "progress": progress}
-        options |= {"refuse_unfitted": refuse_unfitted, "checkpoint": checkpoint}
-        sample, subject = verifying.Sample(particles, seed), self.on_sideband(plan.sideband)
-        return verifying.verified(subject, plan, limits, sample, ring_error or Errors(), **options)
+        options: dict[str, Any] = {"stride": stride, "kept_particles": kept_particles}
+        options |= {"progress": progress, "refuse_unfitted": refuse_unfitted}
+        sample, subject = Sample(particles, seed), self.on_sideband(plan.sideband)
+        return verified(
+            subject, plan, limits, sample, ring_error or Errors(), checkpoint, **options
+        )
 
     def on_sideband(self, sideband: int) -> "Simulation":
         """Internal: with the dipole on this betatron line."""

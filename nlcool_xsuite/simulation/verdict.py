@@ -81,7 +81,7 @@ class Check(NamedTuple):
 
     def is_broken(self, confidence: float = CONFIDENCE, growth: float = 1.0) -> bool:
         is_near = self.found.lower(confidence, growth) > self.limit - self.slack
-        return is_near and not self.holds(confidence, growth)
+        return is_near and not self.holds(min(confidence, CONFIDENCE), growth)
 
     def is_settled(self, confidence: float = CONFIDENCE, growth: float = 1.0) -> bool:
         return self.holds(confidence, growth) or self.is_broken(confidence, growth)
@@ -136,7 +136,7 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
         )
         reason = f"{cause}. About {needed:,} particles would settle that"
         return Verdict(Status.UNVERIFIED, reason, check.fault, needed, cause)
-    bound = max(loss.share.upper(confidence) for loss in evidence.losses)
+    bound = max(loss.share.upper() for loss in evidence.losses)
     reason = f"{tracking} shows the goal met, with unwanted losses below {100 * bound:.2g} %"
     return Verdict(Status.VERIFIED, reason)
 

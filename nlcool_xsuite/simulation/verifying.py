@@ -26,7 +26,7 @@ from .limits import Limits
 from .playing import Scenario, play
 from .probe import probe
 from .result import Result, joined
-from .verdict import Evidence, judge
+from .verdict import Evidence, Verdict, judge
 
 if TYPE_CHECKING:
     from .simulation import Simulation
@@ -35,8 +35,9 @@ _WORK = 8.5e11
 """Passes of a particle through a record of the fused lattice, for the first sample."""
 _MOST_WORK, _MOST_PARTICLES = 8, 2**18
 """A sample grows to so many times that work, and so many particles."""
-_EARLY = 0.99
-"""The confidence that ends the growth early. So each further look adds little risk (Haybittle)."""
+_FIRST_RISK, _LAST_RISK = 0.01, 0.025
+"""Each look that may end the growth takes half the risk of the one before. With the last look's,
+they add up to less than the 5 % that a single look may take."""
 _NOTICEABLE_GAP = 0.002
 _MOST_TUNES = 17
 
@@ -88,8 +89,9 @@ def looks(
             details["probe"] = {"action": met.obstacle.action, "undriven": met.is_undriven}
             if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
                 found = found._replace(objection=found.objection or met.failure)
-        yield first.judged(judge(found), **details)
-        if not (more := further(found, most)):
+        verdict, more = look(found, number, most)
+        yield first.judged(verdict, **details)
+        if not more:
             return
         batch = subject.particles(more, (sample.seed + (number + 1) * 2**44) % 2**52, turns)
         ids = found.particles + np.arange(more)
@@ -101,13 +103,17 @@ def verified(*given: Any, **options: Any) -> Result:
     return deque(looks(*given, **options), maxlen=1)[0]
 
 
-def further(found: Evidence, most: float = np.inf) -> int:
-    """The particles to add. A small sample misjudges what it needs, so it at most quadruples."""
-    if not (needed := judge(found, _EARLY).particles_needed):
-        return 0
-    size = found.particles
-    more = min(np.clip(1.2 * needed, 1.5 * size, 4 * size), most) - size
-    return 64 * round(more / 64) if more >= size / 4 else 0
+def look(found: Evidence, number: int = 0, most: float = np.inf) -> tuple[Verdict, int]:
+    """The verdict at the look of this number, and the particles to add within `most` in all.
+
+    A small sample misjudges what it needs, so it at most quadruples.
+    """
+    size, early = found.particles, judge(found, 1 - _FIRST_RISK / 2**number)
+    if most < 1.25 * size or not (number or early.particles_needed):
+        return judge(found, 1 - _LAST_RISK) if number else judge(found), 0
+    wanted = np.clip(1.2 * (early.particles_needed or 0), 1.5 * size, 4 * size)
+    more = 64 * int(np.ceil((min(wanted, most) - size) / 64))
+    return early, more if early.particles_needed else 0
 
 
 def gather(
@@ -129,6 +135,8 @@ def gather(
     doubts = [
         each.doubts for each in subject.source.neglected(subject.inputs, turns) if each.doubts
     ]
+    if subject.replicas == 1 and getattr(subject.beam, "kind", "") == "kicked":
+        doubts += ["the beam's outermost 1e-4"] if (limits.max_lost or 1) < 1e-3 else []
     breach = limits.breach(subject.ring, plan)
     return found._replace(max_lost=limits.max_lost, neglected=doubts, objection=breach)
 

@@ -41,10 +41,13 @@ def load_study(path: str | Path) -> Study:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise FileError(f"{path}: {error}; write key = value, with text in quotes") from None
     values = _flatten(document, path)
-    is_second = values.get("format_version") == 2
+    version = values.get("format_version")
     checks.check_version(str(path), values.pop("format_version", 1), FORMAT_VERSION)
-    if is_second and values.get("goal") == "clean" and "particles" in values:
+    if version == 2 and values.get("goal") == "clean" and "particles" in values:
         values.setdefault("crowd", False)  # Such a file repeats a run on a sample that did not.
+    is_repeat = values.keys() & {"particles", "schedule"} and values.get("beam", KINDS[0]) in KINDS
+    if version in (1, 2, 3) and is_repeat:
+        values.setdefault("replicas", 1)  # Likewise on one that had none.
     if values.pop("run_madx", False):
         warnings.warn(
             f"run_madx in {path} is ignored; only --run-madx gives that leave", stacklevel=2

@@ -10,13 +10,14 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from ..base import checks, limits
 from ..base.exceptions import InputError, NlcoolError, suggest
 from ..beams.kinds import KINDS
+from ..beams.replicas import REPLICAS
 from ..designer.problem import MAX_TUNE_MOVE
 from ..files.madx.running import SECONDS
 from . import values as v
 from .describing import Key, option
 from .values import cased
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PROTOCOL_KEYS = {
     "A": ("mu_star", "delta_lambda", "t1", "t2"),
     "B": ("lambda_star", "mu1", "t1", "t2", "t3"),
@@ -163,6 +164,14 @@ class Study(BaseModel):
         unset="all of a file, or enough to settle the verdict",
         ge=1,
         le=limits.MAX_PARTICLES,
+    )
+    replicas: v.Whole = option(
+        "beam",
+        "N",
+        "The sample's independent parts, whose scatter gives its errors.",
+        REPLICAS,
+        ge=1,
+        le=1024,
     )
     crowd: bool = option("beam", "", "Put half of a halo's sample at the core's edge.", True)
     seed: v.Whole = option(

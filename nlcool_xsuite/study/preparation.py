@@ -37,7 +37,7 @@ from .resolving import collimation_of, protocol_parameters, resolved, with_detun
 
 _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
-    *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", *SHAPE_KEYS),
+    *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", "replicas", *SHAPE_KEYS),
 } - {"ring_error"}
 _TURN_KEYS = ("turns", "max_turns", "rise_time", "t1", "t2", "t3", "stride")
 _TIMED_KEYS = (*_TURN_KEYS, "max_sweep", "max_slew", "tune_error", "ripple_error", "ripple_period")
@@ -112,6 +112,7 @@ class Workbench:
         )
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None
+        simulation.replicas = study.replicas if study.beam in KINDS else 1
         simulation.source = Source(thick, study.intensity, self._curvatures, self._notes + notes)
         return in_band(simulation, (study.band[0], study.band[1]) if study.band else None)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..beams.outcome import Outcome
+from ..beams.replicas import independent_labels
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
@@ -44,7 +45,10 @@ def outcome_of(start: Coordinates, end: End, num_turns: int, inputs: ModelInputs
     """With a collimator, a reduced model loses particles nowhere else."""
     lost = np.isfinite(start.driven) & ~np.isfinite(end.actions)
     lost_at = np.where(lost, end.lost_turn / num_turns, np.nan)
-    return Outcome(start.actions, end.actions, start.weight, lost_at, lost & bool(inputs.cut))
+    labels = independent_labels(start.weight)
+    return Outcome(
+        start.actions, end.actions, start.weight, lost_at, lost & bool(inputs.cut), labels
+    )
 
 
 class Evaluator:

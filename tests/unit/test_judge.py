@@ -6,7 +6,7 @@ from scipy import stats
 
 from nlcool_xsuite.beams.bounds import Measured, chance
 from nlcool_xsuite.simulation.verdict import Check, Evidence, Fault, Loss, Verdict, failure, judge
-from nlcool_xsuite.simulation.verifying import further
+from nlcool_xsuite.simulation.verifying import look
 
 
 def share(hits, size):
@@ -74,6 +74,9 @@ def test_the_particles_that_would_settle_it_are_the_rule_of_threes():
 
 
 def test_a_sample_grows_only_where_that_can_settle_it():
+    def further(found, most=np.inf):
+        return look(found, most=most)[1]
+
     assert further(evidence()) == further(evidence(16, neglected=["radiation"])) == 0
     assert further(evidence(max_lost=1e-5)) == 3 * 1024
     assert further(evidence(max_lost=1e-5), most=2048) == 1024
