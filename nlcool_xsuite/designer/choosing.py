@@ -16,6 +16,7 @@ from ..settings.ranking import DraftRanking
 from ..settings.selection import Draft, Selector
 from ..settings.twin import quick_search, twin_score
 from ..simulation.goal import FAILURE, Score
+from ..simulation.playing import Scenario
 from ..simulation.probe import probe
 from ..simulation.simulation import Simulation
 from .problem import Problem
@@ -127,7 +128,7 @@ class Choice:
         seen, _ = problem.halves(option.simulation, 0)
         search = quick_search(seen, problem.limits_in(seen.ring), problem.seed, problem.effort)
         beam, option.score = seen.particles(_PROBED_PARTICLES, _PROBE_SEED), search.score
-        if found := probe(seen.inputs, search.simulation.track(search.best, beam)):
+        if found := probe(seen.plan(search.best), Scenario(seen, beam)):
             harm = f"a probe finds that {found.obstacle}"
             option.score = search.score._replace(cost=FAILURE + search.score.cost, harm=harm)
 

@@ -14,6 +14,7 @@ from ..search.ladder import Search
 from ..settings.aim import Settings
 from ..settings.diagnosis import needs
 from ..simulation.limits import Limits
+from ..simulation.playing import Scenario
 from ..simulation.probe import probe
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
@@ -180,7 +181,8 @@ def _learn(search: Search, failed: Result) -> tuple[Limits, str] | None:
     if fault not in (Fault.DRIVEN_LOSSES, Fault.DRIVEN_PROBE):
         return None
     if simulation.reduced.takes_ceiling and not simulation.inputs.cut:
-        ceiling = _SAFETY * met.obstacle.action if (met := probe(simulation.inputs, failed)) else 0
+        met = probe(failed.plan, Scenario(simulation, failed.before))
+        ceiling = _SAFETY * met.obstacle.action if met else 0
         if 1.05 * simulation.true_actions[-1] < ceiling < (limits.ceiling or np.inf):
             return replace(limits, ceiling=ceiling), f"stays below the action {ceiling:.3g} m"
     kick = _WEAKER * failed.drive.peak_kick

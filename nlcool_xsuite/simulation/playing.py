@@ -12,6 +12,7 @@ from ..base.progress import Progress, silent
 from ..beams.replicas import replica_labels
 from ..drive.plan import Plan
 from ..ring.measurement_copy import collimators
+from ..tracking.charge import scaled
 from ..tracking.errors import Errors
 from ..tracking.recording import KEPT_PARTICLES, Store, empty_history, record
 from ..tracking.run_key import run_key
@@ -30,6 +31,8 @@ class Scenario(NamedTuple):
     particles: xt.Particles
     errors: Errors = Errors()
     """By how much the real ring differs from that."""
+    charge: float | None = None
+    """The particles that the bunch holds, however few stand for it. By default its intensity."""
 
 
 def play(
@@ -43,16 +46,17 @@ def play(
     refuse_unfitted: bool = False,
 ) -> Result:
     """With no verdict yet. The options are those of `Simulation.run`."""
-    simulation, particles, errors = scenario
+    simulation, particles, errors, charge = scenario
     inputs, before = simulation.inputs, simulation.checked(particles)
     schedule, start = inputs.ring.schedule_of(plan), simulation.optics.normalise(before)
     model, felt = simulation.engine.meeting(errors, schedule, inputs.ring)
     model, details = confirmed(model, inputs, felt, start, simulation.goal)
     history = empty_history(before, felt.num_turns, stride, kept_particles)
     checkpoint = checkpoint if simulation.is_element_by_element else None
-    key = run_key(inputs, schedule, errors, before, history) if checkpoint else ""
-    run = record(partial(model.launch, inputs, felt), before, history, progress, checkpoint, key)
-    after = run.particles()
+    bunch = scaled(before, factor := simulation.source.weighing(before, charge))
+    key = run_key(inputs, schedule, errors, bunch, history) if checkpoint else ""
+    run = record(partial(model.launch, inputs, felt), bunch, history, progress, checkpoint, key)
+    after = scaled(run.particles(), 1 / factor)
     _warn_of_acceleration(before, after)
     details |= run.details | {"measured_omega2": simulation.measured_omega2}
     result = Result(

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..backend import raw
 from ..base.progress import stage
+from ..drive.plan import Plan
 from ..ring.action_scan import Obstacle, irregular
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.motion import window
 from ..tracking.model import ModelInputs
-from .result import Result
+from .playing import Scenario, play
 from .verdict import Fault, Verdict, failure
 
 _WORK = 1.2e10
@@ -40,20 +41,18 @@ class Finding:
 
 
 @stage("Probing the real line")
-def probe(inputs: ModelInputs, result: Result) -> Finding | None:
-    """Track some of the beam as it is, and as far out as each particle got in this run."""
+def probe(plan: Plan, scenario: Scenario) -> Finding | None:
+    """Track some of the beam as it is, and as far out as a reduced model takes each particle."""
+    (simulation, particles, errors, _), inputs = scenario, scenario.simulation.inputs
     budget = _WORK / inputs.site.motion.cost / 2
     turns = int(np.clip(budget / 64, 128, _TURNS))
     size = int(np.clip(budget / turns, 16, _MOST_PARTICLES))
-    points, start = result.history.points, inputs.site.optics.normalise(result.before)
-    ids = raw.read(result.before, "particle_id")[raw.by_id(result.before)]
-    start = start.take(np.searchsorted(ids, result.history.particle_id))
-    alive = np.flatnonzero(np.isfinite(points[0]))
-    chosen = alive[np.unique(np.linspace(0, len(alive) - 1, size).astype(int))]
-    beam, tori = start.take(chosen), inputs.ring.tori
-    free = tori.split(beam)[1]
-    furthest = points[np.nanargmax(np.abs(points[:, chosen]), axis=0), chosen]
-    swung = tori.join(tori.straighten(furthest), free, beam)
+    alive = np.flatnonzero(raw.read(particles, "state") > 0)
+    some = raw.subset(particles, alive[np.unique(np.linspace(0, len(alive) - 1, size).astype(int))])
+    points = play(plan, Scenario(simulation.modelled(), some, errors)).history.points
+    beam, tori = simulation.optics.normalise(some), inputs.ring.tori
+    furthest = points[np.nanargmax(np.abs(points), axis=0), np.arange(beam.size)]
+    swung = tori.join(tori.straighten(furthest), tori.split(beam)[1], beam)
     for normalised, is_undriven in ((beam, True), (swung, False)):
         if found := _obstacle(inputs, normalised, turns):
             return Finding(found[0], is_undriven, found[1])

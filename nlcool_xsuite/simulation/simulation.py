@@ -71,8 +71,8 @@ class Simulation:
         collimation: Puts a collimator at the dipole's place, and makes cleaning the goal. By
             default the goal is cooling.
         tune_curve: A known drift or ripple of the ring's tune. By default there is none.
-        intensity: The population of a bunch [particles], with which a warning can give the size of
-            space charge. By default that is not estimated.
+        intensity: The population of a bunch [particles], which collective elements then feel,
+            and from which space charge is estimated. By default it is left out.
     """
 
     def __init__(
@@ -123,7 +123,7 @@ class Simulation:
             site, site.line, ring, sample, sideband, self.context, self.threads, cut
         )
         kind.check(self.inputs)
-        self.source = Source(site.line, intensity and checks.positive("intensity", intensity))
+        self.source = Source.of(site.line, beam, intensity)
         self.left_out = dynamics(site.line)
         """What acts on the beam in the line, and in no reduced model."""
         self.liouville_floor = self.beam.floor(ring.tori)

@@ -17,6 +17,7 @@ from ..beams.outcome import Outcome
 from ..drive.plan import Plan
 from ..drive.schedule import Schedule
 from ..ring.coordinates import linear_action
+from ..tracking.charge import carried
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.recording import Store
@@ -85,7 +86,7 @@ def looks(
         found, details = gather(subject, plan, first.before, cases, limits), _worst_cases(results)
         if not found.model:
             details |= {"lost_undriven": found.losses[0].undriven} | _model_gap(subject, first)
-        elif met := probe(subject.inputs, first):
+        elif met := probe(plan, Scenario(subject, first.before, real)):
             details["probe"] = {"action": met.obstacle.action, "undriven": met.is_undriven}
             if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
                 found = found._replace(objection=found.objection or met.failure)
@@ -120,10 +121,11 @@ def gather(
     subject: "Simulation", plan: Plan, before: xt.Particles, cases: Sequence[Case], limits: Limits
 ) -> Evidence:
     turns, optics = plan.drive.num_turns, subject.optics
+    charge = subject.source.intensity or carried(before)
 
     @stage("Tracking with no drive")
     def undriven(some: np.ndarray, errors: Errors) -> Outcome:
-        controls = Scenario(subject, raw.subset(before, raw.by_id(before)[some]), errors)
+        controls = Scenario(subject, raw.subset(before, raw.by_id(before)[some]), errors, charge)
         return play(subject.plan(Schedule(0, 0, turns)), controls, stride=turns).outcome
 
     if subject.model_kind.sees_losses:
@@ -133,7 +135,9 @@ def gather(
     else:
         found = evidence.of_model(subject.goal, cases, subject.model)
     doubts = [
-        each.doubts for each in subject.source.neglected(subject.inputs, turns) if each.doubts
+        each.doubts
+        for each in subject.source.neglected(subject.inputs, turns, bool(charge))
+        if each.doubts
     ]
     if subject.replicas == 1 and getattr(subject.beam, "kind", "") == "kicked":
         doubts += ["the beam's outermost 1e-4"] if (limits.max_lost or 1) < 1e-3 else []

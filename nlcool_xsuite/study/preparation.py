@@ -30,7 +30,6 @@ from ..settings.sidebands import in_band
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
 from ..tracking.errors import Errors
-from ..tracking.neglected import Source
 from .keys import SHAPE_KEYS, Study
 from .lines import Lines
 from .resolving import collimation_of, protocol_parameters, resolved, with_detuning
@@ -109,11 +108,14 @@ class Workbench:
             threads=study.threads,
             collimation=collimation_of(study, view.emittance),
             tune_curve=view.tune_curve(),
+            intensity=study.intensity,
         )
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None
         simulation.replicas = study.replicas if study.beam in KINDS else 1
-        simulation.source = Source(thick, study.intensity, self._curvatures, self._notes + notes)
+        simulation.source = simulation.source._replace(
+            line=thick, curvatures=self._curvatures, notes=self._notes + notes
+        )
         return in_band(simulation, (study.band[0], study.band[1]) if study.band else None)
 
     def _beam_action(self, line: xt.Line) -> float | None:

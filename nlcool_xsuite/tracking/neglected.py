@@ -9,14 +9,19 @@ import xobjects as xo
 import xtrack as xt
 from scipy.constants import elementary_charge, epsilon_0
 
-from ..backend import lines
+from ..backend import lines, raw
 from ..backend.copies import copy_line
+from ..base.checks import positive
+from ..beams.kinds import Beam
 from ..ring.coordinates import linear_action, surviving_mean
 from ..ring.measurement_copy import dynamics, measurement_copy
 from ..ring.thin import SLICING_FAULTS
+from .charge import carried, collective_elements
 from .model import ModelInputs
 
 _NOTICEABLE = 0.1
+_NOTICEABLE_AT_A_KICK = 0.03
+"""So large a share of the tune shift raises the ratio by about 0.01 after a kick of 10 σ."""
 _FROZEN = ("SpaceCharge", "BeamBeam", "ElectronCloud")
 
 
@@ -38,14 +43,47 @@ class Source(NamedTuple):
     notes: Sequence[str] = ()
     """What was done to the inputs, or could be."""
 
-    def neglected(self, inputs: ModelInputs, num_turns: int) -> list[Neglected]:
+    emittance: float | None = None
+    """Of a kicked beam before its kick [m]."""
+    collective: Sequence[str] = ()
+    """The line's elements that feel the bunch's charge."""
+
+    @staticmethod
+    def of(line: xt.Line, beam: Beam | xt.Particles, intensity: float | None) -> "Source":
+        collective, intensity = (
+            collective_elements(line),
+            intensity and positive("intensity", intensity),
+        )
+        if isinstance(beam, Beam):
+            unkicked = beam.emittance if beam.kind == "kicked" else None
+            return Source(line, intensity, emittance=unkicked, collective=collective)
+        return Source(
+            line, intensity or (carried(beam) if collective else None), collective=collective
+        )
+
+    def weighing(self, particles: xt.Particles, charge: float | None) -> float:
+        """The factor on their weights that gives them the whole bunch's charge, where that acts."""
+        total = charge or self.intensity
+        return total / raw.living(particles, "weight").sum() if total and self.collective else 1.0
+
+    def neglected(
+        self, inputs: ModelInputs, num_turns: int, is_charged: bool = False
+    ) -> list[Neglected]:
         found = [_second_order(inputs, *each) for each in self.curvatures]
         found += [
             Neglected(f"Slicing could not keep {each}.", True, "what slicing changed in the ring")
             for each in inputs.line.metadata.get(SLICING_FAULTS, [])
         ]
         found += [*_radiation(inputs, self.line, num_turns), *_collective(inputs, self.line)]
-        return found + ([_space_charge(inputs, self.intensity)] if self.intensity else [])
+        if self.collective and not (is_charged or self.intensity):
+            text = (
+                f"The collective element {self.collective[0]!r} sees one real particle for each that "
+                "is tracked. Give the intensity, or particles whose weights add up to it."
+            )
+            found.append(Neglected(text, True, "the bunch's charge"))
+        if self.intensity:
+            found.append(_space_charge(inputs, self.intensity, self.emittance))
+        return found
 
 
 def _second_order(inputs: ModelInputs, name: str, relative: float) -> Neglected:
@@ -121,20 +159,24 @@ def _collective(inputs: ModelInputs, line: xt.Line) -> Iterator[Neglected]:
         yield Neglected(text + "stays as it is while the beam changes its size.", True)
 
 
-def _space_charge(inputs: ModelInputs, intensity: float) -> Neglected:
-    """The linear shift at the centre of a Gaussian with the beam's rms sizes, in free space."""
+def _space_charge(inputs: ModelInputs, intensity: float, unkicked: float | None) -> Neglected:
+    """The linear shift at the centre of a Gaussian with the beam's rms sizes, in free space.
+
+    A kicked beam is taken as it was at the kick, since the charge decides how it decoheres.
+    """
     ring, beam, twiss = inputs.ring, inputs.beam, inputs.site.optics.twiss
     particle, other = inputs.site.optics.line.particle_ref, "xy".replace(ring.plane, "")
     spread, length = (surviving_mean(a**2, beam.weight) ** 0.5 for a in (beam.pzeta, beam.zeta))
+    if (is_bunched := inputs.site.optics.bunched) and not spread > 1e-9:
+        text = "With no momentum spread this bunch has no length, so its space charge is unknown. "
+        doubt = "space charge, which cannot be judged without the momentum_spread"
+        return Neglected(text + "Give the momentum_spread.", True, doubt)
+    own, others = (surviving_mean(linear_action(mode), beam.weight) for mode in beam[:2])
     sizes = [
-        np.sqrt(
-            twiss[f"bet{p}"] * surviving_mean(linear_action(mode), beam.weight)
-            + (twiss[f"d{p}"] * spread) ** 2
-        )
-        for p, mode in ((ring.plane, beam.driven), (other, beam.other))
+        np.sqrt(twiss[f"bet{p}"] * emittance + (twiss[f"d{p}"] * spread) ** 2)
+        for p, emittance in ((ring.plane, unkicked or own), (other, others))
     ]
-    is_bunched = inputs.site.optics.bunched and spread > 1e-9
-    beam_name = "bunch" if is_bunched else "coasting beam"
+    beam_name = ("bunch" if is_bunched else "coasting beam") + " before its kick" * bool(unkicked)
     density = intensity / (np.sqrt(2 * np.pi) * length if is_bunched else ring.circumference)
     lenses = twiss[f"bet{ring.plane}"] / (sizes[0] * (sizes[0] + sizes[1]))
     integral = np.sum((lenses[1:] + lenses[:-1]) / 2 * np.diff(twiss.s))
@@ -145,7 +187,7 @@ def _space_charge(inputs: ModelInputs, intensity: float) -> Neglected:
         f"Space charge would shift the tune by {-shift:.2g} in this {beam_name}, "
         f"{share:.2g} times the beam's own tune shift, and is left out."
     )
-    if share < _NOTICEABLE:
+    if share < (_NOTICEABLE_AT_A_KICK if unkicked else _NOTICEABLE):
         return Neglected(text, matters=False)
     remedy = " Take a lower intensity, or more detuning."
     return Neglected(text + remedy, matters=True, doubts="space charge")
