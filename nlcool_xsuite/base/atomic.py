@@ -1,15 +1,18 @@
 """Outputs appear whole or not at all, and replace nothing unless asked."""
 
+import fcntl
 import os
 import shutil
 import signal
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .exceptions import FileError
+
+_STAGE = ".nlcool-"
 
 
 def check_folder(folder: Path, names: Sequence[str], overwrite: bool) -> None:
@@ -42,9 +45,12 @@ def staged_folder(folder: Path, names: Sequence[str], overwrite: bool) -> Iterat
     """
     check_folder(folder, names, overwrite)
     is_new = not folder.exists()
-    with _explained(folder):
+    with _explained(folder), ExitStack() as locks:
         folder.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".nlcool-", dir=folder))
+        with _locked(folder, wait=True):  # Or another writer could take a new stage for a dead one.
+            _remove_abandoned(folder)
+            stage = Path(tempfile.mkdtemp(prefix=_STAGE, dir=folder))
+            locks.enter_context(_locked(stage))
         try:
             yield stage
             for path in stage.iterdir():
@@ -68,6 +74,27 @@ def staged_folder(folder: Path, names: Sequence[str], overwrite: bool) -> Iterat
 def staged_file(path: Path, overwrite: bool) -> Iterator[Path]:
     with staged_folder(path.parent, [path.name], overwrite) as stage:
         yield stage / path.name
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """The stages of writers that were killed, and so hold no lock any more."""
+    for stage in folder.glob(f"{_STAGE}*"):
+        with _locked(stage) as is_abandoned:
+            if is_abandoned:
+                shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextmanager
+def _locked(folder: Path, wait: bool = False) -> Iterator[bool]:
+    """Whether the lock was had. Some file systems have none."""
+    with ExitStack() as stack:
+        try:
+            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            is_had = True
+        except OSError:
+            is_had = False
+        yield is_had
 
 
 @contextmanager
