@@ -1,6 +1,7 @@
 """Compile C into shared libraries, once for each source, flags, versions and processor."""
 
 import atexit
+import errno
 import hashlib
 import os
 import platform
@@ -11,6 +12,7 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -20,6 +22,7 @@ from platformdirs import user_cache_path
 
 from ..base.exceptions import BackendError
 
+_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _INCLUDE = re.compile(rb'^\s*#\s*include\s*[<"]([^>"]+)[>"]', re.MULTILINE)
 
 
@@ -32,25 +35,27 @@ def shared_library(source: str, flags: Sequence[str], include_dirs: Sequence[Pat
     folder = cache_folder()
     if library := _intact(folder, key):
         return library
-    if not _is_writable(folder):
-        folder = _scratch_folder(folder)
-    with FileLock(folder / f"{key}.lock"):
-        includes = [f"-I{path}" for path in include_dirs]
-        return _intact(folder, key) or _compile(source, compiler, arguments + includes, folder, key)
+    arguments += [f"-I{path}" for path in include_dirs]
+
+    def built(place: Path) -> Path:
+        place.mkdir(parents=True, exist_ok=True)
+        with FileLock(place / f"{key}.lock"):
+            return _intact(place, key) or _compile(source, compiler, arguments, place, key)
+
+    with suppress(OSError):
+        return built(folder)
+    try:
+        return built(_scratch_folder(folder))
+    except OSError as error:
+        raise BackendError(
+            f"cannot compile in {folder}, nor in a temporary folder ({error.strerror}); make room, "
+            "or set NLCOOL_CACHE_DIR"
+        ) from None
 
 
 def cache_folder() -> Path:
     override = os.environ.get("NLCOOL_CACHE_DIR")
     return Path(override).expanduser().absolute() if override else user_cache_path("nlcool_xsuite")
-
-
-def _is_writable(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
 
 
 @cache
@@ -82,6 +87,8 @@ def _compile(source: str, compiler: list[str], flags: list[str], folder: Path, k
         library = ["-shared", "-fPIC", "-w", "kernel.c", "-o", "kernel.so"]
         command = [*compiler, *library, *flags, "-lm"]
         done = subprocess.run(command, cwd=work, capture_output=True, text=True, errors="replace")
+        if full := next((x for x in _FULL if done.returncode and os.strerror(x) in done.stderr), 0):
+            raise OSError(full, os.strerror(full))
         if done.returncode:
             lines = done.stderr.splitlines() or ["no message"]
             cause = next((line for line in lines if "error" in line), lines[-1])
