@@ -20,8 +20,8 @@ class Checkpoint:
     Args:
         path: The HDF5 file.
         interval: The time between saves [s]. By default 30.
-        overwrite: Whether to start afresh if the file belongs to another run. By default False,
-            which makes that an error.
+        overwrite: Whether to start afresh if the file is damaged, or belongs to another run. By
+            default False, which makes that an error.
     """
 
     def __init__(self, path: str | Path, interval: float = 30.0, overwrite: bool = False) -> None:
@@ -67,13 +67,15 @@ class Checkpoint:
         """
         if not self.path.exists():
             return None
-        with hdf5.reading(self.path, "checkpoint") as file:
-            if key not in (None, file.attrs["key"]):
-                if self._overwrite:
-                    return None
-                raise FileError(
-                    f"{self.path} belongs to another run; finish that one, ask to overwrite it, "
-                    "or choose another place for the output"
-                )
-            particles = hdf5.read_particles(file["particles"])
-            return int(file.attrs["turn"]), particles, hdf5.read_history(file)
+        try:
+            with hdf5.reading(self.path, "checkpoint") as file:
+                if key not in (None, file.attrs["key"]):
+                    raise FileError(f"{self.path} belongs to another run, which it can finish")
+                particles = hdf5.read_particles(file["particles"])
+                return int(file.attrs["turn"]), particles, hdf5.read_history(file)
+        except FileError as error:
+            if self._overwrite:
+                return None
+            raise FileError(
+                f"{error}; ask to overwrite it (--overwrite), or put the output elsewhere"
+            ) from None
