@@ -149,6 +149,7 @@ class _Part:
 
     def walk(self, first_turn: int, num_turns: int) -> None:
         self._kernel(first_turn=first_turn, num_turns=num_turns, **self._arguments)
+        self._context.synchronize()  # Or every round would be queued at once, deaf to Ctrl-C.
 
     def read(self) -> Flight:
         shapes = (len(STATES), -1), (-1,), (-1,), (-1, len(STATES), self._width)

@@ -152,6 +152,7 @@ class _Part:
                 samples=self._context.nparray_to_context_array(self._rows.ravel()),
                 **self._arrays,
             )
+        self._context.synchronize()
 
     def read(self) -> tuple[Floats, Integers]:
         state, lost_at = (
