@@ -136,26 +136,38 @@ class Waveform:
         ends half a turn after its last.
 
         Args:
-            samples_per_turn: By default at least eight to a cycle.
+            samples_per_turn: More than two to a cycle. By default at least eight.
 
         Returns:
-            The arrays `time_s`, `field_Tm`, `amplitude_Tm` and `frequency_Hz`. The field is ∫By dl
-            for a horizontal kick, and ∫Bx dl for a vertical one.
+            The arrays `time_s`, `field_Tm`, `amplitude_Tm`, `frequency_Hz` and `kick_rad`. The
+            field is ∫By dl for a horizontal kick, which for a positive charge has the other sign
+            than the kick. For a vertical one it is ∫Bx dl.
         """
         pieces = list(self.signal_pieces(samples_per_turn))
         return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
+    def signal_size(self, samples_per_turn: int | None = None) -> tuple[int, int]:
+        """Internal: the samples of `signal` in a turn, and in all."""
+        rate = self._rate(samples_per_turn, _SIGNAL_SAMPLES_PER_CYCLE)
+        if rate <= 2 * self._cycles:
+            raise InputError(
+                f"the signal has up to {self._cycles:.3f} cycles in a turn, which {rate} samples "
+                f"would alias; take at least {int(2 * self._cycles) + 1}, or the default"
+            )
+        return rate, self.drive.num_turns * rate - rate // 2
+
     def signal_pieces(self, samples_per_turn: int | None = None) -> Iterator[Columns]:
         """Internal: `signal`, a piece at a time."""
-        rate = self._rate(samples_per_turn, _SIGNAL_SAMPLES_PER_CYCLE)
+        rate, count = self.signal_size(samples_per_turn)
         field_per_kick = self.scale * self.rigidity * (-1 if self.plane == "x" else 1)
-        for indices in _pieces(self.drive.num_turns * rate - rate // 2):
-            time = indices / rate
+        for indices in _pieces(count):
+            kick = self.drive.kick(time := indices / rate, self.sideband)
             yield {
                 "time_s": time / self.revolution_frequency,
-                "field_Tm": field_per_kick * self.drive.kick(time, self.sideband),
+                "field_Tm": field_per_kick * kick,
                 "amplitude_Tm": abs(field_per_kick) * self._envelope(time),
                 "frequency_Hz": self.frequency(time),
+                "kick_rad": self.scale * kick,
             }
 
     def turn_pieces(self) -> Iterator[Columns]:
@@ -181,12 +193,14 @@ class Waveform:
         mus = self.drive.schedule.knots.mus
         return np.copysign(1, self.drive.kick_per_mu * mus[np.argmax(mus != 0)])
 
+    @property
+    def _cycles(self) -> float:
+        """The most that the signal has in a turn."""
+        return self.frequency(self.drive.schedule.knots.turns).max() / self.revolution_frequency
+
     def _rate(self, samples_per_turn: int | None, per_cycle: float) -> int:
         if samples_per_turn is None:
-            cycles = (
-                self.frequency(self.drive.schedule.knots.turns).max() / self.revolution_frequency
-            )
-            samples_per_turn = max(2, int(np.ceil(per_cycle * cycles)))
+            samples_per_turn = max(2, int(np.ceil(per_cycle * self._cycles)))
         rate = checks.count("samples_per_turn", samples_per_turn, limits.MAX_SAMPLES)
         if (total := rate * self.drive.num_turns) > limits.MAX_SAMPLES:
             raise InputError(
