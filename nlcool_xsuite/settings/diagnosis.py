@@ -21,6 +21,7 @@ _CAUSES = {
     SECOND_ORDER: "the second-order chromaticity",
     OTHER_PLANE: "the cross-detuning",
     "length": "the limit on the length",
+    "errors": "the stated errors of the tune",
     "kick": "the limit on the kick",
 }
 
@@ -102,7 +103,7 @@ def _better_shift(numbers: Numbers, aim: Aim) -> float:
     present = float(harms.tune_shift(numbers, aim))
     shifts = np.append(present, np.copysign(_SHIFTS, present))
     costs = harms.estimate(numbers._replace(detuning=shifts / aim.action), aim)
-    costs = costs + np.sum(np.square(harms.unmodelled(aim, shifts)), axis=0)
+    costs = costs + np.sum(np.square(harms.unmodelled(shifts)), axis=0)
     if costs[0] < costs.min() + _MATTERS:
         return present
     near = shifts[costs < costs.min() + _MATTERS / 6]

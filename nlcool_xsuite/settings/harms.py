@@ -18,6 +18,8 @@ CHROMATICITY, SECOND_ORDER, OTHER_PLANE = "chromaticity", "second order", "other
 
 _STATIC, _SWINGING = 1.7, 4.0
 """The harm of a spread that equals the tune shift: if each particle keeps its tune, and if not."""
+_WANDERING = 2.0
+"""That of a stated error or ripple of the tune."""
 _JITTER = 2e-5
 """No real ring holds its tune better."""
 _STRONG = 0.08
@@ -70,6 +72,8 @@ def modelled(numbers: Numbers, aim: Aim, shift: Any) -> dict[str, Any]:
     """The harms that a search on the resonant model would find, at this tune shift."""
     size, factors = np.abs(shift) + 1e-12, sensitivities(numbers, shift)
     found = {name: spread * factors[name] for name, spread in spreads(numbers, aim).items()}
+    if wander := np.hypot(aim.limits.errors.tune, aim.limits.errors.ripple):
+        found["errors"] = _WANDERING * wander / size
     if aim.turns:
         found["length"] = 2 / (2 * np.pi * size * aim.turns)
     if aim.limits.max_kick:
@@ -78,10 +82,10 @@ def modelled(numbers: Numbers, aim: Aim, shift: Any) -> dict[str, Any]:
     return found
 
 
-def unmodelled(aim: Aim, shift: Any) -> list[Any]:
+def unmodelled(shift: Any) -> list[Any]:
     """Those that it would not. Their squares add to the figure."""
     size = np.abs(shift) + 1e-12
-    return [_STATIC * np.hypot(_JITTER, aim.limits.errors.tune) / size, size / _STRONG]
+    return [_STATIC * _JITTER / size, size / _STRONG]
 
 
 def estimate(numbers: Numbers, aim: Aim) -> Any:

@@ -135,7 +135,7 @@ class Selector:
     def _costs(self, values: Floats) -> tuple[Floats, Floats]:
         numbers, aim = self.response(values), self._aim
         rows = [*self._side_effects(values, numbers)]
-        rows += harms.unmodelled(aim, harms.tune_shift(numbers, aim))
+        rows += harms.unmodelled(harms.tune_shift(numbers, aim))
         lines = self._caution * sum(harms.resonances(numbers, aim).values())
         return harms.estimate(numbers, aim), np.sum(np.square(rows), axis=0) + lines
 

@@ -13,7 +13,6 @@ from ..search.ladder import Search
 from ..simulation.goal import Score
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
-from ..tracking.errors import Errors
 from .aim import Aim
 from .numbers import Numbers
 from .sidebands import in_band
@@ -22,9 +21,9 @@ _EFFORT = 0.15
 
 
 def quick_search(simulation: Simulation, limits: Limits, seed: int, effort: float) -> Search:
-    """For the machine with no errors, and with a length that is only bounded."""
+    """With a length that is only bounded."""
     longest = limits.num_turns or limits.max_turns
-    limits = replace(limits, num_turns=None, max_turns=longest, errors=Errors())
+    limits = replace(limits, num_turns=None, max_turns=longest)
     simulation.goal.check(simulation)
     return Search(
         simulation, limits.for_ring(simulation.ring), seed, _EFFORT * min(effort, 1)
