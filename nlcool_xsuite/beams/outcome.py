@@ -148,6 +148,12 @@ class Collimation:
         assert self.emittance
         return amplitude**2 * self.emittance / 2
 
+    @property
+    def ceilings(self) -> dict[str, float]:
+        """Internal: its limits, by the names that their figures have in a summary."""
+        rate = {"peak_loss_rate": self.max_loss_rate} if self.max_loss_rate else {}
+        return {"core_lost": self.max_core_lost, "core_growth": self.max_core_growth} | rate
+
     def figures(self, fate: Outcome) -> dict[str, Estimate]:
         """Internal: `halo_left`, `core_lost` and `core_growth`."""
         edge, core = self.action(self.halo), fate.before < self.action(self.core)

@@ -31,15 +31,9 @@ class Attempt(NamedTuple):
     @property
     def rank(self) -> tuple[float, ...]:
         """By the verdict, then among failures by the harm, and then by the figure."""
-        result, verdict = self.result, self.result.judgement
-        fails = verdict.status == Status.FAILS
-        figure = np.nan_to_num(result.goal.figure(result.outcome).value, nan=np.inf)
-        return (
-            list(Status).index(verdict.status),
-            verdict.fault == Fault.NO_GAIN,
-            fails * result.outcome.lost_share,
-            figure,
-        )
+        verdict, (figure, _) = self.result.judgement, self.result.goal.figure(self.result.outcome)
+        is_idle, figure = verdict.fault == Fault.NO_GAIN, np.nan_to_num(figure, nan=np.inf)
+        return list(Status).index(verdict.status), is_idle, verdict.excess, figure
 
     def summary(self) -> dict[str, Any]:
         whole = self.result.summary()
@@ -133,10 +127,8 @@ def design_of(
     messages += [best.cut] if best.cut else []
     messages += [known["model_gap"]] if "model_gap" in known else []
     if not result.sees_losses:
-        left_out = "; ".join([model.leaves_out, *best.simulation.left_out])
-        messages.append(
-            f"Not checked element by element: the {result.model} model leaves out {left_out}."
-        )
+        rest = "; ".join([model.leaves_out, *best.simulation.left_out])
+        messages += [f"Not checked element by element: the {result.model} model leaves out {rest}."]
     figures: dict[str, Any] = {
         "model_ratio": known.get("expected_ratio", result.cooling_ratio),
         "worst_ratio": worst(known, result.goal.figure_key),
@@ -157,4 +149,11 @@ def design_of(
     }
     details["sample_seed"] = best.seed
     details["attempts"] = [attempt.summary() for attempt in attempts]
-    return Design(replace(result, details=known | details), **figures, attempts=attempts)
+    unrated = [k["name"] for k in details.get("machine", {}).get("knobs", ()) if not k["is_rated"]]
+    left_out = [f"the ratings of what {', '.join(unrated)} turns, which are unknown"] * bool(
+        unrated
+    )
+    result = replace(
+        result, details=known | details, not_modelled=[*result.not_modelled, *left_out]
+    )
+    return Design(result, **figures, attempts=attempts)

@@ -10,6 +10,7 @@ from ..base.exceptions import CoolingError
 from ..base.progress import stage
 from ..settings.aim import Settings
 from ..settings.correcting import realised
+from ..settings.diagnosis import needs
 from ..settings.machine import Machine
 from ..settings.numbers import Reading
 from ..settings.ranking import DraftRanking
@@ -73,6 +74,16 @@ class Choice:
     @property
     def is_useful(self) -> bool:
         return self.best.score.cost < USELESS
+
+    def taken(self) -> tuple[Settings, Simulation]:
+        """The best, unless it is of no use."""
+        best = self.best
+        if best.simulation and (self._problem.free or best.score.figure < USELESS):
+            return best.settings, best.simulation
+        wanted = "; ".join(needs(self.machine.numbers, self._aim).phrases)
+        cause = best.score.harm or f"a quick design gets no further than {best.score}"
+        advice = f". The ring needs {wanted}" if wanted else ""
+        raise CoolingError(f"no setting within reach will do: at the best, {cause}{advice}")
 
     def move_on(self) -> bool:
         """Once the best has failed in tracking. False if there is no other."""

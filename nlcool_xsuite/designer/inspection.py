@@ -15,14 +15,16 @@ from ..settings.diagnosis import needs
 from ..settings.machine import Machine
 from ..settings.twin import twin_score
 from ..simulation.cleaning import goal_for
-from ..simulation.report import Rows, knob_rows, trade_rows
+from ..simulation.report import Rows, knob_rows, safety_rows, trade_rows
+from ..simulation.safety import TOLERATED_RISE, modelled_range
 from ..simulation.simulation import Simulation
+from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
 from .choosing import USELESS, Choice
 from .limiting import limiting_factors
 from .problem import Problem
 from .remarks import departure, resonances
-from .trade import PARTICLES, TOLERATED_RISE, trade, tune_tolerance
+from .trade import trade
 
 _APERTURE_TURNS = 1024
 _EFFORT = 0.4
@@ -77,20 +79,23 @@ def ring_findings(simulation: Simulation) -> Rows:
 
 
 def schedule_findings(
-    simulation: Simulation, schedule: Schedule, num_particles: int | None
+    problem: Problem, simulation: Simulation, schedule: Schedule, real: Errors
 ) -> Rows:
-    name = simulation.goal.figure_name
+    goal, name = simulation.goal, simulation.goal.figure_name
+    limits, seed = problem.limits_in(simulation.ring), problem.seed
     yield "Resonances", ", ".join(resonances(simulation, schedule)) or "none up to fifth order"
     try:
         with stage("Trying errors"):
-            evaluator = Evaluator(simulation, PARTICLES)
-            expected, down, up = tune_tolerance(simulation, evaluator, schedule)
+            evaluator = Evaluator(simulation, goal.usual_particles // 2, seed)
+            (expected,) = evaluator.outcomes([(schedule, real)])
+            safe = modelled_range(evaluator, goal, schedule, limits, TOLERATED_RISE, real)
     except NlcoolError as error:
         yield f"Expected {name}", f"unknown, since {error}"
     else:
-        yield f"Expected {name}", f"{expected:.3f}"
-        yield "Tune tolerance", f"{down:+.1e} to {up:+.1e}, for a {name} {TOLERATED_RISE} higher"
-    seconds = _tracking_seconds(simulation, schedule, num_particles)
+        yield f"Expected {name}", f"{goal.figure(expected).value:.3f}"
+        for _, text in safety_rows(safe or (0, 0), TOLERATED_RISE, name):
+            yield "Tune tolerance", text
+    seconds = _tracking_seconds(simulation, schedule, problem.num_particles)
     threads = "one thread" if simulation.threads == 1 else f"{simulation.threads} threads"
     yield "Tracking time", f"about {_duration(seconds)} on {threads}"
 

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from ..base.deferred import Deferred
 from ..base.exceptions import CoolingError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import Beam
 from ..search.ladder import Search
 from ..settings.aim import Settings
-from ..settings.diagnosis import needs
 from ..simulation.limits import Limits
 from ..simulation.playing import Scenario
 from ..simulation.probe import probe
-from ..simulation.result import Result
+from ..simulation.safety import safe_range
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Sample, looks
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
-from .choosing import USELESS, Choice
+from .choosing import Choice
 from .limiting import limiting_factors
 from .problem import Problem
 from .record import choice_record, ring_record
@@ -49,38 +49,36 @@ def solve(
     """The best attempt, also after Ctrl-C. `explain` asks for what holds it above its floor."""
     with reporting(progress):
         choice = Choice(problem, problem.measured()) if problem.has_choice else None
-    settings, simulation, limits = _start(problem, choice)
     attempts, messages, interrupted = list[Attempt](), list[str](), False
     details: dict[str, Any] = {}
+    limits: Limits | None = None
     try:
-        for number in range(_MOST_ATTEMPTS):
-            store = checkpoint and checkpoint.part("attempt", number)
-            for search, cut, result in _attempt(
-                problem, simulation, limits, number, progress, store, notify
-            ):
-                seed = problem.seed_of(number)
-                result = replace(result, settings=settings)
-                attempts[number:] = [Attempt(settings, simulation, search, seed, result, cut)]
-            if not _needs_mending(result) or number + 1 == _MOST_ATTEMPTS:
-                break
-            notify = unheard
-            if lesson := _learn(search, result):
-                limits, change = lesson
-            elif choice and choice.move_on():
-                settings, simulation, limits = _start(problem, choice)
-                change = "has other settings"
-            else:
-                break
-            cause = result.judgement.cause
-            messages.append(
-                f"Attempt {number + 1} was not verified, since {cause}. The next {change}."
-            )
+        try:
+            for number in range(_MOST_ATTEMPTS):
+                if not limits:
+                    settings, simulation = (
+                        choice.taken() if choice else ({}, problem.simulation({}))
+                    )
+                    limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
+                    simulation.goal.check(simulation)
+                store = checkpoint and checkpoint.part("attempt", number)
+                where = settings, simulation, limits
+                for last in _attempt(problem, *where, number, progress, store, notify):
+                    attempts[number:] = [last]
+                if number + 1 == _MOST_ATTEMPTS or not (lesson := _learn(last, choice)):
+                    break
+                (limits, change), cause, notify = lesson, last.result.judgement.cause, unheard
+                messages.append(f"Attempt {number + 1} was not verified, since {cause}. {change}.")
+        except CoolingError as refusal:
+            if not attempts:
+                raise
+            messages.append(f"No further attempt came of that, since {refusal}.")
         if explain:
-            _explain(problem, best_of(attempts), details, messages)
+            _explain(problem, attempts, details, messages)
     except KeyboardInterrupt:
         if not attempts:
             raise
-        messages = ["The design was interrupted; this is its best so far.", *messages]
+        messages.insert(0, "The design was interrupted; this is its best so far.")
         interrupted = True
     best = best_of(attempts)
     details |= remarks(best.simulation, None, best.result.schedule.num_turns)
@@ -88,13 +86,18 @@ def solve(
         details["machine"] = choice_record(best.simulation, choice, best.settings)
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
         details["tried"] = choice.ranking.curves(best.settings)
-    return design_of(
-        attempts, problem.limits_in(best.simulation.ring), messages, interrupted, **details
-    )
+    limits = problem.limits_in(best.simulation.ring)
+    return design_of(attempts, limits, messages, interrupted, **details)
 
 
-def _explain(problem: Problem, best: Attempt, details: dict[str, Any], messages: list[str]) -> None:
+def _explain(
+    problem: Problem, attempts: list[Attempt], details: dict[str, Any], messages: list[str]
+) -> None:
     """Adds each finding as it comes, so that Ctrl-C loses none that is finished."""
+    best = best_of(attempts)
+    safe = safe_range(best.simulation, best.result, problem.limits_in(best.simulation.ring))
+    known = best._replace(result=replace(best.result, safety=Deferred(None, safe)))
+    attempts[:] = [known if each is best else each for each in attempts]
     details["trade"] = trade(best.search)
     messages += limiting_factors(problem, best.search)
     if not problem.has_choice:  # A choice has measured the ring already.
@@ -104,86 +107,60 @@ def _explain(problem: Problem, best: Attempt, details: dict[str, Any], messages:
             messages.append(f"There is no tune diagram, since {refusal}.")
 
 
-def _start(problem: Problem, choice: Choice | None) -> tuple[Settings, Simulation, Limits]:
-    if not choice:
-        settings, simulation = Settings(), problem.simulation({})
-    elif choice.best.simulation and (problem.free or choice.best.score.figure < USELESS):
-        settings, simulation = choice.best.settings, choice.best.simulation
-    else:
-        wanted = "; ".join(needs(choice.machine.numbers, choice.machine.aim).phrases)
-        cause = choice.best.score.harm or f"a quick design gets no further than {choice.best.score}"
-        raise CoolingError(
-            f"no setting within reach will do: at the best, {cause}"
-            + (f". The ring needs {wanted}" if wanted else "")
-        )
-    limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
-    simulation.goal.check(simulation)
-    return settings, simulation, limits
-
-
 def _attempt(
     problem: Problem,
+    settings: Settings,
     simulation: Simulation,
     limits: Limits,
     number: int,
     progress: Progress,
     store: Store | None,
     notify: Notify,
-) -> Iterator[tuple[Search, str, Result]]:
+) -> Iterator[Attempt]:
     """Each verdict on a search's best. If Ctrl-C comes before the first, the model gives one."""
     (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
-    search, cut = Search(seen, limits, seed, problem.effort), ""
+    search, cut, ring = Search(seen, limits, seed, problem.effort), "", simulation.ring
 
-    def tracked(simulation: Simulation) -> Iterator[Result]:
-        size = problem.num_particles
-        particles = simulation.particles(size, seed) if size else None
+    def tracked(subject: Simulation) -> Iterator[Attempt]:
+        size, plan = problem.num_particles, subject.plan(search.best.marked(ring.terms))
+        sample = Sample(subject.particles(size, seed) if size else None, seed)
         # A model can afford more than the line, and the map's kernel or a halo far more.
-        if isinstance(simulation.beam, Beam) and not simulation.is_element_by_element:
-            size = max(
-                _MODEL_PARTICLES // (1 if simulation.model_kind.sees_losses else 4),
-                simulation.goal.usual_particles,
-            )
-        pulse = search.best.marked(simulation.ring.drive(search.best).terms)
-        plan, sample = simulation.plan(pulse), Sample(particles, seed, size)
+        if isinstance(subject.beam, Beam) and not subject.is_element_by_element:
+            size = _MODEL_PARTICLES // (1 if subject.model_kind.sees_losses else 4)
+            sample = sample._replace(size=max(size, subject.goal.usual_particles))
         options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
-        return looks(
-            simulation,
-            plan,
-            problem.limits_in(simulation.ring),
-            sample,
-            checkpoint=store,
-            **options,
-        )
+        for x in looks(subject, plan, problem.limits_in(ring), sample, checkpoint=store, **options):
+            yield Attempt(settings, simulation, search, seed, replace(x, settings=settings), cut)
 
     try:
         tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)
         if problem.verify:
             search, cut = shortened(search, seen, progress)
-        first = next(results := tracked(unseen if problem.verify else unseen.modelled()))
+        first = next(attempts := tracked(unseen if problem.verify else unseen.modelled()))
     except KeyboardInterrupt:
         if search.pulses:
-            yield search, cut, next(tracked(unseen.modelled()))
+            yield next(tracked(unseen.modelled()))
         raise
-    yield from ((search, cut, result) for result in chain([first], results))
+    yield from chain([first], attempts)
 
 
-def _needs_mending(result: Result) -> bool:
-    """Also if it is so near a limit on the core that the largest sample cannot tell."""
-    is_marginal = result.judgement.fault in _OF_THE_CORE and result.grew
-    return result.judgement.status == Status.FAILS or is_marginal
+def _learn(attempt: Attempt, choice: Choice | None) -> tuple[Limits | None, str] | None:
+    """Tighter limits that could mend its fault, or else none for other settings, and the change.
 
-
-def _learn(search: Search, failed: Result) -> tuple[Limits, str] | None:
-    """Tighter limits that could mend the fault, and what they change."""
-    simulation, limits, fault = search.simulation, search.limits, failed.judgement.fault
-    if fault in _OF_THE_CORE:
-        return replace(limits, margin=limits.margin + 1), "keeps further from the core"
-    if fault not in (Fault.DRIVEN_LOSSES, Fault.DRIVEN_PROBE):
-        return None
+    It also needs mending if it is so near a limit on the core that the largest sample cannot tell.
+    """
+    simulation, limits, failed = attempt.search.simulation, attempt.search.limits, attempt.result
+    fault, fails = failed.judgement.fault, failed.judgement.status == Status.FAILS
+    if fault in _OF_THE_CORE and (fails or failed.grew):
+        return replace(limits, margin=limits.margin + 1), "The next keeps further from the core"
+    if not (fails and fault in (Fault.DRIVEN_LOSSES, Fault.DRIVEN_PROBE)):
+        return (
+            (None, "The next has other settings") if fails and choice and choice.move_on() else None
+        )
     if simulation.reduced.takes_ceiling and not simulation.inputs.cut:
         met = probe(failed.plan, Scenario(simulation, failed.before))
-        ceiling = _SAFETY * met.obstacle.action if met else 0
-        if 1.05 * simulation.true_actions[-1] < ceiling < (limits.ceiling or np.inf):
-            return replace(limits, ceiling=ceiling), f"stays below the action {ceiling:.3g} m"
+        top = _SAFETY * met.obstacle.action if met else 0
+        if 1.05 * simulation.true_actions[-1] < top < (limits.ceiling or np.inf):
+            return replace(limits, ceiling=top), f"The next stays below the action {top:.3g} m"
     kick = _WEAKER * failed.drive.peak_kick
-    return replace(limits, max_kick=kick), f"kicks by at most {kick:.2g} rad"
+    return replace(limits, max_kick=kick), f"The next kicks by at most {kick:.2g} rad"

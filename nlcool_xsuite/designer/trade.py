@@ -2,50 +2,20 @@
 
 from typing import Any
 
-import numpy as np
-
-from ..drive.schedule import Schedule
 from ..search.ladder import Search
-from ..simulation.simulation import Simulation
+from ..simulation.safety import TOLERATED_RISE, modelled_range
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
-
-TOLERATED_RISE = 0.05
-PARTICLES = 576
 
 
 def trade(search: Search) -> list[dict[str, Any]]:
     """A row for each length, from the model. A pulse that does harm has no tolerance."""
-    simulation, ring = search.simulation, search.simulation.ring
-    evaluator, rows = Evaluator(simulation, PARTICLES), []
-    for schedule, score in search.pulses:
-        sides = () if score.harm else tune_tolerance(simulation, evaluator, schedule)[1:]
-        rows.append(
-            {
-                "turns": schedule.num_turns,
-                "figure": score.figure,
-                "harm": score.harm,
-                "peak_kick_rad": ring.drive(schedule).peak_kick,
-                "tune_tolerance": min(map(abs, sides), default=None),
-                "chosen": schedule is search.chosen.schedule,
-            }
-        )
+    simulation, goal, rows = search.simulation, search.simulation.goal, []
+    evaluator = Evaluator(simulation, max(576, goal.usual_particles // 8))
+    for pulse, score in search.pulses:
+        row = {"turns": pulse.num_turns, "figure": score.figure, "harm": score.harm}
+        sides = modelled_range(evaluator, goal, pulse, search.limits, TOLERATED_RISE, Errors())
+        row["tune_tolerance"] = None if score.harm else min(map(abs, sides or (0.0,)))
+        row["peak_kick_rad"] = simulation.ring.drive(pulse).peak_kick
+        rows.append(row | {"chosen": pulse is search.chosen.schedule})
     return rows
-
-
-def tune_tolerance(
-    simulation: Simulation, evaluator: Evaluator, schedule: Schedule
-) -> tuple[float, float, float]:
-    """The figure, and the tune errors down and up that raise it by `TOLERATED_RISE`.
-
-    They are at most the beam's own tune shift.
-    """
-    sizes = abs(simulation.ring.tune_shift) * np.geomspace(0.002, 1, 12)
-    outcomes = evaluator.outcomes([(schedule, Errors(tune=x)) for x in (0.0, *-sizes, *sizes)])
-    figures = np.array([simulation.goal.figure(outcome).value for outcome in outcomes])
-    rises = np.nan_to_num(figures[1:] - figures[0], nan=1).reshape(2, -1)
-    down, up = (
-        float(np.interp(TOLERATED_RISE, np.maximum.accumulate([0, *side]), [0, *sizes]))
-        for side in rises
-    )
-    return float(figures[0]), -down, up

@@ -52,6 +52,7 @@ def tolerance_figure(
     curves: Mapping[str, Any],
     label: str = panels.RATIO_LABEL,
     bands: Mapping[str, Any] | None = None,
+    limits: Mapping[str, Any] | None = None,
 ) -> Figure:
     """The cooling ratio against each kind of error, side by side.
 
@@ -59,6 +60,7 @@ def tolerance_figure(
         curves: What `tolerances` returns, or the `tolerance` of a summary.
         label: Of the vertical axis. By default "cooling ratio ⟨J⟩/J₀".
         bands: The standard errors of each curve, by its name. By default the curves' own.
+        limits: Likewise the `limits` of each, by default the curves' own.
 
     Returns:
         A Matplotlib figure.
@@ -69,7 +71,8 @@ def tolerance_figure(
     ):
         error, ratio, lost = curve.values() if isinstance(curve, Mapping) else curve
         band = getattr(curve, "band", (bands or {}).get(name))
-        panels.tolerance(name, error, ratio, lost, ax, band).label_outer()
+        held = getattr(curve, "limits", (limits or {}).get(name))
+        panels.tolerance(name, error, ratio, lost, ax, band, held).label_outer()
     figure.axes[0].set(ylabel=label, ylim=(0, None))
     return figure
 

@@ -1,5 +1,6 @@
 """Plots of one panel each. Labels are plain Unicode, since math text takes a second to start."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -177,6 +178,7 @@ def tolerance(
     lost: Floats,
     ax: Axes | None = None,
     band: Floats | None = None,
+    limits: Mapping[str, Any] | None = None,
 ) -> Axes:
     """One curve of `tolerances`, as in ``tolerance(name, *curve, band=curve.band)``.
 
@@ -187,6 +189,7 @@ def tolerance(
         lost: The share of the beam that is lost at each.
         ax: The axes to draw on. By default those of a new figure.
         band: The standard error of each ratio, dimensionless too. By default none is drawn.
+        limits: The curve's `limits`. Where one breaks is shaded, and by default nowhere.
 
     Returns:
         The axes.
@@ -202,6 +205,17 @@ def tolerance(
         )
     if (losing := np.asarray(lost) > 0).any():
         ax.plot(np.asarray(error)[losing], np.asarray(ratio)[losing], "rx", label="with losses")
+    if limits and not np.all(held := np.array(limits["keeps_limits"], bool)):
+        sizes = np.asarray(error, float)
+        edges = np.r_[sizes[0], (sizes[1:] + sizes[:-1]) / 2, sizes[-1]]
+        style: Any = {
+            "color": "r",
+            "alpha": 0.12,
+            "linewidth": 0,
+            "transform": ax.get_xaxis_transform(),
+        }
+        ax.fill_between(edges, 0, np.r_[~held, 0], step="post", label="a limit breaks", **style)
+    if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)
     ax.set(xlabel=TOLERANCE_LABELS[name], ylabel=RATIO_LABEL)
     ax.ticklabel_format(axis="x", scilimits=(-2, 3))

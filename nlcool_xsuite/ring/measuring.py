@@ -71,6 +71,11 @@ class Ring:
         """The time [turns] in which the beam's tune shift amounts to a phase of one radian."""
         return 1 / abs(self.omega2 * self.action) if self.omega2 else np.inf
 
+    @property
+    def terms(self) -> dict[str, float]:
+        """Internal: what turns a schedule into a waveform here."""
+        return {"tune": self.tune + self.tune_offset, "omega2": self.omega2, "beta": self.beta}
+
     def drive(self, schedule: Schedule) -> Drive:
         """What the dipole plays in this ring, with any tune curve that it follows.
 
@@ -85,9 +90,10 @@ class Ring:
 
     def plan(self, schedule: Schedule, sideband: int = 0) -> Plan:
         """Internal: the schedule as the fixed waveform that it is in this ring."""
-        steady = Drive(schedule, self.tune + self.tune_offset, self.omega2, self.beta)
         curve = self.tune_curve
-        return Plan(steady, sideband, curve if curve and curve.follow else None)
+        return Plan(
+            Drive(schedule, **self.terms), sideband, curve if curve and curve.follow else None
+        )
 
     def schedule_of(self, plan: Plan) -> Schedule:
         """Internal: the inverse of `plan`, also for one that was made for another ring."""

@@ -110,12 +110,11 @@ class Machine:
                     }
                 )
             before = self._own.get(knob.name) if knob.is_given else knob.start
-            yield {
-                "name": knob.name,
-                "before": before,
-                "after": settings[knob.name],
-                "magnets": magnets,
-            }
+            is_rated = bool(magnets) and all(
+                np.isfinite(x.ratings).all() for x in knob.patterns.values()
+            )
+            values = {"name": knob.name, "before": before, "after": settings[knob.name]}
+            yield values | {"magnets": magnets, "is_rated": is_rated}
 
     def overloads(self, response: Response, reading: Reading) -> bool:
         """Whether knobs that share a magnet have together taken it past its rating."""

@@ -43,7 +43,7 @@ class Cooling(Goal):
     job, figure_name, figure_key, overview = "Cooling", "ratio", "cooling_ratio", "overview"
     figure_label, usual_particles = "cooling ratio ⟨J⟩/J₀", 1024
     no_gain, has_floor = "the beam is not cooled", True
-    first_length, has_gradient = 75, True
+    first_length, has_gradient, safe_rise = 75, True, 0.05
 
     def check(self, subject: Modelled) -> None:
         if subject.liouville_floor > _NOT_HOLLOW:

@@ -62,6 +62,8 @@ class Goal(ABC):
     """Whether Liouville's theorem bounds the figure."""
     first_length: ClassVar[int]
     """Of the shortest schedule that grows from its `seeds`, in natural times."""
+    safe_rise: ClassVar[float] = np.inf
+    """The most that the figure may rise within the safe tune error."""
     has_gradient: ClassVar[bool] = False
     """Whether the figure is the one that `Adjoint` differentiates."""
     has_many_optima: ClassVar[bool] = False

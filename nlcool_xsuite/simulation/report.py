@@ -13,10 +13,10 @@ from ..tracking.errors import Errors
 from ..tracking.fast import Fit
 
 Rows = Iterator[tuple[str, str]]
+STEADY_TUNE = 1e-4
 
 
 def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows:
-    yield "Verdict", f"{summary['verdict']}: {summary['verdict_reason']}"
     yield from ring_rows(ring, summary.get("emittance"))
     if real := Errors(**summary["ring_error"]):
         yield "Really tracked", real.condition.removesuffix(", ")
@@ -29,6 +29,24 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
     yield "Tracked", f"{summary['particles']:,} particles, {model}"
     if fit := summary.get("fast_model_fit"):
         yield "Fast model", str(Fit(**fit))
+
+
+def safety_rows(safe: Sequence[float] | None, rise: float, figure_name: str) -> Rows:
+    held = "every limit holds" + f", and the {figure_name} rises by at most {rise}" * (rise < 1)
+    if safe:
+        yield (
+            "Safe tune error",
+            f"{safe[0]:+.1e} to {safe[1]:+.1e}, where {held}" if any(safe) else "none",
+        )
+
+
+def tune_warnings(safe: Sequence[float] | None, verdict: str) -> list[str]:
+    if not safe or verdict == "fails" or min(-safe[0], safe[1]) >= STEADY_TUNE:
+        return []
+    return [
+        f"The pulse is safe only for tune errors from {safe[0]:+.1e} to {safe[1]:+.1e}, and a real "
+        f"tune may wander by ±{STEADY_TUNE:.0e}. Design it with a tune_error, or more detuning."
+    ]
 
 
 def worst(summary: dict[str, Any], key: str) -> float | None:
@@ -65,15 +83,19 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
         text = f"{figure_name} from {np.nanmin(ratios):.3f} to {np.nanmax(ratios):.3f}"
         if found := summary.get("tolerance_worst"):  # Version 2 has none.
             text = "worst {} {:.3f} ± {:.3f}".format(figure_name, *np.array(found[name], float))
+        held = summary.get("tolerance_limits", {}).get(name, {}).get("keeps_limits", [True])
+        broken = "" if all(held) else ", and a limit breaks within that"
         label = name.replace("omega2", "detuning").replace("_", " ").capitalize()
-        yield label, f"{text} over {sizes[0]:.2g} to {sizes[-1]:.2g}"
+        yield label, f"{text} over {sizes[0]:.2g} to {sizes[-1]:.2g}{broken}"
+    if summary["not_modelled"]:
+        yield "Not modelled", "; ".join(summary["not_modelled"])
 
 
 def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:
     if trade[1:]:
         yield (
             "By length",
-            f"in the model; within the tune tolerance the {figure_name} rises by 0.05",
+            f"in the model; ± is where the limits hold, and the {figure_name} to 0.05",
         )
     for each in trade if trade[1:] else ():
         rest = each["harm"] or f"tune ± {each['tune_tolerance']:.1e}"

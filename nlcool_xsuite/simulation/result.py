@@ -1,7 +1,7 @@
 """What a run gives back."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import xtrack as xt
 from .. import theory
 from ..backend import raw
 from ..base.arrays import Complexes, Floats, Integers
+from ..base.deferred import Deferred
 from ..beams.outcome import Collimation, Outcome, loss_rates
 from ..beams.replicas import independent_labels
 from ..drive.mapping import Drive
@@ -28,7 +29,16 @@ from ..tracking.models import model_named
 from ..tracking.recording import History
 from .cleaning import goal_for
 from .goal import Goal
-from .report import Rows, closing_rows, comparison_rows, html_table, set_up_rows, text_table
+from .report import (
+    Rows,
+    closing_rows,
+    comparison_rows,
+    html_table,
+    safety_rows,
+    set_up_rows,
+    text_table,
+    tune_warnings,
+)
 from .verdict import Status, Verdict
 
 _UNJUDGED = Verdict(Status.UNVERIFIED, "it was stored without one")
@@ -69,6 +79,8 @@ class Result:
         settings: The knobs that a design chose, by name.
         ring_error: The `Errors` by which the ring that was tracked differs from `ring`.
         replicas: Each particle's independent part of the sample, or None if it has none.
+        not_modelled: What the verdict does not cover.
+        safety: Gives `safe_tune_error`.
     """
 
     model: str
@@ -91,11 +103,18 @@ class Result:
     settings: Mapping[str, float] = field(default_factory=dict)
     ring_error: Errors = field(default_factory=Errors)
     replicas: Integers | None = None
+    not_modelled: Sequence[str] = ()
+    safety: Callable[[], Sequence[float] | None] = Deferred(None)  # noqa: RUF009
 
     @property
     def verdict(self) -> str:
         """One of "verified", "unverified" and "fails". `judgement.reason` says why."""
         return str(self.judgement.status)
+
+    @property
+    def safe_tune_error(self) -> Sequence[float] | None:
+        """The lowest and highest tune error at which every limit holds. It takes more tracking."""
+        return self.safety()
 
     @property
     def sees_losses(self) -> bool:
@@ -236,8 +255,14 @@ class Result:
         Returns:
             What summary.json holds, by the same keys.
         """
+        safe = self.safe_tune_error
+        warned = [
+            *dict.fromkeys(self.details.get("warnings", []) + tune_warnings(safe, self.verdict))
+        ]
         return {
             **self.judgement.as_details(),
+            "safe_tune_error": safe and list(safe),
+            "not_modelled": list(self.not_modelled),
             "cooling_ratio": self.cooling_ratio,
             "standard_error": self.standard_error,
             "predicted_ratio": self.predicted_ratio,
@@ -263,7 +288,7 @@ class Result:
             **({"collimators": list(self.own_collimators)} if self.own_collimators else {}),
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,
-        }
+        } | ({"warnings": warned} if warned else {})
 
     def rows(self) -> Rows:
         """The report: the verdict, then the set-up, then the outcome.
@@ -275,10 +300,14 @@ class Result:
         theory = (
             self.predicted_ratio if self.predicted_halo_left is None else self.predicted_halo_left
         )
+        safety = list(safety_rows(self.safe_tune_error, goal.safe_rise, goal.figure_name))
+        yield "Verdict", f"{self.verdict}: {self.judgement.reason}"
+        yield from safety if self.collimation else ()
         yield from set_up_rows(summary, self.ring, self.waveform)
         yield from goal.rows(
             summary, self.ring, self.outcome, comparison_rows(summary, goal.figure_key, theory)
         )
+        yield from () if self.collimation else safety
         yield from closing_rows(summary, goal.figure_name, self.where_lost)
 
     def __repr__(self) -> str:

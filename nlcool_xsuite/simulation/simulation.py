@@ -42,7 +42,8 @@ from .cleaning import goal_for
 from .limits import Limits
 from .playing import Scenario, play
 from .result import Result
-from .verifying import Sample, fitting, verified
+from .safety import verified
+from .verifying import Sample, fitting
 
 _SAMPLE = 4096
 _USUAL_NATURAL_TIMES = 2000

@@ -49,6 +49,8 @@ class Verdict:
     """The size of sample that would settle it, if its size is all that is in the way."""
     cause: str = field(default="", compare=False)
     """The reason without its advice."""
+    excess: float = field(default=0.0, compare=False)
+    """Of a failure: the largest share of its limit that a figure takes."""
 
     def as_details(self) -> dict[str, Any]:
         shown = {"verdict": str(self.status), "verdict_reason": self.reason}
@@ -115,9 +117,10 @@ class Evidence(NamedTuple):
 def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
     if evidence.objection:
         return evidence.objection
-    checks = [*(each for loss in evidence.losses for each in _of(loss, evidence)), *evidence.checks]
+    checks = _all(evidence)
     if broken := next((each for each in checks if each.is_broken(confidence)), None):
-        return failure(broken.fault, broken.complaint, broken.remedy)
+        shares = [x.found.value / x.limit for x in checks if x.limit > 0 and x.found.error > 0]
+        return failure(broken.fault, broken.complaint, broken.remedy, max(shares, default=0))
     if evidence.model:
         reason = (
             f"the figures are the {evidence.model} model's. A short probe of the line met no harm"
@@ -141,8 +144,19 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
     return Verdict(Status.VERIFIED, reason)
 
 
-def failure(fault: Fault, cause: str, remedy: str) -> Verdict:
-    return Verdict(Status.FAILS, f"{cause}; {remedy}", fault, cause=cause)
+def stands(evidence: Evidence, margin: float) -> bool:
+    """Whether every figure is within its limit, by so many standard errors."""
+    return all(
+        x.found.value + margin * np.nan_to_num(x.found.error) < x.limit for x in _all(evidence)
+    )
+
+
+def _all(evidence: Evidence) -> list[Check]:
+    return [*(each for loss in evidence.losses for each in _of(loss, evidence)), *evidence.checks]
+
+
+def failure(fault: Fault, cause: str, remedy: str, excess: float = 0) -> Verdict:
+    return Verdict(Status.FAILS, f"{cause}; {remedy}", fault, None, cause, excess)
 
 
 def _of(loss: Loss, evidence: Evidence) -> list[Check]:

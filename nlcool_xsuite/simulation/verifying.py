@@ -1,8 +1,8 @@
 """Tracking a sample, and more of it, until the verdict is settled or the work is spent."""
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +21,7 @@ from ..tracking.charge import carried
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.recording import Store
+from ..tracking.uncovered import not_modelled
 from . import evidence
 from .evidence import Case
 from .limits import Limits
@@ -91,17 +92,15 @@ def looks(
             if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
                 found = found._replace(objection=found.objection or met.failure)
         verdict, more = look(found, number, most)
-        yield first.judged(verdict, **details)
+        left_out = not_modelled(
+            subject.inputs, subject.source, subject.model_kind, turns, first.history.points
+        )
+        yield replace(first, not_modelled=left_out).judged(verdict, **details)
         if not more:
             return
         batch = subject.particles(more, (sample.seed + (number + 1) * 2**44) % 2**52, turns)
         ids = found.particles + np.arange(more)
         raw.write(batch, {"particle_id": ids, "parent_particle_id": ids})
-
-
-def verified(*given: Any, **options: Any) -> Result:
-    """The last of `looks`."""
-    return deque(looks(*given, **options), maxlen=1)[0]
 
 
 def look(found: Evidence, number: int = 0, most: float = np.inf) -> tuple[Verdict, int]:

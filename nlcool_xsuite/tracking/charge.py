@@ -1,4 +1,4 @@
-"""A bunch's charge. A particle's weight is its share of the beam, except to a collective element."""
+"""A bunch's charge. A weight is a share of the beam, except to a collective element."""
 
 import xtrack as xt
 

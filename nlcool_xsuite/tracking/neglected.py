@@ -77,8 +77,8 @@ class Source(NamedTuple):
         found += [*_radiation(inputs, self.line, num_turns), *_collective(inputs, self.line)]
         if self.collective and not (is_charged or self.intensity):
             text = (
-                f"The collective element {self.collective[0]!r} sees one real particle for each that "
-                "is tracked. Give the intensity, or particles whose weights add up to it."
+                f"The collective element {self.collective[0]!r} sees one real particle for each "
+                "that is tracked. Give the intensity, or particles whose weights add up to it."
             )
             found.append(Neglected(text, True, "the bunch's charge"))
         if self.intensity:
