@@ -32,6 +32,7 @@ class Grid:
     def __init__(self, study: Study) -> None:
         if not study.vary:
             raise InputError("a scan needs an axis; add a [vary] table, or --vary KEY=VALUES")
+        study.check_knobs()
         self.axes = {
             key if key.startswith("set.") else key.replace("-", "_"): axis
             for key, axis in study.vary.items()

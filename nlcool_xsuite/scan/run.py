@@ -18,6 +18,7 @@ from ..files.lattices import built_in_name, read_lattice
 from ..files.schedules import load_pulse, save_schedule
 from ..files.text import is_file, read_bytes, read_once
 from ..study.file import is_path, map_paths, save_study
+from ..study.idle import tell_idle
 from ..study.keys import Study
 from .batches import Setups, failure, is_final, run_batch
 from .cases import Grid, Row
@@ -50,6 +51,7 @@ def run_scan(study: Study, *, client: Any = None, progress: Progress = silent) -
     """
     study = map_paths(study, lambda name: str(Path(name).absolute()))
     grid, out = Grid(study), Path(study.out) if study.out else None
+    tell_idle(study, "scan")
     if out:
         check_folder(out, FILE_NAMES, study.overwrite)
     inputs = Inputs.of(study, grid)

@@ -16,8 +16,9 @@ from ..settings import harms
 from ..settings.diagnosis import diagnosis_rows
 from ..simulation.report import Rows, drive_rows, html_table, ring_rows, text_table
 from ..simulation.simulation import Simulation
+from .idle import tell_idle
 from .keys import Study
-from .preparation import Workbench, plan_for
+from .preparation import Workbench, errors_of, in_ring, plan_for
 
 ASIDES = "Note", "Warning"
 """The labels of the rows that are sentences, which the command prints to standard error."""
@@ -51,6 +52,7 @@ def inspect_study(study: Study, *, with_progress: bool = False) -> Findings:
 
 def findings(study: Study) -> Rows:
     """The diagnosis, then the ring as it is or at the user's free knobs, then the knobs to turn."""
+    tell_idle(study, "inspect")
     bench = Workbench(study)
     asked = bench.problem()
     machine, problem = asked.measured(), replace(asked, is_auto=asked.is_auto or not asked.free)
@@ -85,7 +87,8 @@ def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> 
         yield kind.capitalize(), text
     if breach := problem.limits_in(ring).breach(ring, plan):
         yield "Kicker", breach.cause
-    yield from inspection.schedule_findings(simulation, schedule, bench.study.particles)
+    real = errors_of(in_ring(bench.study, ring.revolution_frequency))[1]
+    yield from inspection.schedule_findings(problem, simulation, schedule, real)
     try:
         yield from inspection.design_findings(problem, simulation)
     except NlcoolError as error:

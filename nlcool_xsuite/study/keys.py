@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from inspect import cleandoc
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
 from ..base import checks, limits
 from ..base.exceptions import InputError, NlcoolError, suggest
@@ -335,6 +335,11 @@ class Study(BaseModel):
         "scan", "ADDRESS", "A Dask scheduler to run the cases on.", unset="they run here"
     )
 
+    @field_validator("*", mode="before")
+    @classmethod
+    def _paths_as_text(cls, given: Any) -> Any:
+        return v.without_paths(given)
+
     @model_validator(mode="after")
     def _check_together(self) -> "Study":
         for key in ("lattice", "beam", "schedule", "detuning", "tune_curve", "out"):
@@ -368,6 +373,24 @@ class Study(BaseModel):
             for k, x in self.free.items()
             if isinstance(x, list)
         }
+
+    def spelt(self, knob: str) -> str:
+        """Internal: the one form of a knob's name. Only a JSON lattice tells the cases apart."""
+        return knob if ".json" in self.lattice[0].lower() else knob.lower()
+
+    def check_knobs(self) -> None:
+        """Internal: refuse a knob that is told two things."""
+        varied = [key.removeprefix("set.") for key in self.vary if key.startswith("set.")]
+        for names, fault in (
+            *(
+                (list(each), "is given twice, in two spellings")
+                for each in (self.set, varied, self.ranges)
+            ),
+            ([*varied, *self.ranges], "is both varied and free"),
+        ):
+            spelt = list(map(self.spelt, names))
+            for name in (name for name in spelt if spelt.count(name) > 1):
+                raise InputError(f"the knob {name} {fault}; drop one")
 
     @staticmethod
     def of(values: Mapping[str, Any]) -> "Study":
@@ -443,7 +466,12 @@ class Study(BaseModel):
                 if changes.get(new):
                     values.pop(old, None)
         for key in changes.keys() & {"set", "vary", "ring_error"}:
-            changes[key] = getattr(self, key) | getattr(Study.of({key: changes[key]}), key)
+            table = getattr(Study.of({key: changes[key]}), key)
+            names = {self.spelt(name): name for name in table}
+            earlier = {
+                names.get(self.spelt(name), name): x for name, x in getattr(self, key).items()
+            }
+            changes[key] = earlier | table
         return Study.of(values | changes)
 
 

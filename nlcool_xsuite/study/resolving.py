@@ -34,6 +34,7 @@ _LEAST_P0C = 1e5
 
 def resolved(study: Study) -> Study:
     """The study with the defaults that need no ring, once it is checked as far as that allows."""
+    study.check_knobs()
     built_in = built_in_name(study.lattice)
     _check_slips(study, is_map=built_in == "map")
     pulse = load_pulse(Path(study.schedule)) if study.schedule else None

@@ -3,6 +3,8 @@
 A unit that needs the ring, such as seconds for turns, stays as text until `in_ring`.
 """
 
+import os
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Annotated, Any
@@ -111,6 +113,10 @@ def _range(*allowed: str) -> Callable[[Any], Any]:
         low, high = map(_in(*allowed), ends)
         if not all(isinstance(end, int | float) for end in (low, high)) or low >= high:
             raise ValueError("it must be two numbers, from low to high")
+        has_unit = [bool(getattr(units.parse(str(end)), "unit", "")) for end in ends]
+        if low and has_unit[0] != has_unit[1]:
+            read_as = " to ".join(units.show(end, allowed[0]) for end in (low, high))
+            warnings.warn(f"Only one end of {given!r} has a unit, so it is {read_as}", stacklevel=1)
         return [low, high]
 
     return read
@@ -152,6 +158,15 @@ def _axis(given: Any) -> Any:
         cells = [cell.strip() for cell in given.split(",")]
         return [cell if (number := to_number(cell)) is None else number for cell in cells]
     return given if isinstance(given, list) else [given]
+
+
+def without_paths(given: Any) -> Any:
+    """With text in place of each path, however deep it lies."""
+    if isinstance(given, Mapping):
+        return {key: without_paths(each) for key, each in given.items()}
+    if isinstance(given, list | tuple):
+        return list(map(without_paths, given))
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
 
 
 def cased(change: Callable[[str], str]) -> BeforeValidator:
