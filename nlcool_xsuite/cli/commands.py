@@ -18,7 +18,7 @@ from ..base.atomic import check_folder, staged_file
 from ..base.exceptions import CoolingError, InputError, NlcoolError
 from ..base.progress import progress_bar
 from ..files.results import load_result
-from ..files.tables import write_table
+from ..files.signals import described, save_signal
 from ..scan.run import run_scan
 from ..study.inspecting import ASIDES, findings
 from ..study.jobs import carry_out
@@ -106,7 +106,9 @@ def scan(study: Study) -> None:
 def export(
     folder: Annotated[Path, typer.Argument(metavar="RESULT", help="What run or design wrote.")],
     exciter: Annotated[Path | None, typer.Option(help="Write a stock xt.Exciter as JSON.")] = None,
-    signal: Annotated[Path | None, typer.Option(help="Write a CSV in s, T·m and Hz.")] = None,
+    signal: Annotated[
+        Path | None, typer.Option(help="Write a .csv or .npy in s, T·m and Hz.")
+    ] = None,
     samples_per_turn: Annotated[int | None, typer.Option(help="By default enough.")] = None,
     bunch_length: Annotated[
         str | None, typer.Option(help="In m, end to end. It makes the Exciter much smaller.")
@@ -119,13 +121,15 @@ def export(
     for path in targets:
         check_folder(path.parent, [path.name], overwrite)
     waveform = load_result(folder).waveform
+    if signal:
+        report.notify("note", described(waveform, signal, samples_per_turn))
     if exciter:
         stored = waveform.exciter(samples_per_turn, _metres(bunch_length)).to_dict()
         with staged_file(exciter, overwrite) as staged:
             staged.write_text(json.dumps(stored, cls=xo.JEncoder))
     if signal:
-        with staged_file(signal, overwrite) as staged:
-            write_table(staged, waveform.signal_pieces(samples_per_turn))
+        with staged_file(signal, overwrite) as staged, progress_bar() as progress:
+            save_signal(waveform, staged, samples_per_turn, progress)
     report.show([("Written", ", ".join(map(str, targets)))])
 
 
@@ -140,8 +144,8 @@ def _metres(text: str | None) -> float | None:
 
 def _carry_out(study: Study, design: bool) -> None:
     with progress_bar() as progress:
-        result, messages, interrupted = carry_out(study, design, progress, report.notify)
-    report.show([*result.rows(), ("Output", study.out or "none; give --out DIR to keep it")])
+        result, messages, interrupted, out = carry_out(study, design, progress, report.notify)
+    report.show([*result.rows(), ("Output", str(out or "") or "none; give --out DIR to keep it")])
     for message in messages:
         report.notify("note", message)
     if np.isnan(result.cooling_ratio) and not study.strict:

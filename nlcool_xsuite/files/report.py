@@ -45,7 +45,10 @@ def write_report(result: Result, path: Path, versions: dict[str, str]) -> None:
 
 def _sections(result: Result) -> Iterator[tuple[str, str]]:
     details, end = result.details, result.schedule.num_turns
-    remarks = [*details.get("warnings", ()), *details.get("design", {}).get("messages", ())]
+    remarks = [
+        *result.summary().get("warnings", ()),
+        *details.get("design", {}).get("messages", ()),
+    ]
     remarks += [details["model_gap"]] if "model_gap" in details else []
     if remarks := list(dict.fromkeys(remarks + details.get("notes", []))):
         yield "Remarks", f"<ul>{''.join(f'<li>{escape(each)}</li>' for each in remarks)}</ul>"
@@ -119,8 +122,8 @@ def _plain(value: Any) -> str:
 
 def _tolerance(result: Result, name: str, ax: Axes) -> None:
     error, figure, lost = result.details["tolerance"][name].values()
-    band = result.details.get("tolerance_bands", {}).get(name)
-    plots.tolerance(name, error, figure, lost, ax, band).set_ylabel(result.goal.figure_label)
+    band, held = (result.details.get(f"tolerance_{x}", {}).get(name) for x in ("bands", "limits"))
+    plots.tolerance(name, error, figure, lost, ax, band, held).set_ylabel(result.goal.figure_label)
 
 
 def _panels(result: Result, captions: dict[Any, str]) -> str:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.atomic import staged_folder
+from ..base.deferred import Deferred
 from ..base.exceptions import FileError
 from ..beams.outcome import Collimation
 from ..drive.tune_curve import TuneCurve
@@ -22,6 +24,7 @@ from ..simulation.verdict import Verdict
 from ..tracking.errors import Errors
 from . import hdf5
 from .schedules import load_schedule, save_schedule
+from .strengths import save_strengths
 from .tables import write_records, write_table
 from .text import parse_json, read_text
 
@@ -34,7 +37,7 @@ FILE_NAMES = (
 )
 
 _PACKAGES = ("nlcool_xsuite", "xsuite", "xtrack", "xpart", "xobjects", "numpy", "scipy", "cmaes")
-_NOT_DERIVED = {"verdict", "verdict_reason", "settings", "attempts"}
+_NOT_DERIVED = {"verdict", "verdict_reason", "settings", "attempts", "warnings"}
 """Keys of every summary that the particles and the schedule do not give back."""
 _ARRAYS = ("points_before", "points_after", "theory_actions", "replicas")
 
@@ -66,20 +69,20 @@ def save_result(
         }
         text = json.dumps(plain(summary), indent=2, ensure_ascii=False)
         (stage / "summary.json").write_text(text + "\n", encoding="utf-8")
-        save_schedule(result.schedule.marked(result.plan.steady.terms), stage / "schedule.json")
+        save_schedule(result.schedule.marked(result.ring.terms), stage / "schedule.json")
         write_table(stage / "waveform.csv", result.waveform.turn_pieces())
         write_records(stage / "losses.csv", Losses._fields, zip(*result.losses, strict=True))
         _write_beam(result, stage / "beam.h5")
         getattr(plots, result.goal.overview)(result).savefig(stage / "overview.png")
         if curves := result.details.get("tolerance"):
-            bands = result.details.get("tolerance_bands")
-            plots.tolerance_figure(curves, result.goal.figure_label, bands).savefig(
-                stage / "tolerance.png"
-            )
+            bands, held = (result.details.get(f"tolerance_{x}") for x in ("bands", "limits"))
+            figure = plots.tolerance_figure(curves, result.goal.figure_label, bands, held)
+            figure.savefig(stage / "tolerance.png")
         if result.details.get("tried"):
             plots.settings_figure(result).savefig(stage / "settings.png")
         if result.settings:
-            (stage / "settings.str").write_text(_strength_file(result), encoding="utf-8")
+            given = result.details.get("given", {}).get("set", {})
+            save_strengths(stage / "settings.str", given, result.settings)
         write_report(result, stage / "report.html", package_versions())
         if add_files:
             add_files(stage)
@@ -119,6 +122,8 @@ def load_result(folder: str | Path) -> Result:
             collimation=None if limits is None else Collimation(**plain(dict(limits.attrs))),
             grew=bool(summary.get("grew")),
             ring_error=Errors(**summary.get("ring_error", {})),
+            not_modelled=summary.get("not_modelled", ()),
+            safety=Deferred(None, summary.get("safe_tune_error")),
             own_collimators=summary.get("collimators", ()),
             settings={k.removeprefix("set."): x for k, x in summary.get("settings", {}).items()},
             **hdf5.read_group(file["normalised"]),
@@ -137,18 +142,20 @@ def stored_emittance(folder: Path, plane: str) -> float | None:
     return (summary.get("emittances") or {}).get(plane)
 
 
-def _strength_file(result: Result) -> str:
-    details, chosen = result.details, result.settings
-    given = {k: x for k, x in details.get("given", {}).get("set", {}).items() if k not in chosen}
-    text = (
-        "! Call this after the lattice's own files. A variable that those copy at once, with =\n"
-        "! and not :=, has to be set before them as well.\n"
-    )
-    for heading, knobs in (("As they were set", given), ("As the design chose them", chosen)):
-        if knobs:
-            text += f"\n! {heading}\n"
-        text += "".join(f"{knob} = {value!r};\n" for knob, value in knobs.items())
-    return text
+def is_whole(folder: Path) -> bool:
+    """Whether it holds a result, and one that Ctrl-C did not cut short."""
+    return (folder / "summary.json").exists() and "unfinished" not in _summary_in(folder)
+
+
+def is_fragment(folder: Path, job: str) -> bool:
+    """Whether it holds what Ctrl-C left of this very job."""
+    return _summary_in(folder).get("unfinished") == job
+
+
+def _summary_in(folder: Path) -> dict[str, Any]:
+    with suppress(FileError):
+        return parse_json(read_text(folder / "summary.json"), folder / "summary.json")
+    return {}
 
 
 def package_versions() -> dict[str, str]:

@@ -1,30 +1,35 @@
 """Carrying out a study: the run or the design, and its output folder."""
 
+import hashlib
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..base.atomic import check_folder
+from ..base.deferred import Deferred
 from ..base.exceptions import NlcoolError
 from ..base.progress import Progress, reporting, silent
-from ..beams.kinds import KINDS
 from ..designer.remarks import Notify, remarks, tell, unheard
 from ..designer.solving import solve
 from ..designer.tolerance import tolerances
 from ..drive.plan import Plan, following
 from ..files import results
 from ..files.checkpoint import Checkpoint
-from ..files.tables import write_records, write_table
+from ..files.lattices import built_in_name
+from ..simulation.report import tune_warnings
 from ..simulation.result import Result
+from ..simulation.safety import verified
 from ..simulation.simulation import Simulation
-from ..simulation.verifying import Sample, verified
-from .file import save_study
+from ..simulation.verifying import Sample
+from .folder import add_study_files
+from .idle import tell_idle
 from .keys import Study
 from .preparation import Workbench, errors_of, in_ring, plan_for
 
-_CHECKPOINT = "checkpoint.h5"
+_CHECKPOINT, _FRAGMENT = "checkpoint.h5", "interrupted"
 
 
 class Job(NamedTuple):
@@ -32,6 +37,7 @@ class Job(NamedTuple):
     messages: Sequence[str] = ()
     """A design's."""
     interrupted: bool = False
+    out: Path | None = None
 
 
 def run_study(
@@ -58,16 +64,11 @@ def run_study(
 
 
 def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) -> Job:
-    if design and study.schedule:
-        design = False
-        warnings.warn(
-            f"The study names the schedule {study.schedule}, which is played and not designed "
-            "again; remove that key for a new design",
-            stacklevel=3,
-        )
+    design, idle = design and not study.schedule, tell_idle(study, "design" if design else "run")
     out = Path(study.out) if study.out else None
+    replaces = study.overwrite or bool(out and results.is_fragment(out, _job_of(study)))
     if out:
-        check_folder(out, results.FILE_NAMES, study.overwrite)
+        check_folder(out, results.FILE_NAMES, replaces)
     checkpoint = Checkpoint(out / _CHECKPOINT, overwrite=study.overwrite) if out else None
     if checkpoint and checkpoint.path.exists():
         notify("note", f"Found {checkpoint.path}, from which the same run resumes.")
@@ -80,19 +81,29 @@ def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) ->
         else:
             plan = plan_for(bench.study, simulation := bench.simulation())
             job = Job(run_plan(bench, simulation, plan, notify, checkpoint, progress=progress))
-        study, result = bench.study, job.result
-        result.details.update(title=study.title, inputs=study.model_dump(), given=study.given())
-        result.details["emittances"] = bench.emittances(simulation)
-        if (study.tolerance or (out and design)) and not job.interrupted:
-            plain: Any = in_ring(study, result.ring.revolution_frequency)
-            if not _add_tolerances(result, simulation, plain.ripple_period, notify):
-                job = job._replace(interrupted=design)
+        details = job.result.details
+        details["warnings"] = idle + details["warnings"]
+        details |= {"title": study.title, "inputs": bench.study.model_dump()}
+        details |= {"given": bench.study.given(), "emittances": bench.emittances(simulation)}
+        if not job.interrupted:
+            job = _with_tolerances(job, bench, simulation, bool(out and design), notify)
+        if job.interrupted:
+            details["design"]["interrupted"], details["unfinished"] = True, _job_of(study)
         if out:
-            add_files = partial(_add_files, bench=bench, result=result)
-            results.save_result(result, out, overwrite=study.overwrite, add_files=add_files)
-    if checkpoint and result.sees_losses and not job.interrupted:
+            if job.interrupted and results.is_whole(out):
+                out, replaces = out / _FRAGMENT, True
+                notify("note", f"The earlier result stays as it was, and this one is in {out}.")
+            add_files = partial(add_study_files, bench=bench, result=job.result)
+            results.save_result(job.result, out, overwrite=replaces, add_files=add_files)
+    if checkpoint and job.result.sees_losses and not job.interrupted:
         checkpoint.remove()
-    return job
+    return job._replace(out=out)
+
+
+def _job_of(study: Study) -> str:
+    """What tells the same command again from another."""
+    words = study.model_dump_json(exclude={"out", "overwrite", "threads"})
+    return hashlib.sha256(words.encode()).hexdigest()[:16]
 
 
 def run_plan(
@@ -115,63 +126,35 @@ def run_plan(
     options = {"refuse_unfitted": True, "stride": plain.stride} | options
     result = verified(simulation, plan, limits, sample, errors_of(plain)[1], checkpoint, **options)
     result.details.update(said)
+    if bench.study.set and not built_in_name(bench.study.lattice):
+        unchecked = "the ratings of the magnets whose knobs were set"
+        result = replace(result, not_modelled=[*result.not_modelled, unchecked])
     if gap := result.details.get("model_gap"):
         notify("note", gap)
     return result
 
 
-def _add_tolerances(
-    result: Result, simulation: Simulation, period: float | None, notify: Notify
-) -> bool:
-    """False after Ctrl-C."""
+def _with_tolerances(
+    job: Job, bench: Workbench, simulation: Simulation, has_curves: bool, notify: Notify
+) -> Job:
+    """The safe tune error, and the curves if they are wanted."""
+    result, details = job.result, job.result.details
+    plain: Any = in_ring(bench.study, result.ring.revolution_frequency)
+    options = {"ripple_period": plain.ripple_period, "max_lost": plain.max_lost}
+    safe = None
     try:
-        curves = tolerances(simulation, result.schedule, ripple_period=period)
-        result.details["tolerance"] = {name: curve._asdict() for name, curve in curves.items()}
-        result.details["tolerance_bands"] = {name: curve.band for name, curve in curves.items()}
-        result.details["tolerance_worst"] = {name: curve.worst for name, curve in curves.items()}
+        safe = result.safe_tune_error
+        for text in tune_warnings(safe, result.verdict):
+            notify("warning", text)
+        if has_curves or plain.tolerance:
+            curves = tolerances(simulation, result.plan, ring_error=result.ring_error, **options)
+            details["tolerance"] = {name: curve._asdict() for name, curve in curves.items()}
+            for key, part in (("bands", "band"), ("worst", "worst"), ("limits", "limits")):
+                details[f"tolerance_{key}"] = {name: getattr(x, part) for name, x in curves.items()}
     except (NlcoolError, KeyboardInterrupt) as error:  # The run must not go down with its appendix.
         notify("warning", f"There is no tolerance report: {str(error) or 'it was interrupted'}")
-        return not isinstance(error, KeyboardInterrupt)
-    return True
-
-
-def _add_files(stage: Path, bench: Workbench, result: Result) -> None:
-    from .. import plots  # Matplotlib is slow to import.
-
-    _save_rerun(stage, bench, result)
-    if curves := result.details.get("tolerance"):
-        bands = result.details["tolerance_bands"]
-        headings = ("size", "ratio", "lost_share", "ratio_error")
-        rows = (
-            (n, *row) for n, c in curves.items() for row in zip(*c.values(), bands[n], strict=True)
+        stopped = isinstance(error, KeyboardInterrupt) and "design" in details
+        return job._replace(
+            result=replace(result, safety=Deferred(None, safe)), interrupted=stopped
         )
-        write_records(stage / "tolerance.csv", ("disturbance", *headings), rows)
-    if bench.study.animate:
-        plots.animate(result, stage / "animation.gif")
-
-
-def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
-    """A study.toml that repeats the run from the folder's own files."""
-    study, lattice, settings = bench.study, bench.lines.lattice, dict(result.settings)
-    is_fixed = result.schedule.origin.get("kind") == "waveform"
-    values = study.updated({"schedule": "waveform.csv" if is_fixed else "schedule.json"}).given()
-    values["set"] = study.set | settings
-    values |= {"model": result.model, "sideband": result.sideband}
-    values["lattice"] = lattice.save_in(stage, bench.lines.thick(settings))
-    dropped = {"out", "overwrite", "threads", "free", "max_tune_move", "band"}
-    if lattice.format == "madx" and not lattice.text:  # The ring that came of a job.
-        dropped |= {"set", "line", "particle", "p0c"}
-    if curve := result.ring.tune_curve:
-        write_table(stage / "tune_curve.csv", [{"turn": curve.turns, "tune_shift": curve.shifts}])
-        values["tune_curve"] = "tune_curve.csv"
-    if study.beam in KINDS:
-        values["particles"] = None if result.grew else len(result.points_before)
-        values["seed"] = result.details.get("sample_seed", study.seed)
-    else:
-        values |= {"beam": "beam.h5", "omega2": result.ring.omega2}
-        dropped |= {"columns", "beam_turn", "particles"}
-        if result.collimation:
-            values |= {"emittance": result.collimation.emittance, "nemitt": None}
-    save_study(
-        Study.of({k: x for k, x in values.items() if k not in dropped}), stage / "study.toml"
-    )
+    return job
