@@ -45,7 +45,10 @@ class GivenBeam:
         mean = surviving_mean(self.normalised.actions, weights)
         self.action = checks.positive("action", mean if action is None else action)
 
-    def find_tori(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
+    def find_tori(
+        self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0, spared: float = 0.0
+    ) -> Tori:
+        """They need not last to its tail, whatever is `spared`."""
         tail = min(self.normalised.actions.max(), 8 * self.action)
         return find_tori(orbits, point, self.action, reach, tail)
 

@@ -95,10 +95,12 @@ class Beam:
         if self.kind == "kicked" and self.emittance < 1e-8 * self.action:
             raise InputError("emittance is below 1e-8 of the action; use a thin annulus")
 
-    def find_tori(self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0) -> Tori:
-        """Internal: the tori that this beam needs, in a ring with this free motion."""
-        edge = float(self.quantiles(np.ones(1))[0])
-        return find_tori(orbits, point, self.action, max(reach, edge), 0.0 if reach else edge)
+    def find_tori(
+        self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0, spared: float = 0.0
+    ) -> Tori:
+        """Internal: the tori that all but the share `spared` of this beam needs, in this motion."""
+        needed, edge = self.quantiles(np.array([1 - spared, 1])).tolist()
+        return find_tori(orbits, point, self.action, max(reach, needed), 0.0 if reach else edge)
 
     survey = find_tori  # Its name in earlier releases.
 

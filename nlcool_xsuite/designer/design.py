@@ -73,8 +73,7 @@ def design(
             limit.
         max_slew: The fastest that the drive's tune may change [1/turn]. By default there is no
             limit.
-        errors: The design is made for the worst machine within ± these `Errors`. By default there
-            are none.
+        errors: The pulse must stand every ring within ± these `Errors`. By default there are none.
         at: The dipole's place, as an element's name or a position [m]. By default the start of the
             line.
         plane: The plane that is driven, "x" (the default) or "y".
@@ -99,8 +98,8 @@ def design(
             choice is in `result.details["settings"]`, by the keys "set.KNOB".
         tune_curve: A known drift or ripple of the ring's tune. By default there is none.
         model: What judges the pulse, as in `Simulation`. By default "line".
-        intensity: The population of a bunch [particles], with which a warning can give the size of
-            space charge. By default that is not estimated.
+        intensity: The population of a bunch [particles], which collective elements then feel,
+            and from which space charge is estimated. By default it is left out.
         max_lost: The share of the beam that may be lost. By default the drive may lose none.
         max_turns: The longest that the pulse may be [turns]. By default 2,000 natural times.
         rise_time: The least time [turns] in which the amplitude may go from zero to its peak, or
@@ -143,6 +142,7 @@ def design(
             collimation=collimation,
             tune_curve=tune_curve,
             intensity=intensity,
+            max_lost=max_lost,
         )
         return in_band(simulation, band)
 

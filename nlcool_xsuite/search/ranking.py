@@ -35,7 +35,7 @@ class Ranking:
     """An optimiser works with `costs`. Only what it hands to `enter` can become the design."""
 
     def __init__(self, simulation: Simulation, limits: Limits, seed: int) -> None:
-        self.simulation, self.goal = simulation, simulation.goal.guarded(limits.margin)
+        self.simulation, self.goal = simulation, simulation.goal.guarded(limits)
         self.room = Room(simulation.ring, simulation.sideband, limits)
         self.errors = limits.errors
         self._tunes = 3 if self.errors.omega2 or self.errors.kick else 5

@@ -20,6 +20,7 @@ from ..tracking.reduced import ReducedModel
 from ..tracking.response import has_spread
 from .cooling import Cooling
 from .goal import Goal, Seed
+from .limits import Limits
 from .report import Rows
 from .verdict import Check, Fault
 
@@ -62,8 +63,8 @@ class Cleaning(Goal):
     def __init__(self, collimation: Collimation, may_swing: bool = True) -> None:
         self.collimation, self._may_swing = collimation, may_swing
 
-    def guarded(self, margin: int) -> "Cleaning":
-        core, halo = self.collimation.core, self.collimation.halo
+    def guarded(self, limits: Limits) -> "Cleaning":
+        core, halo, margin = self.collimation.core, self.collimation.halo, limits.margin
         wider = replace(self.collimation, core=core + _GUARD * margin * (halo - core))
         return Cleaning(wider, may_swing=not margin)
 

@@ -1,4 +1,4 @@
-"""The goal of cooling: the least mean action, with nothing lost."""
+"""The goal of cooling: the least mean action, within the limit on losses."""
 
 from itertools import product
 from typing import Any
@@ -16,6 +16,7 @@ from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.response import has_free_motion, has_spread
 from .goal import FAILURE, Goal, Seed
+from .limits import Limits
 from .report import Rows, show_emittance
 
 _MARGIN = 0.02
@@ -23,6 +24,8 @@ _BREAKDOWN = 0.1
 """A protocol must not get worse by this much under a tune error of `_MARGIN` times the beam's tune
 shift. That keeps it off the edge where Protocol C stops capturing."""
 _NOT_HOLLOW = 0.97
+_ALLOWED = 0.5
+"""The share of `max_lost` that a search may use. The rest is for tracking to find."""
 _SKETCHES = (
     (  # Like Protocol C: a strong kick at the centre's tune, which fades as it sweeps outwards.
         (0, 0.08, 0.17, 0.25, 0.33, 0.42, 0.55, 0.7, 0.82, 0.92, 1),
@@ -44,6 +47,12 @@ class Cooling(Goal):
     figure_label, usual_particles = "cooling ratio ⟨J⟩/J₀", 1024
     no_gain, has_floor = "the beam is not cooled", True
     first_length, has_gradient, safe_rise = 75, True, 0.05
+
+    def __init__(self, allowed: float = 0.0) -> None:
+        self._allowed = allowed
+
+    def guarded(self, limits: Limits) -> "Cooling":
+        return Cooling(_ALLOWED * (limits.max_lost or 0))
 
     def check(self, subject: Modelled) -> None:
         if subject.liouville_floor > _NOT_HOLLOW:
@@ -92,8 +101,11 @@ class Cooling(Goal):
         weights = outcome.weights * np.isfinite(outcome.before)
         weights /= weights.sum()
         lost, before = outcome.is_lost @ weights, np.nan_to_num(outcome.before) @ weights
-        after = np.where(np.isfinite(outcome.after), outcome.after, 0) @ weights
-        return np.minimum(after / before, FAILURE) + FAILURE * (1 + 2 * lost) * (lost > 0)
+        # The lost count as the outermost, so that scraping never passes for cooling.
+        after = np.nan_to_num(outcome.after, nan=np.nanmax(outcome.before)) @ weights
+        return np.minimum(after / before, FAILURE) + FAILURE * (1 + 2 * lost) * (
+            lost > self._allowed
+        )
 
     def is_sampled_exactly(self, subject: Modelled) -> bool:
         """A thin annulus has only its angle to sample."""

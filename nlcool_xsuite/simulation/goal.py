@@ -13,11 +13,12 @@ from ..ring.measuring import Ring
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.reduced import ReducedModel
+from .limits import Limits
 from .report import Rows
 from .verdict import Check
 
 FAILURE = 10.0
-"""Added to a cost for any loss, so that a schedule that loses is worse than all that do not."""
+"""Added to a cost for a loss past its limit, which is so worse than any figure."""
 
 
 class Seed(NamedTuple):
@@ -129,9 +130,9 @@ class Goal(ABC):
         """Whether a few particles give the figure with no noise to speak of."""
         return False
 
-    def guarded(self, margin: int) -> "Goal":
-        """The goal for a search, once tracking has so often found its limits broken."""
-        return self
+    @abstractmethod
+    def guarded(self, limits: Limits) -> "Goal":
+        """The goal for a search within these limits."""
 
     def model(self, subject: Modelled) -> ReducedModel:
         """In which schedules are ranked."""
@@ -149,12 +150,15 @@ class Goal(ABC):
         seconds = schedule.num_turns / evaluator.simulation.ring.revolution_frequency
         outcomes = evaluator.outcomes([(schedule, errors) for errors in rings])
         worst = max(outcomes, key=lambda outcome: float(self.cost(outcome, seconds)))
-        harms = [f"it loses {100 * worst.lost_share:.2g} % of the beam"] if worst.lost_share else []
+        cost = float(self.cost(worst, seconds))
+        harms = (
+            [f"it loses {100 * worst.lost_share:.2g} % of the beam"]
+            if cost >= FAILURE and worst.lost_share
+            else []
+        )
         harms += [
             f"it takes {each.name} to {each.found.value:.2g}"
             for each in self.checks(worst, seconds)
             if each.found.value > each.limit
         ]
-        return Score(
-            float(self.cost(worst, seconds)), self.figure(worst).value, " and ".join(harms)
-        )
+        return Score(cost, self.figure(worst).value, " and ".join(harms))

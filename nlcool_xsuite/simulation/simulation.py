@@ -74,6 +74,8 @@ class Simulation:
         tune_curve: A known drift or ripple of the ring's tune. By default there is none.
         intensity: The population of a bunch [particles], which collective elements then feel,
             and from which space charge is estimated. By default it is left out.
+        max_lost: The share of the beam that may lie beyond the ring's aperture, and the default for
+            `run`. By default none may.
     """
 
     def __init__(
@@ -92,6 +94,7 @@ class Simulation:
         collimation: Collimation | None = None,
         tune_curve: TuneCurve | None = None,
         intensity: float | None = None,
+        max_lost: float | None = None,
     ) -> None:
         kind = model_named(model)
         self.line, self.model, sideband = line, model, checks.sideband(sideband)
@@ -112,7 +115,10 @@ class Simulation:
         """So many independent parts make up a sample of `particles`."""
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
-        find_tori = partial(self.beam.find_tori, point=site.point, reach=edge or 0.0)
+        self.max_lost = Limits(max_lost=max_lost).max_lost
+        find_tori = partial(
+            self.beam.find_tori, point=site.point, reach=edge or 0, spared=max_lost or 0
+        )
         ring = site.ring(self.beam.action, find_tori(kind.free_motion(site)), sideband)
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
@@ -333,7 +339,11 @@ class Simulation:
         """
         if moved := following(plan := self.plan(schedule)):
             warnings.warn(moved, stacklevel=2)
-        limits = Limits(errors=errors or Errors(), max_lost=max_lost, **kicker)
+        limits = Limits(
+            errors=errors or Errors(),
+            max_lost=self.max_lost if max_lost is None else max_lost,
+            **kicker,
+        )
         options: dict[str, Any] = {"stride": stride, "kept_particles": kept_particles}
         options |= {"progress": progress, "refuse_unfitted": refuse_unfitted}
         sample, subject = Sample(particles, seed), self.on_sideband(plan.sideband)

@@ -109,6 +109,7 @@ class Workbench:
             collimation=collimation_of(study, view.emittance),
             tune_curve=view.tune_curve(),
             intensity=study.intensity,
+            max_lost=study.max_lost,
         )
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None
