@@ -9,24 +9,29 @@ import numpy as np
 from ..drive.schedule import Schedule
 from ..search.ladder import Search
 from ..settings.aim import Settings
-from ..simulation.limits import HARDWARE, Limits
+from ..simulation.limits import HARDWARE
 from ..simulation.report import html_table, text_table, worst
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
+from ..simulation.verifying import Trial
 
 _OF_AN_ATTEMPT = "settings turns particles lost lost_bound peak_kick_rad verdict verdict_reason"
 
 
 class Attempt(NamedTuple):
-    settings: Settings
     simulation: Simulation
     search: Search
     seed: int
     """Of its sample."""
     result: Result
+    trial: Trial
     cut: str = ""
     """Why its pulse was shortened, if it was."""
+
+    @property
+    def settings(self) -> Settings:
+        return dict(self.result.settings)
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -110,50 +115,35 @@ class Design:
 
 
 def design_of(
-    attempts: Sequence[Attempt],
-    limits: Limits,
-    messages: list[str],
-    interrupted: bool,
-    **details: Any,
+    attempts: Sequence[Attempt], messages: list[str], interrupted: bool, **details: Any
 ) -> Design:
     """With a view of it all in the best result's `details`."""
-    best = best_of(attempts)
-    result, model, known = best.result, best.search.simulation.reduced, best.result.details
+    simulation, search, seed, result, trial, cut = best_of(attempts)
+    limits, known, left_out = trial.limits, result.details, list(result.not_modelled)
     messages = messages + [
         f"The limit {name} = {getattr(limits, name):g} binds: the design takes all of it."
-        for name, share in limits.usage(result.ring, result.plan).items()
+        for name, share in limits.usage(result.waveform, result.ring).items()
         if share > 0.97 and not any(name in message for message in messages)
     ]
-    messages += [best.cut] if best.cut else []
-    messages += [known["model_gap"]] if "model_gap" in known else []
+    messages += filter(None, [cut, known.get("model_gap")])
     if not result.sees_losses:
-        rest = "; ".join([model.leaves_out, *best.simulation.left_out])
+        rest = "; ".join([search.simulation.reduced.leaves_out, *simulation.left_out])
         messages += [f"Not checked element by element: the {result.model} model leaves out {rest}."]
-    figures: dict[str, Any] = {
-        "model_ratio": known.get("expected_ratio", result.cooling_ratio),
-        "worst_ratio": worst(known, result.goal.figure_key),
-        "verified": result.sees_losses,
-        "interrupted": interrupted,
-        "messages": messages,
-    }
+    if names := [
+        x["name"] for x in details.get("machine", {}).get("knobs", ()) if not x["is_rated"]
+    ]:
+        left_out.append(f"the ratings of the magnets of {', '.join(names)}, which are unknown")
+    figures = {"model_ratio": known.get("expected_ratio", result.cooling_ratio)}
+    figures |= {"worst_ratio": worst(known, result.goal.figure_key), "verified": result.sees_losses}
+    figures |= {"interrupted": interrupted, "messages": messages}
+    worsts = {f"worst_{key}": worst(known, key) for key in ("core_lost", "core_growth", "lost")}
     account = figures | {name: getattr(limits, name) for name in HARDWARE}
-    account |= {
-        f"worst_{k}": x
-        for k in ("core_lost", "core_growth", "lost")
-        if (x := worst(known, k)) is not None
-    }
-    account |= {"num_turns": result.schedule.num_turns, "model": best.search.simulation.model}
+    account |= {key: value for key, value in worsts.items() if value is not None}
+    account |= {"num_turns": result.schedule.num_turns, "model": search.simulation.model}
+    details |= {"design": account | {"trials": search.ranking.evaluations}, "sample_seed": seed}
     details |= {
-        "design": account | {"trials": best.search.ranking.evaluations},
-        "settings": best.summary()["settings"],
+        "settings": result.summary()["settings"],
+        "attempts": [x.summary() for x in attempts],
     }
-    details["sample_seed"] = best.seed
-    details["attempts"] = [attempt.summary() for attempt in attempts]
-    unrated = [k["name"] for k in details.get("machine", {}).get("knobs", ()) if not k["is_rated"]]
-    left_out = [f"the ratings of what {', '.join(unrated)} turns, which are unknown"] * bool(
-        unrated
-    )
-    result = replace(
-        result, details=known | details, not_modelled=[*result.not_modelled, *left_out]
-    )
+    result = replace(result, details=known | details, not_modelled=left_out)
     return Design(result, **figures, attempts=attempts)

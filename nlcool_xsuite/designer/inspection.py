@@ -15,11 +15,11 @@ from ..settings.diagnosis import needs
 from ..settings.machine import Machine
 from ..settings.twin import twin_score
 from ..simulation.cleaning import goal_for
-from ..simulation.report import Rows, knob_rows, safety_rows, trade_rows
-from ..simulation.safety import TOLERATED_RISE, modelled_range
+from ..simulation.goal import TOLERATED_RISE
+from ..simulation.report import Rows, knob_rows, safe_text, trade_rows
+from ..simulation.safety import modelled_range
 from ..simulation.simulation import Simulation
-from ..tracking.errors import Errors
-from ..tracking.evaluator import Evaluator
+from ..simulation.verifying import Trial
 from .choosing import USELESS, Choice
 from .limiting import limiting_factors
 from .problem import Problem
@@ -78,24 +78,21 @@ def ring_findings(simulation: Simulation) -> Rows:
     )
 
 
-def schedule_findings(
-    problem: Problem, simulation: Simulation, schedule: Schedule, real: Errors
-) -> Rows:
-    goal, name = simulation.goal, simulation.goal.figure_name
-    limits, seed = problem.limits_in(simulation.ring), problem.seed
+def schedule_findings(trial: Trial, num_particles: int | None) -> Rows:
+    simulation, name = trial.subject, trial.subject.goal.figure_name
+    schedule = simulation.ring.schedule_of(trial.plan)
     yield "Resonances", ", ".join(resonances(simulation, schedule)) or "none up to fifth order"
+    if breach := trial.limits.breach(simulation.ring, trial.plan):
+        yield "Kicker", breach.cause
     try:
         with stage("Trying errors"):
-            evaluator = Evaluator(simulation, goal.usual_particles // 2, seed)
-            (expected,) = evaluator.outcomes([(schedule, real)])
-            safe = modelled_range(evaluator, goal, schedule, limits, TOLERATED_RISE, real)
+            expected, safe = modelled_range(trial)
     except NlcoolError as error:
         yield f"Expected {name}", f"unknown, since {error}"
     else:
-        yield f"Expected {name}", f"{goal.figure(expected).value:.3f}"
-        for _, text in safety_rows(safe or (0, 0), TOLERATED_RISE, name):
-            yield "Tune tolerance", text
-    seconds = _tracking_seconds(simulation, schedule, problem.num_particles)
+        yield f"Expected {name}", f"{expected:.3f}"
+        yield "Tune tolerance", safe_text(safe or (0, 0), TOLERATED_RISE, name)
+    seconds = _tracking_seconds(simulation, schedule, num_particles)
     threads = "one thread" if simulation.threads == 1 else f"{simulation.threads} threads"
     yield "Tracking time", f"about {_duration(seconds)} on {threads}"
 
@@ -106,7 +103,7 @@ def design_findings(problem: Problem, simulation: Simulation) -> Rows:
         simulation.goal.figure_name,
     )
     with stage("Trying a quick design"):
-        search = Search(simulation, limits, 0, _EFFORT * problem.effort).run()
+        search = Search(simulation, limits, problem.seed, _EFFORT * problem.effort).run()
     yield "A quick design", f"{name} {search.score} in {search.chosen.schedule.num_turns:,} turns"
     yield from trade_rows(trade(search), name)
     for sentence in limiting_factors(problem, search):

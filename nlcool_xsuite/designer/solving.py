@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..base.deferred import Deferred
 from ..base.exceptions import CoolingError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import Beam
@@ -16,10 +15,10 @@ from ..settings.aim import Settings
 from ..simulation.limits import Limits
 from ..simulation.playing import Scenario
 from ..simulation.probe import probe
-from ..simulation.safety import safe_range
+from ..simulation.safety import with_safety
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
-from ..simulation.verifying import Sample, looks
+from ..simulation.verifying import Trial
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
 from .choosing import Choice
@@ -86,8 +85,7 @@ def solve(
         details["machine"] = choice_record(best.simulation, choice, best.settings)
         messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
         details["tried"] = choice.ranking.curves(best.settings)
-    limits = problem.limits_in(best.simulation.ring)
-    return design_of(attempts, limits, messages, interrupted, **details)
+    return design_of(attempts, messages, interrupted, **details)
 
 
 def _explain(
@@ -95,8 +93,8 @@ def _explain(
 ) -> None:
     """Adds each finding as it comes, so that Ctrl-C loses none that is finished."""
     best = best_of(attempts)
-    safe = safe_range(best.simulation, best.result, problem.limits_in(best.simulation.ring))
-    known = best._replace(result=replace(best.result, safety=Deferred(None, safe)))
+    known = best._replace(result=with_safety(best.trial, best.result))
+    known.result.safety()
     attempts[:] = [known if each is best else each for each in attempts]
     details["trade"] = trade(best.search)
     messages += limiting_factors(problem, best.search)
@@ -122,15 +120,20 @@ def _attempt(
     search, cut, ring = Search(seen, limits, seed, problem.effort), "", simulation.ring
 
     def tracked(subject: Simulation) -> Iterator[Attempt]:
-        size, plan = problem.num_particles, subject.plan(search.best.marked(ring.terms))
-        sample = Sample(subject.particles(size, seed) if size else None, seed)
+        trial = Trial(
+            subject, subject.plan(search.best.marked(ring.terms)), problem.limits_in(ring)
+        )
+        given = subject.particles(problem.num_particles, seed) if problem.num_particles else None
         # A model can afford more than the line, and the map's kernel or a halo far more.
-        if isinstance(subject.beam, Beam) and not subject.is_element_by_element:
-            size = _MODEL_PARTICLES // (1 if subject.model_kind.sees_losses else 4)
-            sample = sample._replace(size=max(size, subject.goal.usual_particles))
+        size = max(
+            _MODEL_PARTICLES // (1 if subject.engine.sees_losses else 4), seen.goal.usual_particles
+        )
+        is_quick = isinstance(subject.beam, Beam) and not subject.is_element_by_element
         options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
-        for x in looks(subject, plan, problem.limits_in(ring), sample, checkpoint=store, **options):
-            yield Attempt(settings, simulation, search, seed, replace(x, settings=settings), cut)
+        for result in trial.looks(
+            given, seed, size if is_quick else None, checkpoint=store, **options
+        ):
+            yield Attempt(simulation, search, seed, replace(result, settings=settings), trial, cut)
 
     try:
         tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)

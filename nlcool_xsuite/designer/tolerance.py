@@ -89,9 +89,8 @@ def tolerances(
         return [*goal.figure(outcome), outcome.lost_share, *(own[name] for name in names)]
 
     def scores(name: str, sizes: Floats) -> Floats:
-        rings = [real + Errors(**{"ripple_period": ripple_period, name: size}) for size in sizes]
-        found = [list(map(row, half.outcomes([(pulse, x) for x in rings]))) for half in halves]
-        return np.swapaxes(found, 0, 1)
+        rings = [Errors(**{"ripple_period": ripple_period, name: size}) for size in sizes]
+        return np.swapaxes([list(map(row, x.outcomes(pulse, rings, real))) for x in halves], 0, 1)
 
     # A static spread is a mixture of beams that each have one tune error.
     wide = scores("tune", offsets := span * np.linspace(-3, 3, 6 * _POINTS + 1))

@@ -94,6 +94,25 @@ class Waveform:
         """
         return np.abs(self.sideband + self.drive.drive_tune(time)) * self.revolution_frequency
 
+    def demands(self, tune: float) -> dict[str, float]:
+        """Internal: what it asks of a kicker on whole turns, in a ring with this tune.
+
+        The names are those of a design's limits, and the `lowest` and `highest` frequency [Hz].
+        """
+        drive = self.drive
+        near = np.floor(drive.schedule.knots.turns)[:, None] + [-1, 0, 1, 2]
+        turns = np.unique(np.clip(near, -1, drive.num_turns))
+        amplitudes, tunes = self.scale * drive.amplitude(turns), drive.drive_tune(turns[1:-1])
+        peak, ramp = np.abs(amplitudes).max(), np.abs(np.diff(amplitudes) / np.diff(turns)).max()
+        return {
+            "max_kick": peak,
+            "max_sweep": np.abs(tunes - tune).max(),
+            "max_slew": np.abs(np.diff(tunes) / np.diff(turns[1:-1])).max(initial=0),
+            "rise_time": peak / ramp if ramp else np.inf,
+            "lowest": self.frequency(turns[1:-1]).min(),
+            "highest": self.frequency(turns[1:-1]).max(),
+        }
+
     def exciter(
         self, samples_per_turn: int | None = None, bunch_length: float | None = None
     ) -> xt.Exciter:

@@ -20,7 +20,7 @@ from ..simulation.evidence import Case
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Verdict
-from ..simulation.verifying import gather, look
+from ..simulation.verifying import Trial, look
 from ..study.jobs import run_plan
 from ..study.preparation import Workbench, errors_of, in_ring, plan_for
 from ..tracking.evaluator import outcome_of
@@ -89,7 +89,7 @@ def _run_together(group: list[_Waiting]) -> dict[int, Row]:
         if (labels := replica_labels(beam.size, simulation.replicas)) is not None:
             outcome = outcome._replace(replicas=labels)
         limits = bench.limits(simulation.ring.revolution_frequency)
-        evidence = gather(simulation, plan, particles, [Case(outcome, 1.0)], limits)
+        evidence = Trial(simulation, plan, limits).weighed(particles, [Case(outcome, 1.0)])
         verdict, more = look(evidence, most=0 if bench.study.particles else np.inf)
         if outcome.is_lost.any() or more:
             rows[case] = _run_alone(bench)

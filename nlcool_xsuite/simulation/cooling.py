@@ -15,7 +15,7 @@ from ..ring.measuring import Ring
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator, Modelled
 from ..tracking.response import has_free_motion, has_spread
-from .goal import FAILURE, Goal, Seed
+from .goal import FAILURE, TOLERATED_RISE, Goal, Seed
 from .limits import Limits
 from .report import Rows, show_emittance
 
@@ -46,7 +46,7 @@ class Cooling(Goal):
     job, figure_name, figure_key, overview = "Cooling", "ratio", "cooling_ratio", "overview"
     figure_label, usual_particles = "cooling ratio ⟨J⟩/J₀", 1024
     no_gain, has_floor = "the beam is not cooled", True
-    first_length, has_gradient, safe_rise = 75, True, 0.05
+    first_length, has_gradient, safe_rise = 75, True, TOLERATED_RISE
 
     def __init__(self, allowed: float = 0.0) -> None:
         self._allowed = allowed

@@ -17,6 +17,8 @@ from .limits import Limits
 from .report import Rows
 from .verdict import Check
 
+TOLERATED_RISE = 0.05
+"""Of the figure, within a tolerance."""
 FAILURE = 10.0
 """Added to a cost for a loss past its limit, which is so worse than any figure."""
 
@@ -148,7 +150,7 @@ class Goal(ABC):
 
     def score(self, evaluator: Evaluator, schedule: Schedule, rings: Sequence[Errors]) -> Score:
         seconds = schedule.num_turns / evaluator.simulation.ring.revolution_frequency
-        outcomes = evaluator.outcomes([(schedule, errors) for errors in rings])
+        outcomes = evaluator.outcomes(schedule, rings)
         worst = max(outcomes, key=lambda outcome: float(self.cost(outcome, seconds)))
         cost = float(self.cost(worst, seconds))
         harms = (

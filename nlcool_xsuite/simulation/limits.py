@@ -15,16 +15,10 @@ from ..tracking.errors import Errors
 from .verdict import Fault, Verdict, failure
 
 Range = tuple[float, float]
-HARDWARE = {
-    "max_kick": "its kick reaches {:.4g} rad",
-    "max_sweep": "its tune goes {:.4g} from the ring's",
-    "max_slew": "its tune changes by {:.4g} in a turn",
-    "rise_time": "its amplitude rises or falls within {:.5g} turns",
-}
-"""The kicker's limits, each with what a pulse asks of it."""
+HARDWARE = ("max_kick", "max_sweep", "max_slew", "rise_time")
 FEWEST_TURNS = 10
 
-_ROUNDING = 1e-7
+_ROUNDING = 1 + 1e-7
 
 
 @dataclass(frozen=True)
@@ -80,9 +74,7 @@ class Limits:
             limits = replace(self, max_turns=int(turns))
         if limits.turns < FEWEST_TURNS:
             name = "turns" if self.num_turns else "max_turns"
-            raise InputError(
-                f"{name} must be at least {FEWEST_TURNS} for a design, not {self.turns}"
-            )
+            raise InputError(f"{name} must be at least {FEWEST_TURNS} for a design")
         if is_hopeless(ring.omega2, ring.action, limits.turns):
             raise too_little_detuning(ring.omega2, ring.action)
         if self.rise_time and limits.turns <= 2 * self.rise_time:
@@ -94,37 +86,24 @@ class Limits:
             curve.check_covers(limits.turns)
         return limits
 
-    def usage(self, ring: Ring, plan: Plan) -> dict[str, float]:
-        """The share of each of the kicker's limits that a plan takes up, on whole turns."""
-        drive = plan.drive
-        near = np.floor(drive.schedule.knots.turns)[:, None] + [-1, 0, 1, 2]
-        turns = np.unique(np.clip(near, -1, drive.num_turns))
-        amplitudes, tunes = drive.amplitude(turns), drive.drive_tune(turns[1:-1])
-        peak, ramp = np.abs(amplitudes).max(), np.abs(np.diff(amplitudes) / np.diff(turns)).max()
-        slew = np.abs(np.diff(tunes) / np.diff(turns[1:-1])).max(initial=0)
-        used = {
-            "max_kick": peak / (self.max_kick or np.inf),
-            "max_sweep": np.abs(tunes - ring.tune - ring.tune_offset).max() / (self.max_sweep or 1),
-            "max_slew": slew / (self.max_slew or np.inf),
-            "rise_time": ramp * (self.rise_time or 0) / (peak or 1),
-        }
-        return {name: float(used[name]) for name in HARDWARE if getattr(self, name)}
+    def usage(self, waveform: Waveform, ring: Ring) -> dict[str, float]:
+        """The share of each of the kicker's limits that a waveform takes up."""
+        asked = waveform.demands(ring.tune + ring.tune_offset)
+        shares = {k: asked[k] / getattr(self, k) for k in HARDWARE if getattr(self, k)}
+        return {name: 1 / x if name == "rise_time" else x for name, x in shares.items()}
 
     def breach(self, ring: Ring, plan: Plan) -> Verdict | None:
         """The failure of a plan that the kicker cannot play."""
+        waveform = Waveform.in_ring(ring, ring.schedule_of(plan), plan.sideband)
+        asked = waveform.demands(ring.tune + ring.tune_offset)
+        broken = [name for name, x in self.usage(waveform, ring).items() if x > _ROUNDING]
         found = [
-            f"{HARDWARE[name].format(limit / share if name == 'rise_time' else limit * share)}"
-            f", where {name} = {limit:.6g}"
-            for name, share in self.usage(ring, plan).items()
-            if (limit := getattr(self, name)) and share > 1 + _ROUNDING
+            f"it asks for {x} = {asked[x]:.5g} in place of {getattr(self, x):.5g}" for x in broken
         ]
         if (turns := plan.drive.num_turns) > (most := self.num_turns or self.max_turns or turns):
             found.append(f"it lasts {turns:,} turns, where the limit on the length is {most:,}")
-        waveform = Waveform.in_ring(ring, ring.schedule_of(plan), plan.sideband)
-        hertz = waveform.frequency(waveform.drive.schedule.knots.turns)
-        if self.band and np.ptp([*hertz, *self.band]) > np.ptp(self.band) * (1 + _ROUNDING):
-            found.append(
-                f"it runs from {hertz.min():,.0f} to {hertz.max():,.0f} Hz, out of the band"
-            )
+        hertz = asked["lowest"], asked["highest"]
+        if self.band and np.ptp([*hertz, *self.band]) > np.ptp(self.band) * _ROUNDING:
+            found.append("it runs from {:,.0f} to {:,.0f} Hz, out of the band".format(*hertz))
         cause = f"the kicker cannot play this pulse: {', and '.join(found)}"
         return failure(Fault.KICKER, cause, "design one within its limits") if found else None

@@ -50,7 +50,7 @@ def play(
     inputs, before = simulation.inputs, simulation.checked(particles)
     schedule, start = inputs.ring.schedule_of(plan), simulation.optics.normalise(before)
     model, felt = simulation.engine.meeting(errors, schedule, inputs.ring)
-    model, details = confirmed(model, inputs, felt, start, simulation.goal)
+    model, details = confirmed(simulation, model, felt, start)
     history = empty_history(before, felt.num_turns, stride, kept_particles)
     checkpoint = checkpoint if simulation.is_element_by_element else None
     bunch = scaled(before, factor := simulation.source.weighing(before, charge))

@@ -17,6 +17,7 @@ STEADY_TUNE = 1e-4
 
 
 def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows:
+    yield "Verdict", f"{summary['verdict']}: {summary['verdict_reason']}"
     yield from ring_rows(ring, summary.get("emittance"))
     if real := Errors(**summary["ring_error"]):
         yield "Really tracked", real.condition.removesuffix(", ")
@@ -31,13 +32,9 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
         yield "Fast model", str(Fit(**fit))
 
 
-def safety_rows(safe: Sequence[float] | None, rise: float, figure_name: str) -> Rows:
+def safe_text(safe: Sequence[float], rise: float, figure_name: str) -> str:
     held = "every limit holds" + f", and the {figure_name} rises by at most {rise}" * (rise < 1)
-    if safe:
-        yield (
-            "Safe tune error",
-            f"{safe[0]:+.1e} to {safe[1]:+.1e}, where {held}" if any(safe) else "none",
-        )
+    return f"{safe[0]:+.1e} to {safe[1]:+.1e}, where {held}" if any(safe) else "none"
 
 
 def tune_warnings(safe: Sequence[float] | None, verdict: str) -> list[str]:

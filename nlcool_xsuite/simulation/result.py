@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +36,7 @@ from .report import (
     closing_rows,
     comparison_rows,
     html_table,
-    safety_rows,
+    safe_text,
     set_up_rows,
     text_table,
     tune_warnings,
@@ -151,10 +153,7 @@ class Result:
         labels = independent_labels(weights) if self.replicas is None else self.replicas
         return Outcome(before, after, weights, lost_at, is_collimated, labels)
 
-    @property
-    def fate(self) -> Outcome:
-        """The same as `outcome`."""
-        return self.outcome
+    fate = property(attrgetter("outcome"), doc="The same as `outcome`.")
 
     @property
     def seconds(self) -> float:
@@ -255,10 +254,7 @@ class Result:
         Returns:
             What summary.json holds, by the same keys.
         """
-        safe = self.safe_tune_error
-        warned = [
-            *dict.fromkeys(self.details.get("warnings", []) + tune_warnings(safe, self.verdict))
-        ]
+        safe, said = self.safe_tune_error, self.details.get("warnings", [])
         return {
             **self.judgement.as_details(),
             "safe_tune_error": safe and list(safe),
@@ -285,10 +281,11 @@ class Result:
             "grew": self.grew,
             "ring_error": self.ring_error.stated(),
             "sees_losses": self.sees_losses,
-            **({"collimators": list(self.own_collimators)} if self.own_collimators else {}),
+            "collimators": list(self.own_collimators),
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,
-        } | ({"warnings": warned} if warned else {})
+            "warnings": said + [x for x in tune_warnings(safe, self.verdict) if x not in said],
+        }
 
     def rows(self) -> Rows:
         """The report: the verdict, then the set-up, then the outcome.
@@ -296,19 +293,15 @@ class Result:
         Returns:
             Pairs of a label and a text, as the command line prints them.
         """
-        summary, goal = self.summary(), self.goal
-        theory = (
-            self.predicted_ratio if self.predicted_halo_left is None else self.predicted_halo_left
-        )
-        safety = list(safety_rows(self.safe_tune_error, goal.safe_rise, goal.figure_name))
-        yield "Verdict", f"{self.verdict}: {self.judgement.reason}"
-        yield from safety if self.collimation else ()
-        yield from set_up_rows(summary, self.ring, self.waveform)
-        yield from goal.rows(
-            summary, self.ring, self.outcome, comparison_rows(summary, goal.figure_key, theory)
-        )
-        yield from () if self.collimation else safety
-        yield from closing_rows(summary, goal.figure_name, self.where_lost)
+        summary, goal, safe = self.summary(), self.goal, self.safe_tune_error
+        theory = self.predicted_halo_left if self.collimation else self.predicted_ratio
+        beside = comparison_rows(summary, goal.figure_key, theory)
+        rows = [*set_up_rows(summary, self.ring, self.waveform)]
+        rows += goal.rows(summary, self.ring, self.outcome, beside)
+        if safe:  # It comes first for a cleaning, whose figure improves as the core is lost.
+            row = "Safe tune error", safe_text(safe, goal.safe_rise, goal.figure_name)
+            rows.insert(1 if self.collimation else len(rows), row)
+        return chain(rows, closing_rows(summary, goal.figure_name, self.where_lost))
 
     def __repr__(self) -> str:
         figure = f"{self.goal.figure_name} {self.goal.figure(self.outcome).value:.4f}"

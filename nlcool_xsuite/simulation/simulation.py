@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,8 @@ from .cleaning import goal_for
 from .limits import Limits
 from .playing import Scenario, play
 from .result import Result
-from .safety import verified
-from .verifying import Sample, fitting
+from .safety import with_safety
+from .verifying import Trial, fitting
 
 _SAMPLE = 4096
 _USUAL_NATURAL_TIMES = 2000
@@ -110,35 +111,30 @@ class Simulation:
         """The limits that `particles` crowds a halo's sample for."""
         site = Site(line, at, plane, self.threads)
         self.optics = site.optics
-        self.beam = self._own(beam, action or (edge and 4 / 9 * edge))
-        self.replicas = REPLICAS if isinstance(beam, Beam) else 1
+        own = action or (edge and 4 / 9 * edge), bool(self.collimation)
+        is_drawn = isinstance(beam, Beam)
+        self.beam = beam if is_drawn else GivenBeam(self.optics, self.checked(beam), *own)
+        self.replicas = REPLICAS if is_drawn else 1
         """So many independent parts make up a sample of `particles`."""
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
-        self.max_lost = Limits(max_lost=max_lost).max_lost
-        find_tori = partial(
-            self.beam.find_tori, point=site.point, reach=edge or 0, spared=max_lost or 0
-        )
+        self.max_lost, spared = max_lost, Limits(max_lost=max_lost).max_lost or 0
+        find_tori = partial(self.beam.find_tori, point=site.point, reach=edge or 0, spared=spared)
         ring = site.ring(self.beam.action, find_tori(kind.free_motion(site)), sideband)
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
         ring = replace(ring, tori=kind.own_tori(ring, find_tori))
         site.line = tracked_copy(site.line)  # From here on, the user may change theirs.
         sample = self.beam.sample(self.optics, ring.tori, _SAMPLE, 0)
-        cut = edge and (2 * edge) ** 0.5
-        self.inputs = ModelInputs(
-            site, site.line, ring, sample, sideband, self.context, self.threads, cut
-        )
+        how = sideband, self.context, self.threads, edge and (2 * edge) ** 0.5
+        self.inputs = ModelInputs(site, site.line, ring, sample, *how)
         kind.check(self.inputs)
         self.source = Source.of(site.line, beam, intensity)
         self.left_out = dynamics(site.line)
         """What acts on the beam in the line, and in no reduced model."""
         self.liouville_floor = self.beam.floor(ring.tori)
 
-    @property
-    def setting(self) -> ModelInputs:
-        """Internal: an earlier name of `inputs`."""
-        return self.inputs
+    setting = property(attrgetter("inputs"), doc="Internal: an earlier name of `inputs`.")
 
     @property
     def ring(self) -> Ring:
@@ -339,17 +335,13 @@ class Simulation:
         """
         if moved := following(plan := self.plan(schedule)):
             warnings.warn(moved, stacklevel=2)
-        limits = Limits(
-            errors=errors or Errors(),
-            max_lost=self.max_lost if max_lost is None else max_lost,
-            **kicker,
-        )
+        max_lost = self.max_lost if max_lost is None else max_lost
+        limits = Limits(errors=errors or Errors(), max_lost=max_lost, **kicker)
+        trial = Trial(self.on_sideband(plan.sideband), plan, limits, ring_error or Errors())
         options: dict[str, Any] = {"stride": stride, "kept_particles": kept_particles}
         options |= {"progress": progress, "refuse_unfitted": refuse_unfitted}
-        sample, subject = Sample(particles, seed), self.on_sideband(plan.sideband)
-        return verified(
-            subject, plan, limits, sample, ring_error or Errors(), checkpoint, **options
-        )
+        *_, result = trial.looks(particles, seed, checkpoint=checkpoint, **options)
+        return with_safety(trial, result)
 
     def on_sideband(self, sideband: int) -> "Simulation":
         """Internal: with the dipole on this betatron line."""
@@ -372,11 +364,6 @@ class Simulation:
         if name not in self.inputs.built:
             self.inputs.built[name] = build()
         return self.inputs.built[name]
-
-    def _own(self, beam: Beam | xt.Particles, action: float | None) -> Beam | GivenBeam:
-        if isinstance(beam, Beam):
-            return beam
-        return GivenBeam(self.optics, self.checked(beam), action, bool(self.collimation))
 
     def checked(self, particles: xt.Particles) -> xt.Particles:
         """Internal: a copy on the host."""

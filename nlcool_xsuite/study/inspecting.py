@@ -16,6 +16,7 @@ from ..settings import harms
 from ..settings.diagnosis import diagnosis_rows
 from ..simulation.report import Rows, drive_rows, html_table, ring_rows, text_table
 from ..simulation.simulation import Simulation
+from ..simulation.verifying import Trial
 from .idle import tell_idle
 from .keys import Study
 from .preparation import Workbench, errors_of, in_ring, plan_for
@@ -85,10 +86,9 @@ def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> 
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
     for kind, text in by_kind(remarks(simulation, schedule, schedule.num_turns)):
         yield kind.capitalize(), text
-    if breach := problem.limits_in(ring).breach(ring, plan):
-        yield "Kicker", breach.cause
     real = errors_of(in_ring(bench.study, ring.revolution_frequency))[1]
-    yield from inspection.schedule_findings(problem, simulation, schedule, real)
+    trial = Trial(simulation, plan, problem.limits_in(ring), real)
+    yield from inspection.schedule_findings(trial, bench.study.particles)
     try:
         yield from inspection.design_findings(problem, simulation)
     except NlcoolError as error:

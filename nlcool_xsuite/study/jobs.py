@@ -21,9 +21,9 @@ from ..files.checkpoint import Checkpoint
 from ..files.lattices import built_in_name
 from ..simulation.report import tune_warnings
 from ..simulation.result import Result
-from ..simulation.safety import verified
+from ..simulation.safety import with_safety
 from ..simulation.simulation import Simulation
-from ..simulation.verifying import Sample
+from ..simulation.verifying import Trial
 from .folder import add_study_files
 from .idle import tell_idle
 from .keys import Study
@@ -122,9 +122,10 @@ def run_plan(
         said["notes"].append(moved)
         warnings.warn(moved, stacklevel=4) if notify is unheard else notify("note", moved)
     particles = simulation.particles(plain.particles, plain.seed) if plain.particles else None
-    limits, sample = bench.limits(ring.revolution_frequency), Sample(particles, plain.seed)
+    trial = Trial(simulation, plan, bench.limits(ring.revolution_frequency), errors_of(plain)[1])
     options = {"refuse_unfitted": True, "stride": plain.stride} | options
-    result = verified(simulation, plan, limits, sample, errors_of(plain)[1], checkpoint, **options)
+    *_, result = trial.looks(particles, plain.seed, checkpoint=checkpoint, **options)
+    result = with_safety(trial, result)
     result.details.update(said)
     if bench.study.set and not built_in_name(bench.study.lattice):
         unchecked = "the ratings of the magnets whose knobs were set"

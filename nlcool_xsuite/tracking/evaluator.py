@@ -19,6 +19,8 @@ from .reduced import ReducedModel
 from .resonant import ResonantModel
 from .trials import End, ends
 
+_NONE = Errors()
+
 
 class Modelled(Protocol):
     """What schedules are tried on. A `Simulation` is one."""
@@ -78,17 +80,19 @@ class Evaluator:
         )
         return outcome_of(self.sample, End(actions, lost_turn), turns, inputs)
 
-    def outcomes(self, cases: Sequence[tuple[Schedule, Errors]]) -> list[Outcome]:
-        """Those in like rings run side by side."""
+    def outcomes(
+        self, schedule: Schedule, rings: Sequence[Errors] = (_NONE,), real: Errors = _NONE
+    ) -> list[Outcome]:
+        """In each ring, whose errors count from `real`. Like rings run side by side."""
         inputs, found = self.simulation.inputs, dict[int, Outcome]()
-        met = [self._met(*case) for case in cases]
+        met = [self._met(schedule, real + errors) for errors in rings]
         for model in dict.fromkeys(model for model, _ in met):
             drives = {index: drive for index, (own, drive) in enumerate(met) if own is model}
             packed = [(drive, self.sample, self._state(model)) for drive in drives.values()]
             last = ends(model, packed, context=inputs.context, threads=inputs.threads)
             for (index, drive), end in zip(drives.items(), last, strict=True):
                 found[index] = outcome_of(self.sample, end, drive.num_turns, inputs)
-        return [found[index] for index in range(len(cases))]
+        return [found[index] for index in range(len(rings))]
 
     def _met(self, schedule: Schedule, errors: Errors) -> tuple[ReducedModel, Drive]:
         model, felt = self._model.meeting(errors, schedule, self.simulation.ring)

@@ -66,6 +66,9 @@ class Source(NamedTuple):
         total = charge or self.intensity
         return total / raw.living(particles, "weight").sum() if total and self.collective else 1.0
 
+    def doubts(self, inputs: ModelInputs, num_turns: int, is_charged: bool) -> list[str]:
+        return [x.doubts for x in self.neglected(inputs, num_turns, is_charged) if x.doubts]
+
     def neglected(
         self, inputs: ModelInputs, num_turns: int, is_charged: bool = False
     ) -> list[Neglected]:

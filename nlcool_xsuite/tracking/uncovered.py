@@ -8,21 +8,21 @@ from ..base.units import show
 from ..lattice.operations import APERTURES
 from .model import Model, ModelInputs
 from .neglected import Source
+from .recording import History
 
 _UNLESS_HELD = {"a damper": "Damper", "wakes": "Wake", "beam-beam": "BeamBeam"}
 """Each with a part of the name of the elements that would bring it in."""
 
 
-def not_modelled(
-    inputs: ModelInputs, source: Source, model: type[Model], num_turns: int, points: Complexes
-) -> list[str]:
-    """`points` are where the beam has been."""
+def not_modelled(inputs: ModelInputs, source: Source, model: Model, history: History) -> list[str]:
     elements = lines.elements_of(inputs.line).values()
     kinds = {base.__name__ for each in set(map(type, elements)) for base in each.__mro__}
     found = [f"{model.leaves_out}, in the {model.name} model"] if model.leaves_out else []
     if not any(isinstance(each, APERTURES) or lines.is_collimator(each) for each in elements):
-        found.append(f"apertures, since the lattice has none ({_excursion(inputs, points)})")
-    doubts = [each.doubts for each in source.neglected(inputs, num_turns, True) if each.doubts]
+        found.append(
+            f"apertures, since the lattice has none ({_excursion(inputs, history.points)})"
+        )
+    doubts = source.doubts(inputs, int(history.turns[-1]), is_charged=True)
     if not source.intensity:
         found.append("space charge, since no intensity was given")
     elif not any("space charge" in each for each in doubts):
