@@ -47,10 +47,10 @@ def staged_folder(folder: Path, names: Sequence[str], overwrite: bool) -> Iterat
     is_new = not folder.exists()
     with _explained(folder), ExitStack() as locks:
         folder.mkdir(parents=True, exist_ok=True)
-        with _locked(folder, wait=True):  # Or another writer could take a new stage for a dead one.
-            _remove_abandoned(folder)
-            stage = Path(tempfile.mkdtemp(prefix=_STAGE, dir=folder))
-            locks.enter_context(_locked(stage))
+        _remove_abandoned(folder)
+        # It gets a stage's name only once it is locked, or another writer could take it for dead.
+        locks.enter_context(_locked(stage := Path(tempfile.mkdtemp(prefix=".", dir=folder))))
+        stage = stage.rename(folder / f"{_STAGE}{stage.name[1:]}")
         try:
             yield stage
             for path in stage.iterdir():
@@ -85,12 +85,12 @@ def _remove_abandoned(folder: Path) -> None:
 
 
 @contextmanager
-def _locked(folder: Path, wait: bool = False) -> Iterator[bool]:
+def _locked(folder: Path) -> Iterator[bool]:
     """Whether the lock was had. Some file systems have none."""
     with ExitStack() as stack:
         try:
             stack.callback(os.close, handle := os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
-            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
             is_had = True
         except OSError:
             is_had = False
