@@ -141,9 +141,7 @@ def design_of(
     account |= {key: value for key, value in worsts.items() if value is not None}
     account |= {"num_turns": result.schedule.num_turns, "model": search.simulation.model}
     details |= {"design": account | {"trials": search.ranking.evaluations}, "sample_seed": seed}
-    details |= {
-        "settings": result.summary()["settings"],
-        "attempts": [x.summary() for x in attempts],
-    }
+    details["settings"] = result.summary()["settings"]
+    details["attempts"] = [attempt.summary() for attempt in attempts]
     result = replace(result, details=known | details, not_modelled=left_out)
     return Design(result, **figures, attempts=attempts)

@@ -105,9 +105,8 @@ class Choice:
         others = [each for each in self._options if each.settings != settings and each.score.harm]
         refused = "".join(f" At {named(x.settings)}, {x.score.harm}." for x in others if x.settings)
         own = self.option(settings).score
-        return (
-            f"Chose {named(settings)}: in a quick design the {figure_name} is {own} there.{refused}"
-        )
+        chose = f"Chose {named(settings)}: in a quick design the {figure_name}"
+        return f"{chose} is {own} there.{refused}"
 
     @property
     def shortfall(self) -> str:

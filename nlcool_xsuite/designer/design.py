@@ -115,9 +115,7 @@ def design(
         raise InputError(f"unknown goal {goal!r}; {suggest(str(goal), ['cool', 'clean'])}")
     if band and sideband:
         raise InputError("band chooses the sideband; drop one of the two")
-    collimation = (
-        goal if isinstance(goal, Collimation) else Collimation() if goal == "clean" else None
-    )
+    collimation = {"cool": None, "clean": Collimation()}[goal] if isinstance(goal, str) else goal
 
     ranges, is_auto = _free_knobs(line, free or {})
     given = Beam(action=action) if action is not None else beam
@@ -130,21 +128,10 @@ def design(
         return setter().turn(settings) if settings else line
 
     def set_up(settings: Settings) -> Simulation:
-        simulation = Simulation(
-            turned(settings),
-            given,
-            model=model,
-            at=at,
-            plane=plane,
-            omega2=omega2,
-            sideband=sideband,
-            threads=threads,
-            collimation=collimation,
-            tune_curve=tune_curve,
-            intensity=intensity,
-            max_lost=max_lost,
-        )
-        return in_band(simulation, band)
+        place: dict[str, Any] = {"at": at, "plane": plane, "sideband": sideband, "omega2": omega2}
+        place |= {"model": model, "threads": threads, "tune_curve": tune_curve}
+        place |= {"collimation": collimation, "intensity": intensity, "max_lost": max_lost}
+        return in_band(Simulation(turned(settings), given, **place), band)
 
     hardware = max_kick, max_sweep, max_slew, rise_time, band
     limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)

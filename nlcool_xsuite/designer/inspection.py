@@ -39,10 +39,7 @@ def need_findings(problem: Problem, machine: Machine) -> Rows:
         if score.cost < USELESS:
             yield "  to expect then", f"{_figure(machine)} near {score.figure:.2f}"
         else:
-            yield (
-                "  even then",
-                score.harm or "no gain; loosen the limits on the length and the kick",
-            )
+            yield "  even then", score.harm or "no gain; allow more turns, or a stronger kick"
 
 
 def knob_findings(choice: Choice) -> Rows:
@@ -72,10 +69,8 @@ def ring_findings(simulation: Simulation) -> Rows:
         yield "Tori end", ending
     aperture = dynamic_aperture(simulation)
     size = f"{aperture:.3g} m, {aperture / simulation.ring.action:.3g} J₀"
-    yield (
-        "Dynamic aperture",
-        f"{size if np.isfinite(aperture) else 'above 100 J₀'} over 1,024 turns",
-    )
+    size = size if np.isfinite(aperture) else "above 100 J₀"
+    yield "Dynamic aperture", f"{size} over 1,024 turns"
 
 
 def schedule_findings(trial: Trial, num_particles: int | None) -> Rows:
@@ -98,10 +93,8 @@ def schedule_findings(trial: Trial, num_particles: int | None) -> Rows:
 
 
 def design_findings(problem: Problem, simulation: Simulation) -> Rows:
-    limits, name = (
-        problem.limits_in(simulation.ring).for_ring(simulation.ring),
-        simulation.goal.figure_name,
-    )
+    ring, name = simulation.ring, simulation.goal.figure_name
+    limits = problem.limits_in(ring).for_ring(ring)
     with stage("Trying a quick design"):
         search = Search(simulation, limits, problem.seed, _EFFORT * problem.effort).run()
     yield "A quick design", f"{name} {search.score} in {search.chosen.schedule.num_turns:,} turns"

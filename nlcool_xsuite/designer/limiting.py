@@ -100,8 +100,6 @@ def _without(simulation: Simulation, momentum: bool) -> Beam | GivenBeam:
     if momentum:
         normalised = normalised._replace(zeta=nothing, pzeta=nothing)
     else:
-        normalised = tori.join(
-            tori.straighten(normalised.driven), nothing.astype(complex), normalised
-        )
+        normalised = tori.join(tori.straighten(normalised.driven), 0j * nothing, normalised)
     particles = raw.on_host(simulation.optics.particles(normalised))
     return GivenBeam(simulation.optics, particles, beam.action, beam.favours_tail)

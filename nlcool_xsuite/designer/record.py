@@ -20,18 +20,14 @@ def ring_record(simulation: Simulation) -> dict[str, Any]:
 
 def choice_record(simulation: Simulation, choice: Choice, settings: Settings) -> dict[str, Any]:
     option, before = choice.option(settings), choice.machine.as_given
-    record = {
-        "knobs": choice.knobs(option),
-        "before": before and before.named(simulation.ring.plane),
-    }
+    plane = simulation.ring.plane
+    record = {"knobs": choice.knobs(option), "before": before and before.named(plane)}
     return record | _after(simulation, option.draft.numbers)
 
 
 def _after(simulation: Simulation, numbers: Numbers) -> dict[str, Any]:
-    return {
-        "after": numbers.named(simulation.ring.plane),
-        "footprint": _footprint(simulation, numbers),
-    }
+    after = numbers.named(simulation.ring.plane)
+    return {"after": after, "footprint": _footprint(simulation, numbers)}
 
 
 def _footprint(simulation: Simulation, numbers: Numbers) -> dict[str, list[float]]:

@@ -63,9 +63,7 @@ def departure(simulation: Simulation) -> float:
     tori, action = simulation.ring.tori, simulation.ring.action
     actions = np.linspace(0, min(tori.reach, max(action, simulation.true_actions[-1])), 50)
     shift = tori.tune_shift(action)
-    return (
-        float(np.abs(tori.tune_shift(actions) / shift - actions / action).max()) if shift else 0.0
-    )
+    return float(np.abs(tori.tune_shift(actions) / shift - actions / action).max()) if shift else 0
 
 
 def resonances(simulation: Simulation, schedule: Schedule | None) -> list[str]:

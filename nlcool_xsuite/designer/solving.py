@@ -11,7 +11,6 @@ from ..base.exceptions import CoolingError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import Beam
 from ..search.ladder import Search
-from ..settings.aim import Settings
 from ..simulation.limits import Limits
 from ..simulation.playing import Scenario
 from ..simulation.probe import probe
@@ -50,28 +49,9 @@ def solve(
         choice = Choice(problem, problem.measured()) if problem.has_choice else None
     attempts, messages, interrupted = list[Attempt](), list[str](), False
     details: dict[str, Any] = {}
-    limits: Limits | None = None
     try:
-        try:
-            for number in range(_MOST_ATTEMPTS):
-                if not limits:
-                    settings, simulation = (
-                        choice.taken() if choice else ({}, problem.simulation({}))
-                    )
-                    limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
-                    simulation.goal.check(simulation)
-                store = checkpoint and checkpoint.part("attempt", number)
-                where = settings, simulation, limits
-                for last in _attempt(problem, *where, number, progress, store, notify):
-                    attempts[number:] = [last]
-                if number + 1 == _MOST_ATTEMPTS or not (lesson := _learn(last, choice)):
-                    break
-                (limits, change), cause, notify = lesson, last.result.judgement.cause, unheard
-                messages.append(f"Attempt {number + 1} was not verified, since {cause}. {change}.")
-        except CoolingError as refusal:
-            if not attempts:
-                raise
-            messages.append(f"No further attempt came of that, since {refusal}.")
+        for number, attempt in _attempts(problem, choice, messages, progress, checkpoint, notify):
+            attempts[number:] = [attempt]
         if explain:
             _explain(problem, attempts, details, messages)
     except KeyboardInterrupt:
@@ -105,9 +85,39 @@ def _explain(
             messages.append(f"There is no tune diagram, since {refusal}.")
 
 
+def _attempts(
+    problem: Problem,
+    choice: Choice | None,
+    messages: list[str],
+    progress: Progress,
+    checkpoint: Store | None,
+    notify: Notify,
+) -> Iterator[tuple[int, Attempt]]:
+    """The loop that learns. Once something has been tracked, a refusal only ends it."""
+    limits: Limits | None = None
+    last: Attempt | None = None
+    for number in range(_MOST_ATTEMPTS):
+        try:
+            if not limits:
+                settings, simulation = choice.taken() if choice else ({}, problem.simulation({}))
+                limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
+                simulation.goal.check(simulation)
+            store, where = checkpoint and checkpoint.part("attempt", number), (simulation, limits)
+            for last in _attempt(problem, *where, number, progress, store, notify):
+                yield number, last._replace(result=replace(last.result, settings=settings))
+            if not last or number + 1 == _MOST_ATTEMPTS or not (lesson := _learn(last, choice)):
+                return
+        except CoolingError as refusal:
+            if not last:
+                raise
+            messages.append(f"No further attempt came of that, since {refusal}.")
+            return
+        (limits, change), cause, notify = lesson, last.result.judgement.cause, unheard
+        messages.append(f"Attempt {number + 1} was not verified, since {cause}. {change}.")
+
+
 def _attempt(
     problem: Problem,
-    settings: Settings,
     simulation: Simulation,
     limits: Limits,
     number: int,
@@ -120,20 +130,17 @@ def _attempt(
     search, cut, ring = Search(seen, limits, seed, problem.effort), "", simulation.ring
 
     def tracked(subject: Simulation) -> Iterator[Attempt]:
-        trial = Trial(
-            subject, subject.plan(search.best.marked(ring.terms)), problem.limits_in(ring)
-        )
+        plan, least = subject.plan(search.best.marked(ring.terms)), subject.goal.usual_particles
+        trial = Trial(subject, plan, problem.limits_in(ring))
         given = subject.particles(problem.num_particles, seed) if problem.num_particles else None
         # A model can afford more than the line, and the map's kernel or a halo far more.
-        size = max(
-            _MODEL_PARTICLES // (1 if subject.engine.sees_losses else 4), seen.goal.usual_particles
-        )
+        size = max(_MODEL_PARTICLES // (1 if subject.engine.sees_losses else 4), least)
         is_quick = isinstance(subject.beam, Beam) and not subject.is_element_by_element
         options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
         for result in trial.looks(
             given, seed, size if is_quick else None, checkpoint=store, **options
         ):
-            yield Attempt(simulation, search, seed, replace(result, settings=settings), trial, cut)
+            yield Attempt(simulation, search, seed, result, trial, cut)
 
     try:
         tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)
@@ -157,9 +164,8 @@ def _learn(attempt: Attempt, choice: Choice | None) -> tuple[Limits | None, str]
     if fault in _OF_THE_CORE and (fails or failed.grew):
         return replace(limits, margin=limits.margin + 1), "The next keeps further from the core"
     if not (fails and fault in (Fault.DRIVEN_LOSSES, Fault.DRIVEN_PROBE)):
-        return (
-            (None, "The next has other settings") if fails and choice and choice.move_on() else None
-        )
+        has_other = fails and choice and choice.move_on()
+        return (None, "The next has other settings") if has_other else None
     if simulation.reduced.takes_ceiling and not simulation.inputs.cut:
         met = probe(failed.plan, Scenario(simulation, failed.before))
         top = _SAFETY * met.obstacle.action if met else 0

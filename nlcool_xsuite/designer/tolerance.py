@@ -97,9 +97,8 @@ def tolerances(
     weights = np.exp(-0.5 * (offsets / (span * upwards[:, None] + 1e-9 * span)) ** 2)
     shares = np.ones_like(wide)
     shares[..., :2] -= wide[..., 2:3]  # The ratio is that of the survivors.
-    mixed = np.tensordot(weights, shares * np.nan_to_num(wide), 1) / np.tensordot(
-        weights, shares, 1
-    )
+    mixed = np.tensordot(weights, shares * np.nan_to_num(wide), 1)
+    mixed /= np.tensordot(weights, shares, 1)
     mixed[..., 2] = mixed[..., 2].round(6)  # Or the far tail of the spread counts as a loss.
     kinds = {
         "tune_error": ("tune", span * both_ways),

@@ -199,8 +199,7 @@ class Waveform:
                 "amplitude_rad": abs(self.scale) * self._envelope(turns),
                 "drive_tune": self.drive.drive_tune(turns),
                 "phase_rad": (self.drive.phase(turns) + np.pi * is_reversed) % (2 * np.pi),
-                "sideband": np.full(len(turns), self.sideband),
-            }
+            } | ({"sideband": np.full(len(turns), self.sideband)} if self.sideband else {})
 
     def _envelope(self, time: Floats) -> Floats:
         """[rad]. It starts positive, and is negative while the drive's phase is reversed."""

@@ -1,6 +1,7 @@
 """Gradient descent over free pulses. It serves while they are too short for chaos to set in."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -80,16 +81,8 @@ class Descent:
     def _padded(self, knots: Floats) -> Floats:
         """Stretching would destroy a pulse that is not adiabatic."""
         spare = len(knots) - round(self._knots[-1] / knots[1]) - 1
-        return np.array(
-            [
-                [
-                    np.interp(knots - delay * knots[1], self._knots, curve)
-                    for curve in self._pulses[number]
-                ]
-                for number in range(len(self._pulses))
-                for delay in sorted({0, spare // 2, spare})
-            ]
-        )
+        cases = product(self._pulses, knots - knots[1] * np.c_[sorted({0, spare // 2, spare})])
+        return np.array([[np.interp(at, self._knots, x) for x in pulse] for pulse, at in cases])
 
     def _adam(self, pulses: Floats, rate: float, steps: int, last_share: float) -> Floats:
         """On another sample at each step. Returns the best pulse first."""

@@ -84,9 +84,8 @@ class Evolution:
         shapes = [Shape(ranking.simulation.ring.action, ranking.room, seed) for seed in family]
         plain = [shape.schedules(shape.start()[None], turns)[0] for shape in shapes]
         models = [ranking.model_for(schedule) for schedule in plain]
-        best = int(
-            np.argmin(ranking.costs(plain, max(models, key=attrgetter("steps_per_turn")), 0))
-        )
+        finest = max(models, key=attrgetter("steps_per_turn"))
+        best = int(np.argmin(ranking.costs(plain, finest, 0)))
         start, seed = shapes[best].start(), int(self._random.integers(2**32))
         strategy = CMA(start, 1.0, seed=seed, population_size=_POPULATION)
         return _Strain(shapes[best], strategy, models[best])

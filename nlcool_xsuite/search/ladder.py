@@ -109,9 +109,8 @@ class Search:
                 break
         if short:
             # Next to a long pulse near the floor, short ones serve only to show the trade.
-            is_near = (
-                short[-1] < self.limits.longest and self.score.cost < 1.05 * self._floor + 0.01
-            )
+            is_near = short[-1] < self.limits.longest
+            is_near &= self.score.cost < 1.05 * self._floor + 0.01
             descent = Descent(self.ranking, second, effort * (_ASIDE if is_near else 1))
             for rung, turns in enumerate(short, len(long)):
                 yield from (rung for _ in descent.climb(turns))

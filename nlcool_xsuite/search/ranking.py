@@ -48,9 +48,8 @@ class Ranking:
         self.evaluations = 0
         self._seeds = np.random.default_rng(seed).integers(2**40, 2**50, _SAMPLES + 1).tolist()
         # At half the step, so that nothing is gained by exploiting the step.
-        self._referee = Evaluator(
-            simulation, _REFEREE * self.size, self._seeds[-1], self.model.refined()
-        )
+        finer = self.model.refined()
+        self._referee = Evaluator(simulation, _REFEREE * self.size, self._seeds[-1], finer)
         outermost = np.argsort(np.nan_to_num(self._referee.sample.actions))[-self.size :]
         straight = simulation.ring.tori.straighten(self._referee.sample.driven[outermost])
         self._edge = np.nanmax(linear_action(straight))

@@ -12,9 +12,8 @@ from .room import Room
 _SPANS = 10
 _ALONG = np.arange(24) / 24
 """The knots within a span."""
-_HERMITE = (
-    np.array([[1, 0, -3, 2], [0, 0, 3, -2], [0, 1, -2, 1], [0, 0, -1, 1]]) @ _ALONG ** np.c_[0:4]
-)
+_POWERS = _ALONG ** np.c_[0:4]
+_HERMITE = np.array([[1, 0, -3, 2], [0, 0, 3, -2], [0, 1, -2, 1], [0, 0, -1, 1]]) @ _POWERS
 _TIME_STEP, _MU_STEP = 0.4, 0.1
 """A typical first step of the optimiser in each log duration, and in μ over its unit."""
 _REACH = 24
@@ -75,9 +74,8 @@ def monotone_cubics(spans: Floats, points: Floats) -> Floats:
     near, far = 2 * spans[..., 1:] + spans[..., :-1], spans[..., 1:] + 2 * spans[..., :-1]
     agree = before * after > 0
     slopes = np.empty_like(points)
-    slopes[..., 1:-1] = (
-        agree * (near + far) * before * after / np.where(agree, near * after + far * before, 1)
-    )
+    blend = np.where(agree, near * after + far * before, 1)
+    slopes[..., 1:-1] = agree * (near + far) * before * after / blend
     end, inner = (..., [0, -1]), (..., [1, -2])
     own = chords[end]
     outer = own + (own - chords[inner]) * spans[end] / (spans[end] + spans[inner])

@@ -46,12 +46,9 @@ def diagnosis_rows(numbers: Numbers, aim: Aim) -> Rows:
     for name, spread in harms.spreads(numbers, aim).items():
         text = f"{abs(spread):.2g}" if abs(spread) > 1e-9 else "none"
         if name == CHROMATICITY and text != "none":
-            text += (
-                f", from the Q′ of {harms.seen_chromaticity(numbers, aim):.2f} that the drive sees"
-            )
-            is_averaged = (
-                abs(spread) < numbers.synchrotron_tune and factors[name] < factors[OTHER_PLANE]
-            )
+            seen, is_slight = harms.seen_chromaticity(numbers, aim), abs(spread) < named["qs"]
+            text += f", from the Q′ of {seen:.2f} that the drive sees"
+            is_averaged = is_slight and factors[name] < factors[OTHER_PLANE]
             if is_averaged:
                 text += "; synchrotron motion averages it"
         yield f"  {name}", text
@@ -126,9 +123,8 @@ def _resonance(numbers: Numbers, aim: Aim) -> str:
     costs = harms.resonances(numbers, aim)
     m, n = max(costs, key=costs.__getitem__)
     point = WorkingPoint((numbers.tune, numbers.other_tune), aim.plane)
-    return (
-        point.name(m, n, round(float(numbers.tunes @ [m, n]))) if costs[m, n] > _MATTERS / 2 else ""
-    )
+    name = point.name(m, n, round(float(numbers.tunes @ [m, n])))
+    return name if costs[m, n] > _MATTERS / 2 else ""
 
 
 def _excess(harm: float, aim: Aim) -> float:

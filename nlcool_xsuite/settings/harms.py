@@ -104,9 +104,8 @@ def resonances(numbers: Numbers, aim: Aim) -> dict[tuple[int, int], Floats]:
             cost *= share ** abs(n) * _SKEW ** ((n if aim.plane == "x" else m) % 2)
         swept = (m * numbers.detuning + n * numbers.cross_detuning) * aim.edge
         other = (m * numbers.cross_detuning + n * numbers.other_detuning) * aim.other_action
-        chromatic = (
-            m * numbers.chromaticity + n * numbers.other_chromaticity
-        ) * aim.momentum_spread
+        chromatic = m * numbers.chromaticity + n * numbers.other_chromaticity
+        chromatic = chromatic * aim.momentum_spread
         middle = m * numbers.tune + n * numbers.other_tune + swept / 2 + other
         nearest, blur = np.round(middle), np.sqrt(width**2 + swept**2 / 12 + chromatic**2)
         is_new = np.gcd(gcd(m, n), nearest.astype(int)) == 1

@@ -61,9 +61,8 @@ class Wiring:
             element, share = line.element_dict[name], 1.0
             kind = type(element).__name__
             if hasattr(element, "parent_name"):
-                is_body = kind.startswith(("Thin", "Thick")) and not kind.endswith(
-                    ("Entry", "Exit")
-                )
+                is_end = kind.endswith(("Entry", "Exit"))
+                is_body = kind.startswith(("Thin", "Thick")) and not is_end
                 name = element.parent_name
                 share = 1.0 if isinstance(element, xt.Replica) else element.weight * is_body
             sites = self._sites.setdefault(name, [])
@@ -104,10 +103,8 @@ class Wiring:
             for order, pattern in (self.patterns(knob) or {}).items()
             for site in pattern.sites.tolist()
         }
-        barred = {
-            *kept,
-            *(k for key in (graph.CONSTANTS, graph.UNSLICED) for k in line.metadata.get(key, ())),
-        }
+        fixed = (line.metadata.get(key, ()) for key in (graph.CONSTANTS, graph.UNSLICED))
+        barred = set(kept).union(*fixed)
         for name in graph.names(line):
             if name in barred or not (patterns := self.patterns(name)):
                 continue

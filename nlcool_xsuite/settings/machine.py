@@ -100,18 +100,13 @@ class Machine:
             magnets = []
             for order, (sites, _, ratings) in sorted(knob.patterns.items()):
                 strengths = reading.lenses.strengths[order, sites]
-                magnets.append(
-                    {
-                        "kind": KINDS[order],
-                        "count": len(set(sites.tolist())),
-                        "order": order,
-                        "knl": float(strengths[np.abs(strengths).argmax()]),
-                        "share_of_kmax": float(np.max(np.abs(strengths) / ratings)) or None,
-                    }
-                )
+                shares = np.abs(strengths) / ratings
+                magnet = {"kind": KINDS[order], "count": len(set(sites.tolist())), "order": order}
+                magnet["knl"] = float(strengths[np.abs(strengths).argmax()])
+                magnets.append(magnet | {"share_of_kmax": float(shares.max()) or None})
             before = self._own.get(knob.name) if knob.is_given else knob.start
-            is_rated = bool(magnets) and all(
-                np.isfinite(x.ratings).all() for x in knob.patterns.values()
+            is_rated = (
+                max((x.ratings.max() for x in knob.patterns.values()), default=np.inf) < np.inf
             )
             values = {"name": knob.name, "before": before, "after": settings[knob.name]}
             yield values | {"magnets": magnets, "is_rated": is_rated}
@@ -126,9 +121,8 @@ class Machine:
         )
 
     def _stable_start(self) -> tuple[Settings, Reading]:
-        own = {
-            k: float(np.clip(self._own.get(k, _along(x, 0.5)), *x)) for k, x in self._free.items()
-        }
+        starts = {k: self._own.get(k, _along(ends, 0.5)) for k, ends in self._free.items()}
+        own = {k: float(np.clip(starts[k], *ends)) for k, ends in self._free.items()}
         shares = (0.5, 0.25, 0.75, 0.0, 1.0) if own else ()
         for starts in (own, *({k: _along(x, s) for k, x in self._free.items()} for s in shares)):
             try:

@@ -71,14 +71,6 @@ class Reading:
             detunings = np.where(np.isnan(detunings), theory, detunings)
         own, other, cross = detunings
         chromaticity, other_chromaticity = found.chromaticities[::way]
-        return Numbers(
-            *optics.tunes,
-            chromaticity,
-            other_chromaticity,
-            motion.second_chromaticity,
-            own,
-            cross,
-            other,
-            self._synchrotron_tune,
-            motion.slip_factor,
-        )
+        chromatic = chromaticity, other_chromaticity, motion.second_chromaticity
+        bunch = self._synchrotron_tune, motion.slip_factor
+        return Numbers(*optics.tunes, *chromatic, own, cross, other, *bunch)

@@ -106,10 +106,8 @@ def measured(knob: Knob, first: Numbers, read: Callable[[float], Numbers]) -> tu
     changes = np.reshape(rises, (-1, _SIZE))
     changes[:, :2] = (changes[:, :2] + 0.5) % 1 - 0.5
     slope, bend = np.linalg.solve(np.vander(moves, 3, True)[:, 1:], changes) if moves else (0, 0)
-    return replace(knob, low=ends[0], high=ends[1]), (
-        slope + np.zeros(_SIZE),
-        bend + np.zeros(_SIZE),
-    )
+    curve = slope + np.zeros(_SIZE), bend + np.zeros(_SIZE)
+    return replace(knob, low=ends[0], high=ends[1]), curve
 
 
 def _theory(knobs: Sequence[Knob], lenses: Lenses, plane: str) -> tuple[Floats, list[int], Floats]:

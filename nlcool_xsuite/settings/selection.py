@@ -1,6 +1,7 @@
 """Which knobs to turn and how far, to give the beam a wanted tune shift and little else."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _ROOM = 0.95
 _MOST_KNOBS, _POLISHED = 5, 3
 _SIZES = np.outer([-1, 1], np.geomspace(1e-3, 0.5, 10)).ravel()
 _TUNE_STEPS = 61
+_COST = attrgetter("cost")
 _ROUNDS, _SHARES = 15, 0.5 ** np.arange(8)
 
 
@@ -69,9 +71,8 @@ class Selector:
         numbers = self.response(values)
         estimate, burden = self._costs(values[:, None])
         shift, price = harms.tune_shift(numbers, self._aim), self._prices[[*used]].sum()
-        return Draft(
-            values, tuple(used), numbers, float(shift) or 1e-9, estimate[0], burden[0] + price
-        )
+        costs = estimate[0], burden[0] + price
+        return Draft(values, tuple(used), numbers, float(shift) or 1e-9, *costs)
 
     def unchanged(self) -> Draft:
         return self.judged(self.response.starts, self._given)
@@ -84,9 +85,7 @@ class Selector:
             guesses = self._promising(values, used, shift)
             trials = [(*used, index) for index in guesses]
             fits = [self._fitted(guesses[each[-1]], each, shift) for each in trials]
-            costs = [
-                fit + self._prices[each[-1]] for (_, fit), each in zip(fits, trials, strict=True)
-            ]
+            costs = [fit + self._prices[i] for (_, fit), i in zip(fits, guesses, strict=True)]
             if min(costs, default=np.inf) >= misfit:
                 break
             used, (values, misfit) = trials[best := int(np.argmin(costs))], fits[best]
@@ -101,14 +100,12 @@ class Selector:
         """With its tunes moved off the resonances, where that is worth a knob."""
         shift, tuners = draft.shift, [i for i in self._movable if self._moves_tunes[i]]
         for _ in range(2 + len(self._given) if tuners else 0):
-            best = min(
-                (self._scanned(draft, index) for index in tuners), key=lambda each: each.cost
-            )
+            best = min((self._scanned(draft, index) for index in tuners), key=_COST)
             if best.cost > draft.cost - _PRICE / 10:
                 break
             draft = best
         refitted = self.judged(self._fitted(draft.values, draft.used, shift)[0], draft.used)
-        return min(draft, refitted, key=lambda each: each.cost)
+        return min(draft, refitted, key=_COST)
 
     def corrected(self, values: Floats, wanted: Draft) -> Draft:
         """From these values to the tunes and the tune shift of another draft, by its knobs."""
@@ -128,9 +125,8 @@ class Selector:
         unstable = -np.sign(first.slip_factor) * bool(first.synchrotron_tune)
         worse = unstable * numbers.other_chromaticity - max(unstable * first.other_chromaticity, 0)
         beyond = np.abs(self._moved(numbers)) - _ROOM * self._tune_move
-        return np.vstack(
-            [changes.T, _HEAD_TAIL * np.maximum(worse, 0), 300 * np.maximum(beyond, 0)]
-        )
+        head_tail = _HEAD_TAIL * np.maximum(worse, 0)
+        return np.vstack([changes.T, head_tail, 300 * np.maximum(beyond, 0)])
 
     def _costs(self, values: Floats) -> tuple[Floats, Floats]:
         numbers, aim = self.response(values), self._aim
@@ -161,11 +157,8 @@ class Selector:
         self, values: Floats, used: Sequence[int], shift: float, tunes: Floats | None = None
     ) -> tuple[Floats, float]:
         """The best values and their misfit. With `tunes`, the knobs that move them take part."""
-        free = [
-            i
-            for i in used
-            if i in self._movable and (tunes is not None or not self._moves_tunes[i])
-        ]
+        free = [i for i in used if i in self._movable]
+        free = [i for i in free if tunes is not None or not self._moves_tunes[i]]
         response, sizes = self.response, self.response.sizes[free]
 
         misfit = float(np.sum(self._residuals(values[:, None], shift, tunes) ** 2))
@@ -201,9 +194,7 @@ class Selector:
         trials = np.tile(values, (*steps.shape, 1))
         trials[np.arange(len(others)), :, others] += steps / response.sizes[others, None]
         trials = np.clip(trials, response.lows, response.highs)
-        misfits = np.sum(
-            left(self._residuals(trials.reshape(-1, len(values)).T, shift)) ** 2, axis=0
-        )
+        misfits = np.sum(left(self._residuals(np.vstack([*trials]).T, shift)) ** 2, axis=0)
         misfits = misfits.reshape(steps.shape) + self._prices[others, None]
         bests = trials[np.arange(len(others)), misfits.argmin(axis=1)]
         return {others[slot]: bests[slot] for slot in np.argsort(misfits.min(axis=1))[:_POLISHED]}
@@ -211,11 +202,8 @@ class Selector:
     def _scanned(self, draft: Draft, index: int) -> Draft:
         response = self.response
         reach = min(2 * self._tune_move, 1.0) / (np.abs(response.linear[:2, index]).max() + 1e-300)
-        ends = np.clip(
-            draft.values[index] + np.array([-reach, reach]),
-            response.lows[index],
-            response.highs[index],
-        )
+        ends = draft.values[index] + np.array([-reach, reach])
+        ends = np.clip(ends, response.lows[index], response.highs[index])
         trials = np.tile(draft.values[:, None], _TUNE_STEPS)
         trials[index] = np.linspace(ends[0], ends[1], _TUNE_STEPS)
         best = trials[:, np.argmin(np.add(*self._costs(trials)))]

@@ -50,8 +50,6 @@ def best_sideband(simulation: Simulation, band: Range | None) -> int:
     if not (motion and motion.slip_factor):
         return lowest
     ideal = round(motion.chromaticity / motion.slip_factor - ring.tune)
-    best = min(
-        (min(max(ideal, first), last) for first, last in spans), key=lambda n: abs(n - ideal)
-    )
+    best = min((int(np.clip(ideal, *span)) for span in spans), key=lambda n: abs(n - ideal))
     seen = [abs(motion.seen_chromaticity(n + ring.tune)) * spread for n in (lowest, best)]
     return best if seen[0] - seen[1] > 1e-3 * abs(ring.tune_shift) else lowest

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +26,8 @@ def quick_search(simulation: Simulation, limits: Limits, seed: int, effort: floa
     longest = limits.num_turns or limits.max_turns
     limits = replace(limits, num_turns=None, max_turns=longest)
     simulation.goal.check(simulation)
-    return Search(
-        simulation, limits.for_ring(simulation.ring), seed, _EFFORT * min(effort, 1)
-    ).run()
+    effort = _EFFORT * min(effort, 1)
+    return Search(simulation, limits.for_ring(simulation.ring), seed, effort).run()
 
 
 def twin_score(numbers: Numbers, aim: Aim, seed: int, effort: float) -> Score:
@@ -44,12 +44,7 @@ def _twin(numbers: Numbers, aim: Aim) -> Simulation:
     knobs["slip_factor"] = float(np.clip(knobs["slip_factor"], -1, 1))
     line, beam, setup = simple_ring(p0c=1e9, particle="proton", **knobs), aim.beam, aim.setup
     line.particle_ref = aim.optics.line.particle_ref.copy()
-    simulation = Simulation(
-        line,
-        Optics.of(line).particles(beam.normalised) if isinstance(beam, GivenBeam) else beam,
-        model="resonant",
-        sideband=setup.sideband,
-        threads=setup.threads,
-        collimation=aim.collimation,
-    )
+    given = Optics.of(line).particles(beam.normalised) if isinstance(beam, GivenBeam) else beam
+    how: dict[str, Any] = {"sideband": setup.sideband, "threads": setup.threads}
+    simulation = Simulation(line, given, model="resonant", collimation=aim.collimation, **how)
     return in_band(simulation, aim.limits.band)

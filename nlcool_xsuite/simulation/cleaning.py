@@ -32,11 +32,7 @@ _GUARD = 0.1
 """With each step of margin, the core is widened by this share of its gap to the halo."""
 _FRINGE = 0.2
 _OUTWARDS, _INWARDS = 1, -1
-_FAMILIES = (
-    [(1, _OUTWARDS)],
-    [(1, _INWARDS)],
-    [*product((2, 3, 5), (_OUTWARDS, _INWARDS))],
-)
+_FAMILIES = [(1, _OUTWARDS)], [(1, _INWARDS)], [*product((2, 3, 5), (_OUTWARDS, _INWARDS))]
 """Passes, and their way. A single pass starts worse than several, and often ends better."""
 _SWING_DISTANCES, _CLEARANCE = (-6, -5, -4, -3, -2, -1, 2, 3, 4, 5, 6, 7), 1.5
 """Of the drive from the ring's tune and from any resonance, in tune shifts at the collimator."""
@@ -119,27 +115,18 @@ class Cleaning(Goal):
         if rate := limits.max_loss_rate:
             # Among those outside the core, whose light particles are the ones that arrive.
             windows, outside = loss_windows(outcome), outcome.before >= self._edges[0]
-            peak = max(
-                (outcome.chance(windows == n, outside) for n in range(LOSS_WINDOWS)),
-                key=Measured.upper,
-            )
+            shares = (outcome.chance(windows == n, outside) for n in range(LOSS_WINDOWS))
+            peak, most = max(shares, key=Measured.upper), loss_rates(outcome, seconds).max()
             limit = rate * seconds / LOSS_WINDOWS / outcome.chance(outside).value
-            complaint = (
-                f"the loss rate peaks at {loss_rates(outcome, seconds).max():.2g} of the beam a "
-                f"second, above its limit of {rate:g}"
-            )
+            text = f"the loss rate peaks at {most:.2g} of the beam a second, above {rate:g}"
             name = "the tail's share that is collimated in a fortieth of the time"
-            checks.append(
-                Check(name, peak, limit, Fault.LOSS_RATE, complaint, 0, "take more turns")
-            )
+            checks.append(Check(name, peak, limit, Fault.LOSS_RATE, text, 0, "take more turns"))
         return checks
 
     def other_plane_checks(self, outcome: Outcome, other: Outcome) -> list[Check]:
         """A resonance can leave the core whole in the driven plane, and spoil it in the other."""
         stays = (outcome.before < self._edges[0]) & np.isfinite(outcome.after)
-        size = max(
-            outcome.before, other.before, key=lambda each: each[stays] @ other.weights[stays]
-        )
+        size = max(outcome.before, other.before, key=lambda x: x[stays] @ other.weights[stays])
         growth = other.share(stays * (other.after - other.before), stays * size)
         found, limit = Measured(*growth, size=other.count(stays)), self.collimation.max_core_growth
         return [_check("core_growth in the other plane", found, limit, Fault.CORE_GROWTH)]
@@ -183,9 +170,8 @@ class Cleaning(Goal):
         cost += _FRINGE * outcome.share(1.0 * fringe, 1.0 * (outcome.before > edge)).value
         for name, (value, error) in figures.items():
             aim = _AIMS[name] * getattr(self.collimation, f"max_{name}")
-            cost += _GENTLE * max(value / aim - 1, 0) + _STEEP * max(
-                (value - 2 * error) / aim - 1, 0
-            )
+            cost += _GENTLE * max(value / aim - 1, 0)
+            cost += _STEEP * max((value - 2 * error) / aim - 1, 0)
         return np.asarray(cost if np.isfinite(cost) else 1e6)
 
     def seeds(self, subject: Modelled, num_turns: int) -> list[list[Seed]]:

@@ -103,9 +103,8 @@ class Cooling(Goal):
         lost, before = outcome.is_lost @ weights, np.nan_to_num(outcome.before) @ weights
         # The lost count as the outermost, so that scraping never passes for cooling.
         after = np.nan_to_num(outcome.after, nan=np.nanmax(outcome.before)) @ weights
-        return np.minimum(after / before, FAILURE) + FAILURE * (1 + 2 * lost) * (
-            lost > self._allowed
-        )
+        penalty = FAILURE * (1 + 2 * lost) * (lost > self._allowed)
+        return np.minimum(after / before, FAILURE) + penalty
 
     def is_sampled_exactly(self, subject: Modelled) -> bool:
         """A thin annulus has only its angle to sample."""
@@ -118,11 +117,9 @@ class Cooling(Goal):
 
     def seeds(self, subject: Modelled, num_turns: int) -> list[list[Seed]]:
         action = subject.ring.action
+        scales = [(4 * action * a, action**1.5 * b) for a, b in product(_WIDTHS, _STRENGTHS)]
         return [
-            [
-                Seed(4 * action * width * actions, strength * action**1.5 * mus, times)
-                for width, strength in product(_WIDTHS, _STRENGTHS)
-            ]
+            [Seed(width * actions, strength * mus, times) for width, strength in scales]
             for times, actions, mus in np.array(_SKETCHES)
         ]
 

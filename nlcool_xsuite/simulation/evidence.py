@@ -51,9 +51,7 @@ def of_model(goal: Goal, cases: Sequence[Case], model: str) -> Evidence:
     losses = []
     for outcome, _, errors, *_ in cases:
         count, size = int(outcome.is_lost.sum()), len(outcome.before)
-        text = (
-            f"{errors.condition}{count} of {size:,} particles leave the range of the {model} model"
-        )
+        text = f"{errors.condition}{count} of {size:,} particles leave the {model} model's range"
         losses.append(Loss(outcome.chance(outcome.is_lost), count, 0, text, "take a weaker drive"))
     return Evidence(size, losses, _checks(goal, cases), model=model)
 
@@ -94,7 +92,6 @@ def _loss(case: Case, undriven: Undriven, swings: Floats) -> Loss:
         remedy = "momentum spread, less chromaticity, or other tunes"
     remedy = f"take a smaller {'max_kick or ' * (2 * own <= count)}{remedy}"
     told = ". ".join(filter(None, [case.where_lost, " and ".join(facts)]))
-    text = (
-        f"{case.errors.condition}{count} of {len(lost):,} particles are lost{told and ', '}{told}"
-    )
+    text = f"{case.errors.condition}{count} of {len(lost):,} particles are lost"
+    text += told and f", {told}"
     return Loss(case.outcome.chance(lost), count, own, text, remedy)

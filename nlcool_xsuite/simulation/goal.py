@@ -153,11 +153,8 @@ class Goal(ABC):
         outcomes = evaluator.outcomes(schedule, rings)
         worst = max(outcomes, key=lambda outcome: float(self.cost(outcome, seconds)))
         cost = float(self.cost(worst, seconds))
-        harms = (
-            [f"it loses {100 * worst.lost_share:.2g} % of the beam"]
-            if cost >= FAILURE and worst.lost_share
-            else []
-        )
+        lost = worst.lost_share * (cost >= FAILURE)
+        harms = [f"it loses {100 * lost:.2g} % of the beam"] if lost else []
         harms += [
             f"it takes {each.name} to {each.found.value:.2g}"
             for each in self.checks(worst, seconds)

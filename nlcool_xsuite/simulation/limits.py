@@ -97,9 +97,7 @@ class Limits:
         waveform = Waveform.in_ring(ring, ring.schedule_of(plan), plan.sideband)
         asked = waveform.demands(ring.tune + ring.tune_offset)
         broken = [name for name, x in self.usage(waveform, ring).items() if x > _ROUNDING]
-        found = [
-            f"it asks for {x} = {asked[x]:.5g} in place of {getattr(self, x):.5g}" for x in broken
-        ]
+        found = [f"it needs {x} = {asked[x]:.5g}, and not {getattr(self, x):.5g}" for x in broken]
         if (turns := plan.drive.num_turns) > (most := self.num_turns or self.max_turns or turns):
             found.append(f"it lasts {turns:,} turns, where the limit on the length is {most:,}")
         hertz = asked["lowest"], asked["highest"]

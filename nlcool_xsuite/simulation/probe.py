@@ -79,6 +79,5 @@ def _obstacle(inputs: ModelInputs, start: Coordinates, turns: int) -> tuple[Obst
     ]
     names = [each.resonance for each in found if each.resonance] or [""]
     name = max(sorted(set(names)), key=names.count)
-    return Obstacle(float(np.quantile(actions[wanders], 0.1)), resonance=name), float(
-        wanders.mean()
-    )
+    obstacle = Obstacle(float(np.quantile(actions[wanders], 0.1)), resonance=name)
+    return obstacle, float(wanders.mean())

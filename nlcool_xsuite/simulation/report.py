@@ -90,15 +90,11 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
 
 def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:
     if trade[1:]:
-        yield (
-            "By length",
-            f"in the model; ± is where the limits hold, and the {figure_name} to 0.05",
-        )
+        yield "By length", f"in the model; within ± the limits hold, and the {figure_name} to 0.05"
     for each in trade if trade[1:] else ():
         rest = each["harm"] or f"tune ± {each['tune_tolerance']:.1e}"
-        text = (
-            f"{float(each['figure'] or np.nan):.4f}, peak kick {show(each['peak_kick_rad'], 'rad')}"
-        )
+        text = f"{float(each['figure'] or np.nan):.4f}, peak kick "
+        text += show(each["peak_kick_rad"], "rad")
         mark = " (chosen)" if each["chosen"] else ""
         yield f"  {each['turns']:,} turns", f"{text}, {rest}{mark}"
 
@@ -106,10 +102,8 @@ def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:
 def knob_rows(knobs: Sequence[dict[str, Any]]) -> Rows:
     for knob in knobs:
         was = "" if knob["before"] is None else f"{knob['before']:.6g} to "
-        yield (
-            f"  {knob['name']}",
-            "; ".join(filter(None, [f"{was}{knob['after']:.10g}", asked_of(knob)])),
-        )
+        texts = f"{was}{knob['after']:.10g}", asked_of(knob)
+        yield f"  {knob['name']}", "; ".join(filter(None, texts))
 
 
 def asked_of(knob: dict[str, Any]) -> str:
@@ -134,10 +128,8 @@ def ring_rows(ring: Ring, emittance: float | None) -> Rows:
         sizes = f"{(2 * ring.action / emittance) ** 0.5:.3g} σ, {sizes}"
     yield "  amplitude", sizes
     if emittance:
-        yield (
-            "  σ",
-            f"{show((emittance * ring.beta) ** 0.5, 'm')}, {show_emittance(ring, emittance)}",
-        )
+        size = show((emittance * ring.beta) ** 0.5, "m")
+        yield "  σ", f"{size}, {show_emittance(ring, emittance)}"
 
 
 def drive_rows(origin: dict[str, Any], waveform: Waveform) -> Rows:
@@ -172,9 +164,7 @@ def _losses(summary: dict[str, Any], where_lost: str) -> str:
         return f"unknown, since the {model} model sees no losses{beyond}"
     bound = f"at most {summary['lost_bound']:.2g} of the beam at 95 % confidence"
     if not lost:
-        return (
-            f"0 but at the collimator; {bound}" if "collimated_share" in summary else f"0; {bound}"
-        )
+        return f"0{' but at the collimator' * ('collimated_share' in summary)}; {bound}"
     undriven = summary.get("lost_undriven")
     own = f", {undriven} of them with no drive too" if undriven else ""
     return f"{lost} ({summary['lost_share']:.2g} of the beam){own}, {where_lost}; {bound}"

@@ -29,18 +29,9 @@ from ..tracking.errors import Errors
 from ..tracking.model import COLLIMATOR
 from ..tracking.models import model_named
 from ..tracking.recording import History
+from . import report
 from .cleaning import goal_for
 from .goal import Goal
-from .report import (
-    Rows,
-    closing_rows,
-    comparison_rows,
-    html_table,
-    safe_text,
-    set_up_rows,
-    text_table,
-    tune_warnings,
-)
 from .verdict import Status, Verdict
 
 _UNJUDGED = Verdict(Status.UNVERIFIED, "it was stored without one")
@@ -142,9 +133,8 @@ class Result:
     def outcome(self) -> Outcome:
         """Each particle's linear action [m] `before` and `after`, with its `weights`."""
         slots = raw.by_id(self.before)
-        ids, weights, turns = (
-            raw.read(self.before, name)[slots] for name in ("particle_id", "weight", "at_turn")
-        )
+        names = "particle_id", "weight", "at_turn"
+        ids, weights, turns = (raw.read(self.before, name)[slots] for name in names)
         lost = np.searchsorted(ids, self.losses.particle_id)
         lost_at, is_collimated = np.full(len(ids), np.nan), np.zeros(len(ids), bool)
         lost_at[lost] = (self.losses.turn - turns[lost]) / self.schedule.num_turns
@@ -239,14 +229,12 @@ class Result:
         turns, points = self.history.turns, self.history.points
         samples = np.union1d(np.arange(0, len(turns), step), len(turns) - 1)
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
-        felt = self.ring.felt_drive(
-            replace(self.ring_error, omega2=0).applied(self.schedule, self.ring)
-        )
+        shifted = replace(self.ring_error, omega2=0).applied(self.schedule, self.ring)
+        felt = self.ring.felt_drive(shifted)
         seen = replace(self.ring, tune_offset=0.0).drive(self.schedule)
         frame = seen if self.sees_losses else felt
-        return Diagnostics(
-            turns[samples], points, frame, self.ring.tori, self.ring.phase_advance, felt.schedule
-        )
+        ring = self.ring.tori, self.ring.phase_advance
+        return Diagnostics(turns[samples], points, frame, *ring, felt.schedule)
 
     def summary(self) -> dict[str, Any]:
         """All the figures of the run.
@@ -284,10 +272,11 @@ class Result:
             "collimators": list(self.own_collimators),
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,
-            "warnings": said + [x for x in tune_warnings(safe, self.verdict) if x not in said],
+            "warnings": said
+            + [x for x in report.tune_warnings(safe, self.verdict) if x not in said],
         }
 
-    def rows(self) -> Rows:
+    def rows(self) -> report.Rows:
         """The report: the verdict, then the set-up, then the outcome.
 
         Returns:
@@ -295,23 +284,23 @@ class Result:
         """
         summary, goal, safe = self.summary(), self.goal, self.safe_tune_error
         theory = self.predicted_halo_left if self.collimation else self.predicted_ratio
-        beside = comparison_rows(summary, goal.figure_key, theory)
-        rows = [*set_up_rows(summary, self.ring, self.waveform)]
+        beside = report.comparison_rows(summary, goal.figure_key, theory)
+        rows = [*report.set_up_rows(summary, self.ring, self.waveform)]
         rows += goal.rows(summary, self.ring, self.outcome, beside)
         if safe:  # It comes first for a cleaning, whose figure improves as the core is lost.
-            row = "Safe tune error", safe_text(safe, goal.safe_rise, goal.figure_name)
+            row = "Safe tune error", report.safe_text(safe, goal.safe_rise, goal.figure_name)
             rows.insert(1 if self.collimation else len(rows), row)
-        return chain(rows, closing_rows(summary, goal.figure_name, self.where_lost))
+        return chain(rows, report.closing_rows(summary, goal.figure_name, self.where_lost))
 
     def __repr__(self) -> str:
         figure = f"{self.goal.figure_name} {self.goal.figure(self.outcome).value:.4f}"
         return f"<Result: {figure} in {self.schedule.num_turns:,} turns, {self.verdict}>"
 
     def __str__(self) -> str:
-        return text_table(self.rows())
+        return report.text_table(self.rows())
 
     def _repr_html_(self) -> str:
-        return html_table(self.rows())
+        return report.html_table(self.rows())
 
 
 def predicted_ratio(schedule: Schedule, theory_actions: Floats) -> float | None:
@@ -347,10 +336,8 @@ def joined(first: Result, second: Result) -> Result:
 def find_losses(before: xt.Particles, after: xt.Particles, names: list[str]) -> Losses:
     """The particles that were alive before and are not after, at these elements."""
     was_alive = raw.read(before, "particle_id")[raw.read(before, "state") > 0]
-    ids, state, turn, element = (
-        raw.read(after, name)[raw.by_id(after)]
-        for name in ("particle_id", "state", "at_turn", "at_element")
-    )
+    fields, slots = ("particle_id", "state", "at_turn", "at_element"), raw.by_id(after)
+    ids, state, turn, element = (raw.read(after, name)[slots] for name in fields)
     lost = (state <= 0) & np.isin(ids, was_alive)
     places = [names[index] if index < len(names) else "" for index in element[lost]]
     return Losses(ids[lost], turn[lost], places)

@@ -279,10 +279,8 @@ class Simulation:
         """
         self.warn_of_omissions()
         states = {id(beam): self.reduced.enter(beam) for beam in {id(b): b for b in beams}.values()}
-        cases = [
-            (self.ring.felt_drive(schedule), beam, states[id(beam)])
-            for schedule, beam in zip(schedules, beams, strict=True)
-        ]
+        drives = map(self.ring.felt_drive, schedules)
+        cases = [(x, beam, states[id(beam)]) for x, beam in zip(drives, beams, strict=True)]
         found = ends(self.reduced, cases, context=self.context, threads=self.threads)
         return [end.actions for end in found]
 

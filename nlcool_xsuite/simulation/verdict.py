@@ -122,9 +122,7 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
         shares = [x.found.value / x.limit for x in checks if x.limit > 0 and x.found.error > 0]
         return failure(broken.fault, broken.complaint, broken.remedy, max(shares, default=0))
     if evidence.model:
-        reason = (
-            f"the figures are the {evidence.model} model's. A short probe of the line met no harm"
-        )
+        reason = f"the figures are the {evidence.model} model's. A probe of the line met no harm"
         return Verdict(Status.UNVERIFIED, reason)
     tracking = f"element-by-element tracking of {evidence.particles:,} particles"
     if evidence.neglected:
@@ -146,9 +144,8 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
 
 def stands(evidence: Evidence, margin: float) -> bool:
     """Whether every figure is within its limit, by so many standard errors."""
-    return all(
-        x.found.value + margin * np.nan_to_num(x.found.error) < x.limit for x in _all(evidence)
-    )
+    found = [(x.found.value, np.nan_to_num(x.found.error), x.limit) for x in _all(evidence)]
+    return all(value + margin * error < limit for value, error, limit in found)
 
 
 def _all(evidence: Evidence) -> list[Check]:
@@ -164,10 +161,9 @@ def _of(loss: Loss, evidence: Evidence) -> list[Check]:
     driven = Fault.OUT_OF_RANGE if evidence.model else Fault.DRIVEN_LOSSES
     fault = Fault.UNDRIVEN_LOSSES if 2 * loss.undriven > loss.number else driven
     limit, caused = evidence.max_lost or UNSEEN_LOSS, Measured(loss.number - loss.undriven, 0.0)
-    bounded = Check(
-        "the share that is lost", loss.share, limit, fault, loss.complaint, 0, loss.remedy
-    )
-    none = Check("the drive's losses", caused, 0.5, driven, loss.complaint, 0, loss.remedy)
+    words = loss.complaint, 0.0, loss.remedy
+    bounded = Check("the share that is lost", loss.share, limit, fault, *words)
+    none = Check("the drive's losses", caused, 0.5, driven, *words)
     return [bounded] if evidence.max_lost else [bounded, none]
 
 

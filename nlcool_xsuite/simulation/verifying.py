@@ -92,10 +92,7 @@ class Trial(NamedTuple):
 
     def evidence(self, runs: Sequence[Result]) -> Evidence:
         """From runs of one sample, of which the first has a control."""
-        cases = [
-            Case(x.outcome, x.seconds, x.ring_error, x.where_lost, self._other(x)) for x in runs
-        ]
-        return self.weighed(runs[0].before, cases)
+        return self.weighed(runs[0].before, list(map(self._case, runs)))
 
     def weighed(self, before: xt.Particles, cases: Sequence[Case]) -> Evidence:
         (subject, plan, limits, _), turns = self, self.plan.drive.num_turns
@@ -117,10 +114,11 @@ class Trial(NamedTuple):
         breach = limits.breach(subject.ring, plan)
         return found._replace(max_lost=limits.max_lost, neglected=doubts, objection=breach)
 
-    def _other(self, run: Result) -> Outcome | None:
+    def _case(self, run: Result) -> Case:
         ends = (self.subject.optics.normalise(each).other for each in (run.before, run.after))
         before, after = map(linear_action, ends)
-        return run.outcome._replace(before=before, after=after) if run.sees_losses else None
+        other = run.outcome._replace(before=before, after=after) if run.sees_losses else None
+        return Case(run.outcome, run.seconds, run.ring_error, run.where_lost, other)
 
     def _rings(self) -> list[Errors]:
         """Tunes right across the stated errors, and the rings that a model finds worst.

@@ -74,8 +74,9 @@ class Workbench:
         frequency = reference_speed(line) / (line.get_length() or 1.0)
         plain: Any = in_ring(study, frequency)
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
-        choice = setup, bool(study.free.get("auto")), study.max_tune_move, self.limits
-        return Problem(self.simulation, self.limits(frequency), free, *options, *choice)
+        choice = setup, bool(study.free.get("auto")), study.max_tune_move
+        timed = self.limits if study.free else None
+        return Problem(self.simulation, self.limits(frequency), free, *options, *choice, timed)
 
     def limits(self, revolution_frequency: float) -> Limits:
         plain: Any = in_ring(self.study, revolution_frequency)
