@@ -84,7 +84,8 @@ _SIMPLE = {
         | {"det_xy": -215, "dqx": -0.106, "ddqx": 78, "qs": 2.3e-4, "slip_factor": -0.0475},
     ),
 }
-"""Like the LHC at injection, the PS, and the PS Booster."""
+_SIMPLE["P0"] = _SIMPLE["P"] | {"set": _SIMPLE["P"]["set"] | {"qy": 6.33, "dqx": 0, "dqy": 0}}
+"""Like the LHC at injection, the PS, and the PS Booster. P0 is P with no chromaticity."""
 HALO_KNOBS = {"det_xx": 4e4, "det_xy": -2.8e4}
 
 

@@ -59,15 +59,19 @@ def truth(beam: nc.Beam, schedule: nc.Schedule, jaw: float, size: int) -> tuple[
     return 1 - kept.sum() / weights.sum(), kept @ after / (kept @ before) - 1
 
 
-def cases(size: int = 2**20) -> Iterator[tuple[str, Judge]]:
-    """The first three must hardly ever be verified, and the last two nearly always."""
+def cases(size: int = 2**22) -> Iterator[tuple[str, Judge]]:
+    """Three must hardly ever be verified, the next two nearly always, and the rest rarely."""
     jaw, action = 10.2, KICKED.action
     cooling = nc.Simulation(ring(jaw), KICKED)
     drive = nc.ProtocolC(2 * action, 1.6 * action**1.5, t1=TURNS // 2)
     lost, _ = truth(KICKED, drive, jaw, size)
 
-    def cools(schedule: nc.Schedule, limit: float | None) -> Judge:
-        return lambda seed: cooling.run(schedule, stride=TURNS, max_lost=limit, seed=seed)
+    def cools(schedule: nc.Schedule, limit: float | None, fixed: int = 0) -> Judge:
+        def judged(seed: int) -> nc.Result:
+            particles = cooling.particles(fixed, seed) if fixed else None
+            return cooling.run(schedule, particles, stride=TURNS, max_lost=limit, seed=seed)
+
+        return judged
 
     def cleans(inner: float, times: float) -> tuple[str, Judge]:
         pulse = carrier(inner)
@@ -84,11 +88,15 @@ def cases(size: int = 2**20) -> Iterator[tuple[str, Judge]]:
     yield cleans(9.5, 1.5)
     yield f"a loss of {lost:.2g}, 0.33 times its limit", cools(drive, 3 * lost)
     yield cleans(10, 1 / 3)
+    if size > 2**18:  # Only so large a sample knows the truth well enough.
+        yield f"a loss of {lost:.3g}, at its limit", cools(drive, lost)
+        yield "the same, on 16,384 particles", cools(drive, lost, 16384)
+        yield cleans(9.5, 1)
 
 
-def main(count: int = 400) -> None:
+def main(count: int = 400, first_case: int = 0) -> None:
     print("| case | verified | unverified | fails | median sample |")
-    for title, judged in cases():
+    for title, judged in list(cases())[first_case:]:
         runs = [(r.verdict, len(r.points_before)) for r in map(judged, range(count))]
         verdicts, size = Counter(verdict for verdict, _ in runs), np.median([n for _, n in runs])
         cells = " | ".join(str(verdicts[name]) for name in ("verified", "unverified", "fails"))

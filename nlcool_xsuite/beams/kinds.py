@@ -99,7 +99,7 @@ class Beam:
         self, orbits: Orbits, point: WorkingPoint, reach: float = 0.0, spared: float = 0.0
     ) -> Tori:
         """Internal: the tori that all but the share `spared` of this beam needs, in this motion."""
-        needed, edge = self.quantiles(np.array([1 - spared, 1])).tolist()
+        needed, edge = self.quantiles(np.array([1.0 - spared, 1.0])).tolist()
         return find_tori(orbits, point, self.action, max(reach, needed), 0.0 if reach else edge)
 
     survey = find_tori  # Its name in earlier releases.

@@ -102,7 +102,7 @@ class Cleaning(Goal):
     def change(self, outcome: Outcome, other: Outcome) -> Estimate:
         edge = self._edges[1]
         changed = 1.0 * (outcome.after > edge) - (other.after > edge)
-        return outcome.counted(changed, outcome.before > edge)
+        return outcome.counted(changed, outcome.before > edge) if changed.any() else Estimate(0, 0)
 
     def checks(self, outcome: Outcome, seconds: float) -> list[Check]:
         limits, core = self.collimation, outcome.before < self._edges[0]

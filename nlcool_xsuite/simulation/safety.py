@@ -30,7 +30,8 @@ _RETREATS = 0.9 * np.array([1, 0.7, 0.45, 0.2])
 def modelled_range(trial: Trial, rise: float = TOLERATED_RISE) -> tuple[float, Range | None]:
     """The figure, and the range in which it rises by at most so much and the limits hold."""
     (subject, plan, limits, real), goal, ring = trial, trial.subject.goal, trial.subject.ring
-    evaluator, pulse = Evaluator(subject, goal.usual_particles // 2, _SEED), ring.schedule_of(plan)
+    sample = subject.optics.normalise(subject.particles(goal.usual_particles // 2, _SEED + 1))
+    evaluator, pulse = Evaluator(subject, sample), ring.schedule_of(plan)
     (nominal,) = evaluator.outcomes(pulse, real=real)
     figure, seconds = goal.figure(nominal).value, pulse.num_turns / ring.revolution_frequency
 

@@ -109,7 +109,7 @@ class Trial(NamedTuple):
         else:
             found = of_model(subject.goal, cases, subject.model)
         doubts = subject.source.doubts(subject.inputs, turns, bool(charge))
-        if subject.replicas == 1 and subject.source.emittance and (limits.max_lost or 1) < 1e-3:
+        if subject.replicas == 1 and subject.source.unkicked and (limits.max_lost or 1) < 1e-3:
             doubts.append("the beam's outermost 1e-4, which a sample with no replicas lacks")
         breach = limits.breach(subject.ring, plan)
         return found._replace(max_lost=limits.max_lost, neglected=doubts, objection=breach)

@@ -43,8 +43,8 @@ class Source(NamedTuple):
     notes: Sequence[str] = ()
     """What was done to the inputs, or could be."""
 
-    emittance: float | None = None
-    """Of a kicked beam before its kick [m]."""
+    unkicked: tuple[float, float] | None = None
+    """The emittances [m] of a kicked beam before its kick, in the driven plane and the other."""
     collective: Sequence[str] = ()
     """The line's elements that feel the bunch's charge."""
 
@@ -55,8 +55,8 @@ class Source(NamedTuple):
             intensity and positive("intensity", intensity),
         )
         if isinstance(beam, Beam):
-            unkicked = beam.emittance if beam.kind == "kicked" else None
-            return Source(line, intensity, emittance=unkicked, collective=collective)
+            unkicked = (beam.emittance, beam.emittance_other) if beam.kind == "kicked" else None
+            return Source(line, intensity, unkicked=unkicked, collective=collective)
         return Source(
             line, intensity or (carried(beam) if collective else None), collective=collective
         )
@@ -85,7 +85,7 @@ class Source(NamedTuple):
             )
             found.append(Neglected(text, True, "the bunch's charge"))
         if self.intensity:
-            found.append(_space_charge(inputs, self.intensity, self.emittance))
+            found.append(_space_charge(inputs, self.intensity, self.unkicked))
         return found
 
 
@@ -162,7 +162,9 @@ def _collective(inputs: ModelInputs, line: xt.Line) -> Iterator[Neglected]:
         yield Neglected(text + "stays as it is while the beam changes its size.", True)
 
 
-def _space_charge(inputs: ModelInputs, intensity: float, unkicked: float | None) -> Neglected:
+def _space_charge(
+    inputs: ModelInputs, intensity: float, unkicked: tuple[float, float] | None
+) -> Neglected:
     """The linear shift at the centre of a Gaussian with the beam's rms sizes, in free space.
 
     A kicked beam is taken as it was at the kick, since the charge decides how it decoheres.
@@ -174,10 +176,10 @@ def _space_charge(inputs: ModelInputs, intensity: float, unkicked: float | None)
         text = "With no momentum spread this bunch has no length, so its space charge is unknown. "
         doubt = "space charge, which cannot be judged without the momentum_spread"
         return Neglected(text + "Give the momentum_spread.", True, doubt)
-    own, others = (surviving_mean(linear_action(mode), beam.weight) for mode in beam[:2])
+    own, others = unkicked or [surviving_mean(linear_action(x), beam.weight) for x in beam[:2]]
     sizes = [
         np.sqrt(twiss[f"bet{p}"] * emittance + (twiss[f"d{p}"] * spread) ** 2)
-        for p, emittance in ((ring.plane, unkicked or own), (other, others))
+        for p, emittance in ((ring.plane, own), (other, others))
     ]
     beam_name = ("bunch" if is_bunched else "coasting beam") + " before its kick" * bool(unkicked)
     density = intensity / (np.sqrt(2 * np.pi) * length if is_bunched else ring.circumference)

@@ -151,9 +151,7 @@ def test_space_charge_is_that_of_a_round_gaussian_bunch():
     radius = physical_constants["classical electron radius"][0] / 1836.153
     length = 5e-4 * 0.022 * 628.3185 / (2 * np.pi * 5e-4)
     bunching = np.sqrt(2 * np.pi) * length / 628.3185
-    expected = (
-        1e12 * radius / (4 * np.pi * np.sqrt(1 - gamma**-2) * gamma**2 * 51 * 2e-6 * bunching)
-    )
+    expected = 1e12 * radius / (4 * np.pi * np.sqrt(1 - gamma**-2) * gamma**2 * 2e-6 * bunching)
     (warning,) = (text for text in result.details["warnings"] if "Space charge" in text)
     assert float(warning.split()[7]) == pytest.approx(-expected, rel=0.05)
     assert result.verdict != "verified"

@@ -185,7 +185,7 @@ def test_in_no_model_does_a_design_count_on_putting_the_core_back(model):
     searched = Ranking(simulation.modelled(), Limits(40_000), 0).model
     real, feared = (
         simulation.collimation.figures(
-            Evaluator(simulation, 1024, model=each).outcomes([(schedule, nc.Errors())])[0]
+            Evaluator(simulation, 1024, model=each).outcomes(schedule)[0]
         )
         for each in (simulation.resonant, searched)
     )

@@ -31,9 +31,7 @@ def test_the_gradient_is_that_of_finite_differences():
     model, ring = simulation.reduced, simulation.ring
 
     def ratio(curves):
-        (outcome,) = Evaluator(simulation, sample).outcomes(
-            [(nc.Schedule(*curves, turns=knots), nc.Errors())]
-        )
+        (outcome,) = Evaluator(simulation, sample).outcomes(nc.Schedule(*curves, turns=knots))
         grid = np.linspace(0, model.reach, 2000)
         after = np.interp(outcome.after, ring.tori.mean_linear_action(grid), grid)
         return after.mean() / np.mean(np.abs(ring.tori.straighten(sample.driven)) ** 2 / 2)

@@ -14,6 +14,7 @@ from nlcool_xsuite.designer.tolerance import Curve
 from nlcool_xsuite.ring.thin import SLICING_FAULTS
 from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.simulation.verdict import Fault, Status, Verdict
+from nlcool_xsuite.simulation.verifying import Trial
 from nlcool_xsuite.study.file import save_study
 from nlcool_xsuite.tracking.evaluator import Evaluator
 from studies import verdict_rates
@@ -159,13 +160,13 @@ def test_a_scan_of_the_map_judges_as_a_run_does(particles):
 @pytest.mark.long
 def test_each_attempt_has_a_new_sample_and_the_best_is_returned(kicked, monkeypatch):
     """Every design is failed, and each is made weaker than the one before."""
-    looks = solving.looks
+    looks = Trial.looks
 
     def failed(*given, **options):
         verdict = Verdict(Status.FAILS, "made up", Fault.DRIVEN_LOSSES)
         return (result.judged(verdict) for result in looks(*given, **options))
 
-    monkeypatch.setattr(solving, "looks", failed)
+    monkeypatch.setattr(Trial, "looks", failed)
     monkeypatch.setattr(solving, "_WEAKER", 0.2)
     found = solving.solve(Problem(lambda _: kicked, Limits(TURNS), effort=0.03), explain=False)
     figures = [each["figure"] for each in found.result.summary()["attempts"]]

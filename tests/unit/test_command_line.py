@@ -30,7 +30,7 @@ def test_default_run_cools_and_its_waveform_replays_in_numpy(nlcool, tmp_path):
     assert (out / "overview.png").stat().st_size > 20_000
 
     table = np.genfromtxt(out / "waveform.csv", delimiter=",", names=True)
-    assert table.dtype.names == ("turn", "kick_rad", "amplitude_rad", "drive_tune")
+    assert table.dtype.names == ("turn", "kick_rad", "amplitude_rad", "drive_tune", "phase_rad")
     assert table["amplitude_rad"].max() == pytest.approx(figures["peak_kick_rad"])
     before = nc.load_result(out).before
     z = start = before.x - 1j * before.px
@@ -133,7 +133,7 @@ def test_reports_and_exports(nlcool, tmp_path):
     assert (
         (tmp_path / "signal.csv")
         .read_text()
-        .startswith("time_s,field_Tm,amplitude_Tm,frequency_Hz\n")
+        .startswith("time_s,field_Tm,amplitude_Tm,frequency_Hz,kick_rad\n")
     )
 
 
