@@ -66,29 +66,39 @@ def robust_halo() -> None:
 
 
 def fodo(tune_error: float = 0.0) -> xt.Line:
-    """With a stray sextupole, and matched by its quadrupoles to 1.31 and so much more."""
+    """With a stray sextupole and a pipe, and matched by its quadrupoles to 1.28 and so much more."""
     line = nc.load_line("fodo")
-    line.insert("stray", xt.Multipole(knl=[0, 0, 0.5]), at=0, with_progress=False)
+    line.insert("stray", xt.Multipole(knl=[0, 0, 0.8]), at=0, with_progress=False)
+    line.insert("pipe", xt.LimitRect(min_x=-0.032, max_x=0.032), at=0, with_progress=False)
     nc.make_thin(line)
-    targets = xt.TargetSet(qx=1.31 + tune_error, qy=line.twiss4d().qy, tol=1e-7)
+    targets = xt.TargetSet(qx=1.28 + tune_error, qy=line.twiss4d().qy, tol=1e-7)
     with redirect_stdout(io.StringIO()):
         line.match(method="4d", vary=xt.VaryList(["kqf", "kqd"], step=1e-7), targets=targets)
     return line
 
 
-def resonance_losses(tune_error: float, size: int = 1024, turns: int = 1000) -> tuple[int, int]:
-    """Ours with that `ring_error`, and `Line.track`'s with the quadrupoles and a stock Exciter."""
+def resonance_losses(tune_error: float, size: int = 1024, turns: int = 1000) -> list[int]:
+    """Ours with that `ring_error`, and then two of `Line.track` with a stock Exciter.
+
+    The first has a stock matrix that adds the phase. The second has the quadrupoles matched to the
+    tune, which changes β too.
+    """
     simulation = nc.Simulation(fodo(), nc.Beam("kicked", 1e-5, 2e-7))
     pulse, particles = nc.ProtocolC(1e-5, t1=turns // 2), simulation.particles(size)
     ours = simulation.run(pulse, particles, ring_error=nc.Errors(tune=tune_error))
-    line = fodo(tune_error)
-    line.insert("dipole", ours.waveform.exciter(), at=0, with_progress=False)
-    line.track(particles, num_turns=turns)
-    return ours.lost, int(np.sum(particles.state <= 0))
+    twiss, advanced, lost = fodo().twiss4d(), fodo(), [ours.lost]
+    optics = {name: twiss[name][0] for name in ("betx", "alfx", "bety", "alfy", "dx", "dpx")}
+    advance = xt.LineSegmentMap(qx=tune_error, qy=0, longitudinal_mode="frozen", **optics)
+    advanced.append("advance", advance)
+    for line in (advanced, fodo(tune_error)):
+        line.insert("dipole", ours.waveform.exciter(), at=0, with_progress=False)
+        line.track(beam := particles.copy(), num_turns=turns)
+        lost.append(int(np.sum(beam.state <= 0)))
+    return lost
 
 
 def resonance() -> None:
-    for error in np.linspace(0, 0.045, 10):
+    for error in np.linspace(0, 0.09, 10):
         print(f"{error:+.3f}: ours and stock tracking lose {resonance_losses(error)}", flush=True)
 
 

@@ -110,9 +110,10 @@ def on_host(particles: xt.Particles) -> xt.Particles:
     return copy
 
 
-def joined(first: xt.Particles, second: xt.Particles) -> xt.Particles:
-    """A copy of both on the serial CPU, with their ids as they are."""
+def joined(first: xt.Particles, second: xt.Particles, offset: int) -> xt.Particles:
+    """A copy of both on the serial CPU, with the second's ids raised by the offset."""
     more = particle_arrays(second)
+    more |= {name: more[name] + offset for name in ("particle_id", "parent_particle_id")}
     arrays = {name: np.append(own, more[name]) for name, own in particle_arrays(first).items()}
     return particles_from_arrays(arrays, particle_scalars(first))
 

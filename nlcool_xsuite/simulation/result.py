@@ -315,20 +315,22 @@ def joined(first: Result, second: Result) -> Result:
     histories, labels = (first.history, second.history), first.outcome.replicas
     sizes = [len(r.points_before) for r in (first, second)]
     mean_action = np.average([each.mean_action for each in histories], axis=0, weights=sizes)
-    (ids, turns, places), more = first.losses, second.losses
+    (ids, turns, places), more, count = first.losses, second.losses, sizes[0]
     return replace(
         first,
         grew=True,
         replicas=np.append(labels, labels.max() + 1 + second.outcome.replicas),
-        before=raw.joined(first.before, second.before),
-        after=raw.joined(first.after, second.after),
+        before=raw.joined(first.before, second.before, count),
+        after=raw.joined(first.after, second.after, count),
         points_before=np.append(first.points_before, second.points_before),
         points_after=np.append(first.points_after, second.points_after),
         history=first.history._replace(
             mean_action=mean_action, lost=histories[0].lost + histories[1].lost
         ),
         losses=Losses(
-            np.append(ids, more.particle_id), np.append(turns, more.turn), places + more.element
+            np.append(ids, count + more.particle_id),
+            np.append(turns, more.turn),
+            places + more.element,
         ),
     )
 

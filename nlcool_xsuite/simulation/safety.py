@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from ..base.arrays import Floats
 from ..base.deferred import Deferred
 from ..base.exceptions import NlcoolError
 from ..base.progress import stage
-from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
@@ -17,20 +17,24 @@ from .evidence import Case, of_model
 from .goal import TOLERATED_RISE
 from .limits import Range
 from .playing import Scenario, play
-from .result import Result
+from .result import Result, joined
 from .verdict import Fault, Status, stands
-from .verifying import Trial
+from .verifying import Trial, fitting
 
 _SEED, _FEWEST = 2**51 + 2, 256
+_MARGIN = 1.7
+"""In standard errors, which is about 95 % confidence."""
 _LADDER, _RUNGS = np.geomspace(0.002, 1, 12), np.linspace(0, 1, 6)[1:-1]
 """Sizes as shares of the beam's tune shift, and then as shares of the step in which a side ends."""
-_RETREATS = 0.9 * np.array([1, 0.7, 0.45, 0.2])
+_RETREATS = np.array([0.9, 0.65, 0.45, 0.3, 0.15])
 
 
-def modelled_range(trial: Trial, rise: float = TOLERATED_RISE) -> tuple[float, Range | None]:
+def modelled_range(
+    trial: Trial, rise: float = TOLERATED_RISE, share: int = 2
+) -> tuple[float, Range | None]:
     """The figure, and the range in which it rises by at most so much and the limits hold."""
     (subject, plan, limits, real), goal, ring = trial, trial.subject.goal, trial.subject.ring
-    sample = subject.optics.normalise(subject.particles(goal.usual_particles // 2, _SEED + 1))
+    sample = subject.optics.normalise(subject.particles(goal.usual_particles // share, _SEED + 1))
     evaluator, pulse = Evaluator(subject, sample), ring.schedule_of(plan)
     (nominal,) = evaluator.outcomes(pulse, real=real)
     figure, seconds = goal.figure(nominal).value, pulse.num_turns / ring.revolution_frequency
@@ -63,19 +67,26 @@ def _safe_range(trial: Trial, result: Result) -> Range:
         return 0.0, 0.0
     edges, guess = None, min(abs(subject.ring.tune_shift), 0.1) / 4
     with suppress(NlcoolError):
-        _, edges = modelled_range(trial, goal.safe_rise)
+        _, edges = modelled_range(trial, goal.safe_rise, share=1)
     if not result.sees_losses:
         return edges or (0.0, 0.0)
-    size = len(result.points_before) // (4 if isinstance(subject.beam, Beam) else 1)
-    sample, nominal = subject.particles(max(size, _FEWEST), _SEED), goal.figure(result.outcome)
+    size = max(len(result.points_before) // (1 if result.collimation else 2), _FEWEST)
+    most = fitting(subject, plan.drive.num_turns) * isinstance(subject.beam, Beam)
+    nominal, batches = goal.figure(result.outcome), range(int(np.clip(most / size / 2, 1, 4)))
     # What the verdict has shown needs no more tracking, unless the figure has a limit too.
     shown = abs(limits.errors.tune) * (verdict.status == Status.VERIFIED and goal.safe_rise > 1)
 
     def bears(tune: float) -> bool:
-        run = play(plan, Scenario(subject, sample, real + Errors(tune)), stride=2**26)
-        value, error = goal.figure(run.outcome)
-        rise = value - nominal.value - 2 * np.hypot(error, nominal.error)
-        return not rise > goal.safe_rise and stands(trial.evidence([run]), 2)
+        samples = (subject.particles(size, _SEED - number) for number in batches)
+        runs = (
+            play(plan, Scenario(subject, x, real + Errors(tune)), stride=2**26) for x in samples
+        )
+        for run in accumulate(runs, joined):  # It grows while it is within the limits, but barely.
+            found, (value, error) = trial.evidence([run]), goal.figure(run.outcome)
+            rise = value - nominal.value - 2 * np.hypot(error, nominal.error)
+            if rise > goal.safe_rise or not stands(found, 0) or stands(found, _MARGIN):
+                break
+        return not rise > goal.safe_rise and stands(found, _MARGIN)
 
     def confirmed(edge: float) -> float:
         tunes = (tune for tune in edge * _RETREATS if abs(tune) > shown and bears(tune))

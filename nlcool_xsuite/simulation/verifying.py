@@ -87,8 +87,6 @@ class Trial(NamedTuple):
             if not more:
                 return
             batch = subject.particles(more, (seed + (number + 1) * 2**44) % 2**52, turns)
-            ids = found.particles + np.arange(more)
-            raw.write(batch, {"particle_id": ids, "parent_particle_id": ids})
 
     def evidence(self, runs: Sequence[Result]) -> Evidence:
         """From runs of one sample, of which the first has a control."""

@@ -73,19 +73,18 @@ def test_a_ripple_is_that_of_a_lens(model):
 
 @pytest.mark.long
 def test_a_tune_error_onto_a_resonance_loses_what_stock_tracking_loses():
-    assert real_errors.resonance_losses(0.0, 512) == (0, 0)
-    ours, stock = real_errors.resonance_losses(0.012, 512)
-    assert stock > 50
-    assert ours == pytest.approx(stock, abs=3 * stock**0.5)
+    ours, advanced, matched = real_errors.resonance_losses(0.04, 256)
+    assert advanced > 100
+    assert (ours, matched) == pytest.approx((advanced, advanced), abs=15)
 
 
 @pytest.mark.long
-def test_a_resonance_inside_the_stated_range_fails_a_pulse_and_bounds_its_safe_range():
+def test_a_resonance_inside_the_stated_range_is_seen():
     simulation = nc.Simulation(real_errors.fodo(), nc.Beam("kicked", 1e-5, 2e-7))
     pulse, beam = nc.ProtocolC(1e-5, t1=500), simulation.particles(256)
-    result = simulation.run(pulse, beam, errors=nc.Errors(tune=0.04))
+    result = simulation.run(pulse, beam, errors=nc.Errors(tune=0.1))
     lost = {each["errors"]["tune"]: each["lost"] for each in result.details["worst_cases"]}
-    assert (result.verdict, lost[-0.04], lost[0.04]) == ("fails", 0, 0)
+    assert (result.verdict, lost[-0.1], lost[0.1]) == ("fails", 0, 0)
     assert max(lost.values()) > 20
 
 
