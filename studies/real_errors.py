@@ -66,7 +66,7 @@ def robust_halo() -> None:
 
 
 def fodo(tune_error: float = 0.0) -> xt.Line:
-    """With a stray sextupole and a pipe, and matched by its quadrupoles to 1.28 and so much more."""
+    """With a stray sextupole and a pipe. Its quadrupoles are matched to 1.28, and so much more."""
     line = nc.load_line("fodo")
     line.insert("stray", xt.Multipole(knl=[0, 0, 0.8]), at=0, with_progress=False)
     line.insert("pipe", xt.LimitRect(min_x=-0.032, max_x=0.032), at=0, with_progress=False)

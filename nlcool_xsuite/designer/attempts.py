@@ -59,10 +59,8 @@ class Design:
     Attributes:
         result: The `Result` of the pulse on a fresh sample, which the search never saw.
         model_ratio: The cooling ratio of that sample in the model that the search used.
-        worst_ratio: The ratio, or the halo left, in the worst machine within the stated errors.
-            None if none were stated.
-        verified: Whether `result` was tracked element by element. It is `verdict` that says whether
-            to believe it.
+        worst_ratio: The ratio, or the halo left, at its worst within the stated errors, or None.
+        verified: Whether every element was tracked. It is `verdict` that says whether it holds.
         interrupted: Whether Ctrl-C cut the design short.
         messages: What holds the design back, and whatever else the figures need beside them.
         attempts: Every design that was tracked, each with its `settings` and its `result`.

@@ -71,10 +71,6 @@ class Choice:
         """Its `simulation` is None if the real ring refused them all."""
         return min(self._options, key=lambda each: (not each.simulation, each.cost))
 
-    @property
-    def is_useful(self) -> bool:
-        return self.best.score.cost < USELESS
-
     def taken(self) -> tuple[Settings, Simulation]:
         """The best, unless it is of no use."""
         best = self.best

@@ -69,41 +69,31 @@ def design(
             default the designer chooses the shortest pulse within 1 % of the best, or within 0.003
             if that is more.
         max_kick: The largest kick [rad] that the dipole can give. By default there is no limit.
-        max_sweep: The furthest that the drive's tune may go from the ring's. By default there is no
-            limit.
-        max_slew: The fastest that the drive's tune may change [1/turn]. By default there is no
-            limit.
+        max_sweep: The furthest that the drive's tune may go from the ring's. By default no limit.
+        max_slew: The fastest that the drive's tune may change [1/turn]. By default no limit.
         errors: The pulse must stand every ring within ± these `Errors`. By default there are none.
-        at: The dipole's place, as an element's name or a position [m]. By default the start of the
-            line.
+        at: The dipole's place, as an element's name or a position [m]. By default the start.
         plane: The plane that is driven, "x" (the default) or "y".
-        omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default it is
-            measured.
-        sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
-            default 0.
+        omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default measured.
+        sideband: The betatron line n + Q that is driven, so −1 selects 1 − Q. By default 0.
         verify: Whether to check the pulse element by element. By default True.
-        num_particles: The size of the sample that judges the pulse. By default it grows until the
-            verdict is settled.
+        num_particles: The size of the sample that judges. By default what settles the verdict.
         seed: The seed of the random numbers. By default 0.
         effort: A factor on the length of the search. By default 1.
         threads: How many to use. By default one for each core. The result does not depend on it.
-        with_progress: Whether to show a progress bar, in a terminal or a notebook. By default
-            False.
-        goal: "cool" (the default), "clean", or a `Collimation` for cleaning with other than its
-            defaults.
+        with_progress: Whether to show a progress bar, also in a notebook. By default False.
+        goal: "cool" (the default), "clean", or a `Collimation` for cleaning to your own limits.
         band: The kicker's lowest and highest frequency [Hz], within which the designer chooses the
             sideband. By default `sideband` is taken.
         free: Knobs of the line that the designer may turn, each with its range, or "auto" for
             whichever help. For both, add the item `"auto": True`. By default none is turned. The
-            choice is in `result.details["settings"]`, by the keys "set.KNOB".
+            choice is in `result.settings`.
         tune_curve: A known drift or ripple of the ring's tune. By default there is none.
         model: What judges the pulse, as in `Simulation`. By default "line".
-        intensity: The population of a bunch [particles], which collective elements then feel,
-            and from which space charge is estimated. By default it is left out.
+        intensity: The population of a bunch [particles], as in `Simulation`. By default none.
         max_lost: The share of the beam that may be lost. By default the drive may lose none.
         max_turns: The longest that the pulse may be [turns]. By default 2,000 natural times.
-        rise_time: The least time [turns] in which the amplitude may go from zero to its peak, or
-            back. By default there is no limit.
+        rise_time: The least time [turns] from no kick to the peak, or back. By default no limit.
         max_tune_move: The furthest that "auto" may move either tune. By default 0.03.
 
     Returns:

@@ -21,10 +21,9 @@ from ..simulation.safety import modelled_range
 from ..simulation.simulation import Simulation
 from ..simulation.verifying import Trial
 from .choosing import USELESS, Choice
-from .limiting import limiting_factors
+from .limiting import limiting_factors, trade
 from .problem import Problem
 from .remarks import departure, resonances
-from .trade import trade
 
 _APERTURE_TURNS = 1024
 _EFFORT = 0.4
@@ -44,7 +43,7 @@ def need_findings(problem: Problem, machine: Machine) -> Rows:
 
 def knob_findings(choice: Choice) -> Rows:
     best, name = choice.best, _figure(choice.machine)
-    if not choice.is_useful:
+    if best.score.cost >= USELESS:
         cause = best.score.harm if best.settings else choice.shortfall
         yield "Knobs", "nothing within reach will do" + (f": {cause}" if cause else "")
     elif not best.settings:
@@ -81,13 +80,13 @@ def schedule_findings(trial: Trial, num_particles: int | None) -> Rows:
         yield "Kicker", breach.cause
     try:
         with stage("Trying errors"):
-            expected, safe = modelled_range(trial)
+            expected, safe = modelled_range(trial, TOLERATED_RISE)
     except NlcoolError as error:
         yield f"Expected {name}", f"unknown, since {error}"
     else:
         yield f"Expected {name}", f"{expected:.3f}"
         yield "Tune tolerance", safe_text(safe or (0, 0), TOLERATED_RISE, name)
-    seconds = _tracking_seconds(simulation, schedule, num_particles)
+    seconds = _seconds(simulation, schedule, num_particles)
     threads = "one thread" if simulation.threads == 1 else f"{simulation.threads} threads"
     yield "Tracking time", f"about {_duration(seconds)} on {threads}"
 
@@ -120,9 +119,7 @@ def dynamic_aperture(simulation: Simulation) -> float:
 
 
 @stage("Timing the tracking")
-def _tracking_seconds(
-    simulation: Simulation, schedule: Schedule, num_particles: int | None
-) -> float:
+def _seconds(simulation: Simulation, schedule: Schedule, num_particles: int | None) -> float:
     """From a run of a fraction of a second, on at most 4,096 particles."""
     size = num_particles and min(num_particles, 4096)
     particles = simulation.particles(size, num_turns=schedule.num_turns)

@@ -1,7 +1,8 @@
-"""What holds a design above its floor, from quick searches with each suspect taken away."""
+"""What holds a design above its floor: its length, and each suspect that a search does without."""
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..search.ladder import Search
 from ..settings.sidebands import best_sideband
-from ..simulation.goal import FAILURE
+from ..simulation.goal import FAILURE, TOLERATED_RISE
 from ..simulation.limits import HARDWARE, Limits
+from ..simulation.safety import modelled_range
 from ..simulation.simulation import Simulation
+from ..simulation.verifying import Trial
 from ..tracking.errors import Errors
 from ..tracking.response import has_free_motion, has_spread
 from .problem import Problem
@@ -26,8 +29,19 @@ _MORE_TURNS = 4
 _AMPLE = 1000
 """Natural times."""
 
-
 Suspect = tuple[str, Simulation, Limits]
+
+
+def trade(search: Search) -> list[dict[str, Any]]:
+    """A row for each length, from the model. A pulse that does harm has no tolerance."""
+    simulation, rows = search.simulation, []
+    for pulse, score in search.pulses:
+        plan = simulation.plan(pulse)
+        _, sides = modelled_range(Trial(simulation, plan, search.limits), TOLERATED_RISE)
+        row = {"turns": pulse.num_turns, "figure": score.figure, "harm": score.harm}
+        row |= {"peak_kick_rad": plan.drive.peak_kick, "chosen": pulse is search.chosen.schedule}
+        rows.append(row | {"tune_tolerance": None if score.harm else min(map(abs, sides or [0.0]))})
+    return rows
 
 
 @stage("Finding what holds the design back")
@@ -39,10 +53,8 @@ def limiting_factors(problem: Problem, search: Search) -> list[str]:
         return []
 
     effort, usual = _QUICK * min(problem.effort, 1), search.score
-    scores = {
-        text: Search(varied, limits, problem.seed, effort).run().score
-        for text, varied, limits in _suspects(problem, search)
-    }
+    suspects, seed = _suspects(problem, search), problem.seed
+    scores = {text: Search(x, limits, seed, effort).run().score for text, x, limits in suspects}
     found = [
         f"{text} a quick search finds a {name} of {score} in place of {usual}."
         for text, score in sorted(scores.items(), key=lambda item: item[1])

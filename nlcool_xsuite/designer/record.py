@@ -19,8 +19,7 @@ def ring_record(simulation: Simulation) -> dict[str, Any]:
 
 
 def choice_record(simulation: Simulation, choice: Choice, settings: Settings) -> dict[str, Any]:
-    option, before = choice.option(settings), choice.machine.as_given
-    plane = simulation.ring.plane
+    option, before, plane = choice.option(settings), choice.machine.as_given, simulation.ring.plane
     record = {"knobs": choice.knobs(option), "before": before and before.named(plane)}
     return record | _after(simulation, option.draft.numbers)
 

@@ -1,6 +1,6 @@
 """What may keep a drive from working, as far as that shows before any run."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,15 +25,10 @@ def remarks(simulation: Simulation, schedule: Schedule | None, num_turns: int) -
     return {"notes": notes, "warnings": warnings}
 
 
-def by_kind(said: Remarks) -> Iterator[tuple[str, str]]:
-    """Each sentence after its kind, as a `Notify` takes them."""
-    yield from (("note", text) for text in said["notes"])
-    yield from (("warning", text) for text in said["warnings"])
-
-
 def tell(said: Remarks, notify: Notify) -> None:
-    for kind, text in by_kind(said):
-        notify(kind, text)
+    for kind in ("note", "warning"):
+        for text in said[f"{kind}s"]:
+            notify(kind, text)
 
 
 def _warnings(simulation: Simulation, schedule: Schedule | None) -> list[str]:

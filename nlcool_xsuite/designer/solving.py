@@ -1,8 +1,7 @@
 """The one way from a problem to a design: propose, track, judge and learn."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from ..base.exceptions import CoolingError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import Beam
 from ..search.ladder import Search
+from ..settings.aim import Settings
 from ..simulation.limits import Limits
 from ..simulation.playing import Scenario
 from ..simulation.probe import probe
@@ -21,12 +21,11 @@ from ..simulation.verifying import Trial
 from ..tracking.recording import Store
 from .attempts import Attempt, Design, best_of, design_of
 from .choosing import Choice
-from .limiting import limiting_factors
+from .limiting import limiting_factors, trade
 from .problem import Problem
 from .record import choice_record, ring_record
 from .remarks import Notify, remarks, tell, unheard
 from .shortening import shortened
-from .trade import trade
 
 _MOST_ATTEMPTS = 4
 _OF_THE_CORE = Fault.CORE_LOST, Fault.CORE_GROWTH
@@ -47,111 +46,99 @@ def solve(
     """The best attempt, also after Ctrl-C. `explain` asks for what holds it above its floor."""
     with reporting(progress):
         choice = Choice(problem, problem.measured()) if problem.has_choice else None
-    attempts, messages, interrupted = list[Attempt](), list[str](), False
-    details: dict[str, Any] = {}
+    loop, interrupted = _Loop(problem, choice, progress, notify, checkpoint), False
     try:
-        for number, attempt in _attempts(problem, choice, messages, progress, checkpoint, notify):
-            attempts[number:] = [attempt]
+        loop.run()
         if explain:
-            _explain(problem, attempts, details, messages)
+            loop.explain()
     except KeyboardInterrupt:
-        if not attempts:
+        if not loop.attempts:
             raise
-        messages.insert(0, "The design was interrupted; this is its best so far.")
+        loop.messages.insert(0, "The design was interrupted; this is its best so far.")
         interrupted = True
-    best = best_of(attempts)
-    details |= remarks(best.simulation, None, best.result.schedule.num_turns)
+    best = best_of(loop.attempts)
+    details = loop.details | remarks(best.simulation, None, best.result.schedule.num_turns)
     if choice:
         details["machine"] = choice_record(best.simulation, choice, best.settings)
-        messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
+        loop.messages.insert(0, choice.story(best.result.goal.figure_name, best.settings))
         details["tried"] = choice.ranking.curves(best.settings)
-    return design_of(attempts, messages, interrupted, **details)
+    return design_of(loop.attempts, loop.messages, interrupted, **details)
 
 
-def _explain(
-    problem: Problem, attempts: list[Attempt], details: dict[str, Any], messages: list[str]
-) -> None:
-    """Adds each finding as it comes, so that Ctrl-C loses none that is finished."""
-    best = best_of(attempts)
-    known = best._replace(result=with_safety(best.trial, best.result))
-    known.result.safety()
-    attempts[:] = [known if each is best else each for each in attempts]
-    details["trade"] = trade(best.search)
-    messages += limiting_factors(problem, best.search)
-    if not problem.has_choice:  # A choice has measured the ring already.
+@dataclass
+class _Loop:
+    """It keeps each finding as it comes, so that Ctrl-C loses none that is finished."""
+
+    problem: Problem
+    choice: Choice | None
+    progress: Progress
+    notify: Notify
+    checkpoint: Store | None
+    attempts: list[Attempt] = field(default_factory=list)
+    messages: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def run(self) -> None:
+        """Once something has been tracked, a refusal only ends it."""
+        problem, choice, limits = self.problem, self.choice, None
         try:
-            details["machine"] = ring_record(best.simulation)
+            for number in count(1):
+                if not limits:
+                    knobs, simulation = choice.taken() if choice else ({}, problem.simulation({}))
+                    limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
+                    simulation.goal.check(simulation)
+                self._attempt(knobs, simulation, limits)
+                if number == _MOST_ATTEMPTS or not (lesson := _learn(self.attempts[-1], choice)):
+                    return
+                (limits, change), cause = lesson, self.attempts[-1].result.judgement.cause
+                self.messages.append(f"Attempt {number} was not verified, since {cause}. {change}.")
         except CoolingError as refusal:
-            messages.append(f"There is no tune diagram, since {refusal}.")
-
-
-def _attempts(
-    problem: Problem,
-    choice: Choice | None,
-    messages: list[str],
-    progress: Progress,
-    checkpoint: Store | None,
-    notify: Notify,
-) -> Iterator[tuple[int, Attempt]]:
-    """The loop that learns. Once something has been tracked, a refusal only ends it."""
-    limits: Limits | None = None
-    last: Attempt | None = None
-    for number in range(_MOST_ATTEMPTS):
-        try:
-            if not limits:
-                settings, simulation = choice.taken() if choice else ({}, problem.simulation({}))
-                limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
-                simulation.goal.check(simulation)
-            store, where = checkpoint and checkpoint.part("attempt", number), (simulation, limits)
-            for last in _attempt(problem, *where, number, progress, store, notify):
-                yield number, last._replace(result=replace(last.result, settings=settings))
-            if not last or number + 1 == _MOST_ATTEMPTS or not (lesson := _learn(last, choice)):
-                return
-        except CoolingError as refusal:
-            if not last:
+            if not self.attempts:
                 raise
-            messages.append(f"No further attempt came of that, since {refusal}.")
-            return
-        (limits, change), cause, notify = lesson, last.result.judgement.cause, unheard
-        messages.append(f"Attempt {number + 1} was not verified, since {cause}. {change}.")
+            self.messages.append(f"No further attempt came of that, since {refusal}.")
 
+    def explain(self) -> None:
+        best = best_of(self.attempts)
+        known = best._replace(result=with_safety(best.trial, best.result))
+        known.result.safety()
+        self.attempts = [known if each is best else each for each in self.attempts]
+        self.details["trade"] = trade(best.search)
+        self.messages += limiting_factors(self.problem, best.search)
+        try:  # A choice has measured the ring already.
+            self.details |= {} if self.choice else {"machine": ring_record(best.simulation)}
+        except CoolingError as refusal:
+            self.messages.append(f"There is no tune diagram, since {refusal}.")
 
-def _attempt(
-    problem: Problem,
-    simulation: Simulation,
-    limits: Limits,
-    number: int,
-    progress: Progress,
-    store: Store | None,
-    notify: Notify,
-) -> Iterator[Attempt]:
-    """Each verdict on a search's best. If Ctrl-C comes before the first, the model gives one."""
-    (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
-    search, cut, ring = Search(seen, limits, seed, problem.effort), "", simulation.ring
-
-    def tracked(subject: Simulation) -> Iterator[Attempt]:
-        plan, least = subject.plan(search.best.marked(ring.terms)), subject.goal.usual_particles
-        trial = Trial(subject, plan, problem.limits_in(ring))
-        given = subject.particles(problem.num_particles, seed) if problem.num_particles else None
-        # A model can afford more than the line, and the map's kernel or a halo far more.
-        size = max(_MODEL_PARTICLES // (1 if subject.engine.sees_losses else 4), least)
-        is_quick = isinstance(subject.beam, Beam) and not subject.is_element_by_element
+    def _attempt(self, settings: Settings, simulation: Simulation, limits: Limits) -> None:
+        """Search and track. If Ctrl-C comes before the first verdict, the model gives one."""
+        problem, progress, number = self.problem, self.progress, len(self.attempts)
+        (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
+        search, cut, ring = Search(seen, limits, seed, problem.effort), "", simulation.ring
         options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
-        for result in trial.looks(
-            given, seed, size if is_quick else None, checkpoint=store, **options
-        ):
-            yield Attempt(simulation, search, seed, result, trial, cut)
+        options["checkpoint"] = self.checkpoint and self.checkpoint.part("attempt", number)
 
-    try:
-        tell(remarks(unseen, None, search.run(progress).best.num_turns), notify)
-        if problem.verify:
-            search, cut = shortened(search, seen, progress)
-        first = next(attempts := tracked(unseen if problem.verify else unseen.modelled()))
-    except KeyboardInterrupt:
-        if search.pulses:
-            yield next(tracked(unseen.modelled()))
-        raise
-    yield from chain([first], attempts)
+        def track(subject: Simulation) -> None:
+            plan, size = subject.plan(search.best.marked(ring.terms)), problem.num_particles
+            trial, given = Trial(subject, plan, problem.limits_in(ring)), None
+            if size:
+                given = subject.particles(size, seed)
+            elif not subject.is_element_by_element:  # A model can afford more, and the map most.
+                size = _MODEL_PARTICLES // (1 if subject.engine.sees_losses else 4)
+                size = max(size, seen.goal.usual_particles) if isinstance(seen.beam, Beam) else None
+            for result in trial.looks(given, seed, size, **options):
+                result = replace(result, settings=settings)
+                self.attempts[number:] = [Attempt(simulation, search, seed, result, trial, cut)]
+
+        try:
+            said = remarks(unseen, None, search.run(progress).best.num_turns)
+            tell(said, unheard if number else self.notify)
+            if problem.verify:
+                search, cut = shortened(search, seen, progress)
+            track(unseen if problem.verify else unseen.modelled())
+        except KeyboardInterrupt:
+            if search.pulses and len(self.attempts) == number:
+                track(unseen.modelled())
+            raise
 
 
 def _learn(attempt: Attempt, choice: Choice | None) -> tuple[Limits | None, str] | None:

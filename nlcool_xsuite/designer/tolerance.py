@@ -100,12 +100,8 @@ def tolerances(
     mixed = np.tensordot(weights, shares * np.nan_to_num(wide), 1)
     mixed /= np.tensordot(weights, shares, 1)
     mixed[..., 2] = mixed[..., 2].round(6)  # Or the far tail of the spread counts as a loss.
-    kinds = {
-        "tune_error": ("tune", span * both_ways),
-        "tune_ripple": ("ripple", span * upwards),
-        "omega2_error": ("omega2", 0.1 * both_ways),
-        "kick_error": ("kick", 0.2 * both_ways),
-    }
+    kinds = {"tune_error": ("tune", span * both_ways), "tune_ripple": ("ripple", span * upwards)}
+    kinds |= {"omega2_error": ("omega2", 0.1 * both_ways), "kick_error": ("kick", 0.2 * both_ways)}
     curves = {key: Curve.of(sizes, scores(x, sizes), names) for key, (x, sizes) in kinds.items()}
     curves["chromatic_spread"] = Curve.of(span * upwards, mixed, names)
     ceilings = goal.collimation.ceilings if goal.collimation else {}

@@ -101,8 +101,8 @@ class Search:
 
     def _climb(self, random: np.random.Generator, effort: float) -> Iterator[int]:
         """Yields the number of lengths that are done, whenever a pulse has been entered."""
-        (short, long), (first, second, *more) = self._lengths(), random.spawn(4)
-        evolutions = (Evolution(self.ranking, each, effort) for each in (first, *more))
+        (short, long), (first, second, third) = self._lengths(), random.spawn(3)
+        evolutions = (Evolution(self.ranking, each, effort) for each in (first, third))
         for rung in self._evolve(long, *evolutions):
             yield rung
             if self._is_enough:
@@ -115,9 +115,7 @@ class Search:
             for rung, turns in enumerate(short, len(long)):
                 yield from (rung for _ in descent.climb(turns))
 
-    def _evolve(
-        self, lengths: list[int], rising: Evolution, quick: Evolution, slow: Evolution
-    ) -> Iterator[int]:
+    def _evolve(self, lengths: list[int], rising: Evolution, quick: Evolution) -> Iterator[int]:
         yield from self._ascend(lengths, rising)
         goal, done = self.ranking.goal, len(lengths) - 1
         shorter = int(goal.first_length * self.simulation.ring.natural_time / 2)
@@ -127,10 +125,8 @@ class Search:
                 yield from (done for _ in self._ascend(lengths, rising))
             if self._fewest < shorter < lengths[0]:  # Chaos has less time to act.
                 yield from (done for _ in quick.climb(shorter))
-            if self.limits.num_turns == rising.turns > lengths[0]:  # It may need another form.
-                yield from (done for _ in slow.climb(rising.turns))
         # Where the length is given or binds, the very best is wanted.
-        for each in (rising, quick, slow):
+        for each in (rising, quick):
             is_wanted = each.turns == lengths[-1] or (each.turns and self.limits.num_turns)
             for _ in range(_POLISHES if is_wanted else 0):
                 before = each.cost

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xtrack as xt
@@ -92,9 +91,7 @@ class Machine:
             found[knob.name] = value
         return found
 
-    def described(
-        self, response: Response, settings: Settings, reading: Reading
-    ) -> Iterator[dict[str, Any]]:
+    def described(self, response: Response, settings: Settings, reading: Reading) -> Iterator[dict]:
         """Each knob, with the strength that it asks of its magnets in the ring that was read."""
         for knob in (each for each in response.knobs if each.name in settings):
             magnets = []
@@ -105,11 +102,9 @@ class Machine:
                 magnet["knl"] = float(strengths[np.abs(strengths).argmax()])
                 magnets.append(magnet | {"share_of_kmax": float(shares.max()) or None})
             before = self._own.get(knob.name) if knob.is_given else knob.start
-            is_rated = (
-                max((x.ratings.max() for x in knob.patterns.values()), default=np.inf) < np.inf
-            )
+            rated = [np.isfinite(x.ratings).all() for x in knob.patterns.values()] or [False]
             values = {"name": knob.name, "before": before, "after": settings[knob.name]}
-            yield values | {"magnets": magnets, "is_rated": is_rated}
+            yield values | {"magnets": magnets, "is_rated": all(rated)}
 
     def overloads(self, response: Response, reading: Reading) -> bool:
         """Whether knobs that share a magnet have together taken it past its rating."""

@@ -74,11 +74,8 @@ class DraftRanking:
         knobs = self._response.knobs
         shown = [x for x in self._known if all(knobs[i].name in settings for i in x.draft.used)]
         figures = [np.nan if score.harm else score.figure for _, score in shown]
-        return {
-            knob.name: {"value": [float(draft.values[i]) for draft, _ in shown], "cost": figures}
-            for i, knob in enumerate(knobs)
-            if knob.name in settings
-        }
+        values = {x.name: [float(y.values[i]) for y, _ in shown] for i, x in enumerate(knobs)}
+        return {k: {"value": x, "cost": figures} for k, x in values.items() if k in settings}
 
     def _ranked(self, draft: Draft) -> Ranked:
         for known in self._known:

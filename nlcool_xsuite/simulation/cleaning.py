@@ -86,9 +86,7 @@ class Cleaning(Goal):
                 f"{limits.collimator:g} σ; check the emittance, or move the halo's edge"
             )
         if not np.any(beam.actions < core):
-            raise CoolingError(
-                f"the beam has no core within {limits.core:g} σ; check the emittance"
-            )
+            raise CoolingError(f"the beam has no core within {limits.core:g} σ; check its size")
         gap = abs(float(np.diff(ring.tori.tune_shift([core, halo]))[0]))
         if 2 * np.pi * gap * SLOWEST_NATURAL_TIME < 1:
             raise CoolingError(

@@ -155,9 +155,6 @@ class Goal(ABC):
         cost = float(self.cost(worst, seconds))
         lost = worst.lost_share * (cost >= FAILURE)
         harms = [f"it loses {100 * lost:.2g} % of the beam"] if lost else []
-        harms += [
-            f"it takes {each.name} to {each.found.value:.2g}"
-            for each in self.checks(worst, seconds)
-            if each.found.value > each.limit
-        ]
+        broken = (each for each in self.checks(worst, seconds) if each.found.value > each.limit)
+        harms += [f"it takes {each.name} to {each.found.value:.2g}" for each in broken]
         return Score(cost, self.figure(worst).value, " and ".join(harms))

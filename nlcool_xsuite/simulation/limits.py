@@ -56,9 +56,7 @@ class Limits:
     @property
     def turns(self) -> int:
         """The most that a pulse may take."""
-        turns = self.num_turns or self.max_turns
-        assert turns, "these limits are not yet for a ring"
-        return turns
+        return self.num_turns or self.max_turns or MAX_TURNS
 
     @property
     def longest(self) -> int:
@@ -98,8 +96,8 @@ class Limits:
         asked = waveform.demands(ring.tune + ring.tune_offset)
         broken = [name for name, x in self.usage(waveform, ring).items() if x > _ROUNDING]
         found = [f"it needs {x} = {asked[x]:.5g}, and not {getattr(self, x):.5g}" for x in broken]
-        if (turns := plan.drive.num_turns) > (most := self.num_turns or self.max_turns or turns):
-            found.append(f"it lasts {turns:,} turns, where the limit on the length is {most:,}")
+        if (turns := plan.drive.num_turns) > self.turns:
+            found.append(f"it lasts {turns:,} turns, and the limit on the length is {self.turns:,}")
         hertz = asked["lowest"], asked["highest"]
         if self.band and np.ptp([*hertz, *self.band]) > np.ptp(self.band) * _ROUNDING:
             found.append("it runs from {:,.0f} to {:,.0f} Hz, out of the band".format(*hertz))

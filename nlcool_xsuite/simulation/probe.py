@@ -73,10 +73,8 @@ def _obstacle(inputs: ModelInputs, start: Coordinates, turns: int) -> tuple[Obst
     wanders = np.abs(last - first) > _WANDER * inputs.ring.action
     if wanders.mean() < _MANY:
         return None
-    found = [
-        irregular(np.column_stack([late.driven[:, i], late.other[:, i]]), inputs.site.point)
-        for i in np.flatnonzero(wanders)
-    ]
+    modes = np.stack([late.driven, late.other], axis=-1)
+    found = [irregular(modes[:, i], inputs.site.point) for i in np.flatnonzero(wanders)]
     names = [each.resonance for each in found if each.resonance] or [""]
     name = max(sorted(set(names)), key=names.count)
     obstacle = Obstacle(float(np.quantile(actions[wanders], 0.1)), resonance=name)

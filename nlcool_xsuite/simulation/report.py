@@ -145,12 +145,9 @@ def drive_rows(origin: dict[str, Any], waveform: Waveform) -> Rows:
 
 
 def html_table(rows: Iterable[tuple[str, str]]) -> str:
-    cells = (
-        f'<tr><th style="text-align:left;white-space:pre">{escape(label)}</th>'
-        f'<td style="text-align:left">{escape(text)}</td></tr>'
-        for label, text in rows
-    )
-    return f"<table>{''.join(cells)}</table>"
+    left = 'style="text-align:left'
+    row = f'<tr><th {left};white-space:pre">{{}}</th><td {left}">{{}}</td></tr>'
+    return f"<table>{''.join(row.format(*map(escape, each)) for each in rows)}</table>"
 
 
 def text_table(rows: Iterable[tuple[str, str]]) -> str:

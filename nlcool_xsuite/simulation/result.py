@@ -54,19 +54,16 @@ class Result:
         sideband: The n of the betatron line n + Q on which it was played.
         before: The particles at the start.
         after: The particles at the end, lost ones included.
-        points_before: The normalised coordinates x̂ − i p̂ [√m] at the start, by rising
-            `particle_id`.
+        points_before: The normalised x̂ − i p̂ [√m] at the start, by rising `particle_id`.
         points_after: The same at the end [√m], with NaN for the lost.
         history: On each of its sampled `turns`, the `mean_action` [m], the number `lost`, and the
             `points` [√m] of the particles in `particle_id`.
         losses: The `particle_id`, `turn` and `element` of each lost particle.
         theory_actions: An even sample of the actions [m] for which `predicted_ratio` is worked out.
         liouville_floor: The lowest cooling ratio that any drive could give this beam.
-        details: Whatever else the summary holds, such as the inputs, the chosen `settings` and the
-            `warnings`.
+        details: Whatever else the summary holds, such as the inputs and the `warnings`.
         collimation: The `Collimation` of a run that cleans a halo, or None.
-        judgement: The verdict's `status` and `reason`, with the `fault` and the `particles_needed`
-            where it has them.
+        judgement: The verdict's `status` and `reason`, and any `fault` or `particles_needed`.
         grew: Whether further particles were tracked, since the first sample left the verdict open.
         own_collimators: The names of the line's own collimators, in a run that cleans a halo.
         settings: The knobs that a design chose, by name.

@@ -10,11 +10,11 @@ from ..base.arrays import Floats
 from ..base.deferred import Deferred
 from ..base.exceptions import NlcoolError
 from ..base.progress import stage
+from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
 from .evidence import Case, of_model
-from .goal import TOLERATED_RISE
 from .limits import Range
 from .playing import Scenario, play
 from .result import Result, joined
@@ -29,9 +29,7 @@ _LADDER, _RUNGS = np.geomspace(0.002, 1, 12), np.linspace(0, 1, 6)[1:-1]
 _RETREATS = np.array([0.9, 0.65, 0.45, 0.3, 0.15])
 
 
-def modelled_range(
-    trial: Trial, rise: float = TOLERATED_RISE, share: int = 2
-) -> tuple[float, Range | None]:
+def modelled_range(trial: Trial, rise: float, share: int = 2) -> tuple[float, Range | None]:
     """The figure, and the range in which it rises by at most so much and the limits hold."""
     (subject, plan, limits, real), goal, ring = trial, trial.subject.goal, trial.subject.ring
     sample = subject.optics.normalise(subject.particles(goal.usual_particles // share, _SEED + 1))
@@ -78,9 +76,8 @@ def _safe_range(trial: Trial, result: Result) -> Range:
 
     def bears(tune: float) -> bool:
         samples = (subject.particles(size, _SEED - number) for number in batches)
-        runs = (
-            play(plan, Scenario(subject, x, real + Errors(tune)), stride=2**26) for x in samples
-        )
+        off = real + Errors(tune)
+        runs = (play(plan, Scenario(subject, each, off), stride=2**26) for each in samples)
         for run in accumulate(runs, joined):  # It grows while it is within the limits, but barely.
             found, (value, error) = trial.evidence([run]), goal.figure(run.outcome)
             rise = value - nominal.value - 2 * np.hypot(error, nominal.error)

@@ -61,17 +61,13 @@ class Simulation:
             in the true action and angle. "fast" is a one-turn map fitted to the line. "flow" is the
             paper's continuous Hamiltonian, for the one-turn map only. "averaged" is the paper's
             averaged one, with the ring's Ω₂.
-        at: The dipole's place, as an element's name or a position [m]. By default the start of the
-            line.
+        at: The dipole's place, as an element's name or a position [m]. By default the start.
         plane: The plane that is driven, "x" (the default) or "y".
-        omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default it is
-            measured.
-        sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
-            default 0.
+        omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default measured.
+        sideband: The betatron line n + Q that is driven, so −1 selects 1 − Q. By default 0.
         context: Where to compute: "cpu" (the default), "openmp", "opencl" or "cuda".
         threads: How many to use. By default one for each core. The result does not depend on it.
-        collimation: Puts a collimator at the dipole's place, and makes cleaning the goal. By
-            default the goal is cooling.
+        collimation: Puts a collimator at the dipole, to clean a halo. By default it cools.
         tune_curve: A known drift or ripple of the ring's tune. By default there is none.
         intensity: The population of a bunch [particles], which collective elements then feel,
             and from which space charge is estimated. By default it is left out.
@@ -107,15 +103,13 @@ class Simulation:
         self.collimation = collimation and collimation.with_emittance(getattr(beam, "emittance", 0))
         edge = self.collimation.action(self.collimation.collimator) if self.collimation else None
         self.goal = goal_for(self.collimation)
-        self.judged = self.collimation
-        """The limits that `particles` crowds a halo's sample for."""
         site = Site(line, at, plane, self.threads)
         self.optics = site.optics
         own = action or (edge and 4 / 9 * edge), bool(self.collimation)
         is_drawn = isinstance(beam, Beam)
         self.beam = beam if is_drawn else GivenBeam(self.optics, self.checked(beam), *own)
-        self.replicas = REPLICAS if is_drawn else 1
-        """So many independent parts make up a sample of `particles`."""
+        self.judged, self.replicas = self.collimation, REPLICAS if is_drawn else 1
+        """The limits that a halo's `particles` crowd for, and their independent parts."""
         self.emittance = getattr(self.collimation or self.beam, "emittance", None) or None
         """What σ refers to in reports."""
         self.max_lost, spared = max_lost, Limits(max_lost=max_lost).max_lost or 0
@@ -159,15 +153,12 @@ class Simulation:
     @property
     def reduced(self) -> ReducedModel:
         """Internal: what schedules are tried on. For a real line it is the resonant model."""
-
-        def build() -> ReducedModel:
-            own = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
-            model = own if isinstance(own, ReducedModel) else self.resonant
-            if isinstance(self.beam, GivenBeam):
-                model.check_beam(self.beam.given, self.inputs.beam)
-            return model
-
-        return self._built(f"{self.model}, reduced", build)
+        own = self.engine.planar_map if isinstance(self.engine, LineModel) else self.engine
+        model = own if isinstance(own, ReducedModel) else self.resonant
+        if isinstance(beam := self.beam, GivenBeam):
+            check = partial(model.check_beam, beam.given, self.inputs.beam)
+            self._built(f"{self.model}, checked", check)
+        return model
 
     fused = reduced  # Its name in earlier releases.
 
@@ -246,8 +237,7 @@ class Simulation:
             num_particles: The size of the sample. By default all of your own particles, or as many
                 of a `Beam` as can be tracked in minutes, up to 1,024 (16,384 for a halo).
             seed: The seed of the random numbers. By default 0.
-            num_turns: The length [turns] of the run for which that default is chosen. By default
-                2,000 natural times.
+            num_turns: The run's length [turns], for that default. By default 2,000 natural times.
 
         Returns:
             The particles, at the start of the line.
@@ -315,16 +305,13 @@ class Simulation:
             kept_particles: At most so many have their coordinates in the history. By default 1,024.
             progress: Called with a stage's name, the work done, the work in all, and a remark. By
                 default nothing is shown.
-            checkpoint: A `Checkpoint`, in which an element-by-element run saves itself and from
-                which it resumes. By default there is none.
+            checkpoint: A `Checkpoint`, from which tracking resumes after a stop. By default none.
             refuse_unfitted: Whether it is an error that particles leave a reduced model's range. By
                 default True; otherwise they count as lost.
-            errors: The verdict must also hold in all rings within ± these `Errors`. By default
-                there are none.
+            errors: The verdict must hold in all rings within ± these `Errors`. By default none.
             max_lost: The share of the beam that may be lost. By default the drive may lose none.
             seed: Of the sample, if no particles are given. By default 0.
-            ring_error: The `Errors` by which the real ring differs from the one that the drive is
-                made for. By default it does not.
+            ring_error: How the real ring differs from this one, as `Errors`. By default not at all.
             **kicker: Limits that the pulse must keep, as in `design`: `max_kick`, `max_sweep`,
                 `max_slew`, `rise_time`, `band` and `max_turns`.
 

@@ -7,9 +7,9 @@ import numpy as np
 from ..base.exceptions import CoolingError, NlcoolError
 from ..base.progress import progress_bar
 from ..designer import inspection
-from ..designer.choosing import Choice
+from ..designer.choosing import USELESS, Choice
 from ..designer.problem import Problem
-from ..designer.remarks import by_kind, remarks
+from ..designer.remarks import remarks
 from ..drive.protocols import is_hopeless, too_little_detuning
 from ..ring.waveform import Waveform
 from ..settings import harms
@@ -73,7 +73,7 @@ def findings(study: Study) -> Rows:
         yield "As it is", f"no design, since {error}"
     choice = choice or Choice(problem, machine)
     yield from inspection.knob_findings(choice)
-    if refusal and not choice.is_useful:
+    if refusal and choice.best.score.cost >= USELESS:
         raise refusal
 
 
@@ -84,8 +84,8 @@ def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> 
     simulation = simulation.on_sideband(plan.sideband)
     schedule = simulation.ring.schedule_of(plan)
     yield from drive_rows(schedule.origin, Waveform.in_ring(ring, schedule, simulation.sideband))
-    for kind, text in by_kind(remarks(simulation, schedule, schedule.num_turns)):
-        yield kind.capitalize(), text
+    said = remarks(simulation, schedule, schedule.num_turns).values()
+    yield from ((label, text) for label, texts in zip(ASIDES, said, strict=True) for text in texts)
     real = errors_of(in_ring(bench.study, ring.revolution_frequency))[1]
     trial = Trial(simulation, plan, problem.limits_in(ring), real)
     yield from inspection.schedule_findings(trial, bench.study.particles)
