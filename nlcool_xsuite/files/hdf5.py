@@ -14,7 +14,7 @@ from ..base import checks, limits
 from ..base.exceptions import FileError, NlcoolError, one_line
 from ..tracking.recording import History
 
-FORMAT_VERSIONS = {"beam": 3, "checkpoint": 1, "scan": 3}
+FORMAT_VERSIONS = {"beam": 3, "checkpoint": 1, "scan": 4}
 
 TEXT = h5py.string_dtype()
 

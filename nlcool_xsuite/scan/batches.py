@@ -17,6 +17,7 @@ from ..drive.plan import Plan
 from ..drive.schedule import Schedule
 from ..files.text import read_once
 from ..simulation.evidence import Case
+from ..simulation.report import worst
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Verdict
@@ -85,9 +86,8 @@ def _run_together(group: list[_Waiting]) -> dict[int, Row]:
     found = ends(first.reduced, packed, context=first.context, threads=first.threads)
     for waiting, (drive, beam, _), end in zip(group, packed, found, strict=True):
         case, bench, simulation, plan, particles = waiting
-        outcome = outcome_of(beam, end, drive.num_turns, simulation.inputs)
-        if (labels := replica_labels(beam.size, simulation.replicas)) is not None:
-            outcome = outcome._replace(replicas=labels)
+        labels = replica_labels(beam.size, simulation.replicas)
+        outcome = outcome_of(beam, end, drive.num_turns, simulation.inputs, labels)
         limits = bench.limits(simulation.ring.revolution_frequency)
         evidence = Trial(simulation, plan, limits).weighed(particles, [Case(outcome, 1.0)])
         verdict, more = look(evidence, most=0 if bench.study.particles else np.inf)
@@ -157,6 +157,7 @@ def _run_alone(bench: Workbench) -> Row:
         result = run_plan(bench, simulation, plan, refuse_unfitted=False)
     simulation = simulation.on_sideband(plan.sideband)
     row = _row(simulation, result.schedule, result.outcome, result.judgement, result.sees_losses)
+    row["worst_figure"] = worst(result.details, result.goal.figure_key)
     row["schedule"] |= {f"set.{knob}": value for knob, value in plan.settings.items()}
     return row
 
@@ -179,6 +180,7 @@ def _row(
         *(ring.tune, ring.omega2, ring.beta, ring.drive(schedule).peak_kick, simulation.sideband),
         *([each.value for each in limits.figures(outcome).values()] if limits else [None] * 3),
         outcome.chance(outcome.is_lost).upper() if is_tracked else 1.0,
+        *(simulation.goal.figure(outcome).error, None),
     )
     quantiles = None
     if alive.any():
