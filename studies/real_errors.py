@@ -109,14 +109,14 @@ def ripple() -> None:
         found = nc.run_study(study, design=True)
         print(f"seed {seed}: {found!r} at {found.settings}, safe {found.safe_tune_error}")
         line = thick_line(study.updated({"set": found.settings}))
-        nc.make_thin(line)
+        nc.make_thin(line, at=study.at)
         size = 2e-6 / (line.particle_ref.beta0[0] * line.particle_ref.gamma0[0])
         beam = nc.Beam("kicked", 18 * size, size, emittance_other=size, momentum_spread=1.5e-3)
         turns, ratios = np.arange(0.0, found.schedule.num_turns + 16, 8), []
         for phase in np.arange(8) * np.pi / 4:
             shifts = 2e-4 * np.sin(2 * np.pi * 50 * turns / found.ring.revolution_frequency + phase)
             curve = nc.TuneCurve(turns, shifts, follow=False)
-            simulation = nc.Simulation(line, beam, at=study.at, tune_curve=curve)
+            simulation = nc.Simulation(line, beam, at="cooling_dipole_place", tune_curve=curve)
             run = simulation.run(found.plan, simulation.particles(2048, seed=2**49))
             ratios.append(f"{run.cooling_ratio:.3f} ± {run.standard_error:.3f} ({run.lost} lost)")
         print("  " + ", ".join(ratios), flush=True)

@@ -76,11 +76,13 @@ def tolerances(
         `core_growth`, `collimated_share` and `peak_loss_rate`.
     """
     simulation.warn_of_omissions()
-    simulation = simulation.on_sideband((plan := simulation.plan(schedule)).sideband)
+    simulation = simulation.on_sideband((plan := simulation.plan(schedule)).sideband).modelled()
     ring, goal, real = simulation.ring, simulation.goal, ring_error or Errors()
     pulse, seconds = ring.schedule_of(plan), plan.drive.num_turns / ring.revolution_frequency
     size = max(num_particles, goal.usual_particles // 4) // 2
-    halves = [Evaluator(simulation, size, (seed + shift) % 2**52) for shift in (0, 2**48)]
+    count = simulation.replicas = -(-simulation.replicas // 2)  # For each half. This is a copy.
+    drawn = (simulation.particles(size, (seed + shift) % 2**52) for shift in (0, 2**48))
+    halves = [Evaluator(simulation, simulation.optics.normalise(x), replicas=count) for x in drawn]
     names, span = _OF_A_CLEANING * bool(goal.collimation), 0.2 * abs(ring.tune_shift)
     both_ways, upwards = np.linspace(-1, 1, _POINTS), np.linspace(0, 1, _POINTS)
 

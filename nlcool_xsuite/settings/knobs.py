@@ -97,8 +97,8 @@ class Wiring:
     def free(self, kept: Collection[str]) -> Iterator[Knob]:
         """Every knob that reaches only lenses, and none that one of the `kept` knobs governs."""
         line = self._line
-        patterns = (pair for knob in kept for pair in (self.patterns(knob) or {}).items())
-        taken = {(order, site) for order, pattern in patterns for site in pattern.sites.tolist()}
+        pairs = (pair for knob in kept for pair in (self.patterns(knob) or {}).items())
+        taken = {(order, site) for order, pattern in pairs for site in pattern.sites.tolist()}
         fixed = (line.metadata.get(key, ()) for key in (graph.CONSTANTS, graph.UNSLICED))
         barred = set(kept).union(*fixed)
         for name in graph.names(line):

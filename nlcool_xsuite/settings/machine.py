@@ -102,9 +102,9 @@ class Machine:
                 magnet["knl"] = float(strengths[np.abs(strengths).argmax()])
                 magnets.append(magnet | {"share_of_kmax": float(shares.max()) or None})
             before = self._own.get(knob.name) if knob.is_given else knob.start
-            rated = [np.isfinite(x.ratings).all() for x in knob.patterns.values()] or [False]
+            rated = [np.isfinite(x.ratings).all() for x in knob.patterns.values()]
             values = {"name": knob.name, "before": before, "after": settings[knob.name]}
-            yield values | {"magnets": magnets, "is_rated": all(rated)}
+            yield values | {"magnets": magnets, "is_rated": bool(rated) and all(rated)}
 
     def overloads(self, response: Response, reading: Reading) -> bool:
         """Whether knobs that share a magnet have together taken it past its rating."""

@@ -188,7 +188,8 @@ class Selector:
             return rows - basis @ (basis.T @ rows)
 
         slopes = left(self._slopes(values, others, shift))
-        newton = -self._residuals(values[:, None], shift)[:, 0] @ slopes / np.sum(slopes**2, axis=0)
+        newton = -self._residuals(values[:, None], shift)[:, 0] @ slopes
+        newton /= np.sum(slopes**2, axis=0) + 1e-30  # A knob may do just what one in use does.
         # Sextupoles give their detuning at second order, which no slope shows.
         steps = np.column_stack([newton, np.tile(_SIZES, (len(others), 1))])
         trials = np.tile(values, (*steps.shape, 1))

@@ -40,10 +40,11 @@ def safe_text(safe: Sequence[float], rise: float, figure_name: str) -> str:
 def tune_warnings(safe: Sequence[float] | None, verdict: str) -> list[str]:
     if not safe or verdict == "fails" or min(-safe[0], safe[1]) >= STEADY_TUNE:
         return []
-    return [
-        f"The pulse is safe only for tune errors from {safe[0]:+.1e} to {safe[1]:+.1e}, and a real "
-        f"tune may wander by ±{STEADY_TUNE:.0e}. Design it with a tune_error, or more detuning."
-    ]
+    known = f"only for tune errors from {safe[0]:+.1e} to {safe[1]:+.1e}"
+    text = (
+        f"The pulse is known to be safe {known if any(safe) else 'for no tune error'}, and a real"
+    )
+    return [f"{text} tune may wander by ±1e-4. Design it with a tune_error, or more detuning."]
 
 
 def worst(summary: dict[str, Any], key: str) -> float | None:

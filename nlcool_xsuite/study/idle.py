@@ -19,6 +19,7 @@ def tell_idle(study: Study, command: str) -> list[str]:
     axes = {key.partition(".")[0].replace("-", "_"): axis for key, axis in study.vary.items()}
     varied = axes.keys() if command == "scan" else set()
     given, said = study.given().keys() | varied, []
+    given -= {"protocol"} if study.protocol == "H" else set()  # Cleaning implies it.
     for keys, reason in _idle(study, command, given):
         if names := sorted(keys & given):
             given -= keys
@@ -60,7 +61,7 @@ def _idle(study: Study, command: str, given: set[str]) -> Iterator[tuple[set[str
     if not (has_curves or given & {"ripple_error", "ring_error"}):
         yield {"ripple_period"}, "no ripple is asked for"
     if not study.out:
-        yield {"overwrite", "animate"}, "nothing is written without out"
+        yield {"overwrite", "animate", *["title"] * is_scan}, "nothing is written without out"
     if "lattice" not in varied:
         if ring in ("simple", "map"):
             yield {"line", "thin"}, f"the ring {ring!r} is a single map"

@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..base.arrays import Floats
+from ..base.arrays import Floats, Integers
 from ..beams.outcome import Outcome
-from ..beams.replicas import independent_labels
+from ..beams.replicas import independent_labels, replica_labels
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
@@ -43,11 +43,17 @@ class Modelled(Protocol):
     def sample(self, num_particles: int, seed: int = 0) -> Coordinates: ...
 
 
-def outcome_of(start: Coordinates, end: End, num_turns: int, inputs: ModelInputs) -> Outcome:
+def outcome_of(
+    start: Coordinates,
+    end: End,
+    num_turns: int,
+    inputs: ModelInputs,
+    labels: Integers | None = None,
+) -> Outcome:
     """With a collimator, a reduced model loses particles nowhere else."""
     lost = np.isfinite(start.driven) & ~np.isfinite(end.actions)
     lost_at = np.where(lost, end.lost_turn / num_turns, np.nan)
-    labels = independent_labels(start.weight)
+    labels = independent_labels(start.weight) if labels is None else labels
     return Outcome(
         start.actions, end.actions, start.weight, lost_at, lost & bool(inputs.cut), labels
     )
@@ -62,9 +68,11 @@ class Evaluator:
         sample: int | Coordinates,
         seed: int = 0,
         model: ReducedModel | None = None,
+        replicas: int = 1,
     ) -> None:
         self.simulation, self._model = simulation, model or simulation.reduced
         self.sample = sample if isinstance(sample, Coordinates) else simulation.sample(sample, seed)
+        self._labels = replica_labels(self.sample.size, replicas)
         self._states: dict[ReducedModel, Floats] = {}
 
     def population(self, schedules: Sequence[Schedule], errors: Errors) -> Outcome:
@@ -91,7 +99,7 @@ class Evaluator:
             packed = [(drive, self.sample, self._state(model)) for drive in drives.values()]
             last = ends(model, packed, context=inputs.context, threads=inputs.threads)
             for (index, drive), end in zip(drives.items(), last, strict=True):
-                found[index] = outcome_of(self.sample, end, drive.num_turns, inputs)
+                found[index] = outcome_of(self.sample, end, drive.num_turns, inputs, self._labels)
         return [found[index] for index in range(len(rings))]
 
     def _met(self, schedule: Schedule, errors: Errors) -> tuple[ReducedModel, Drive]:

@@ -134,7 +134,8 @@ def _radiation(inputs: ModelInputs, line: xt.Line, num_turns: int) -> Iterator[N
 
 def _damping(line: xt.Line, plane: str) -> tuple[float, float]:
     """The rate [1/s] at which the amplitude damps, and the emittance [m] at which it settles."""
-    with xo.settings.override(print_mode="suppress"):
+    # A ring with no bends divides zero by zero in there.
+    with xo.settings.override(print_mode="suppress"), np.errstate(all="ignore"):
         twin = measurement_copy(line, static=True)
         twiss = twin.twiss4d(radiation_integrals=True, chrom=False)
         rate = twiss[f"rad_int_damping_constant_{plane}_s"]

@@ -159,7 +159,9 @@ def test_a_small_limit_on_losses_sees_the_beams_far_tail():
     """A jaw takes 5e-5 of a Gaussian that is kicked by 6 σ, since it stands 3.9 σ further out."""
     simulation = nc.Simulation(ring(jaw=9.95), KICKED, max_lost=2e-5)
     beam = simulation.particles(2**18)
-    assert simulation.track(nc.Schedule(0, 0, 50), beam, stride=50).lost == pytest.approx(13, abs=7)
+    assert simulation.track(nc.Schedule(0, 0, 1000), beam, stride=1000).lost == pytest.approx(
+        13, abs=7
+    )
 
 
 def test_the_stride_does_not_change_a_probes_verdict():

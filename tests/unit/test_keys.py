@@ -13,13 +13,14 @@ import nlcool_xsuite as nc
 from nlcool_xsuite.files.results import plain
 from studies.rings import ring_study
 
-BASE = ring_study("P", kick="10sigma", particles=64)
-_DESIGN = {"max_turns": 300, "effort": 0.02}
+BASE = ring_study("P", kick="10sigma", particles=320, set={"dqx": 0})
+_DESIGN = {"max_turns": 600, "effort": 0.02}
+_RUN = {"t1": 300, "mu_star": 2.5e-8}
 COMMANDS = {
-    "run": {"t1": 150},
+    "run": _RUN,
     "design": _DESIGN,
-    "scan": {"t1": 150, "vary": {"set.dqy": [1]}},
-    "inspect": _DESIGN | {"t1": 150, "free": {"set.dqx": [0, 1]}},
+    "scan": _RUN | {"vary": {"set.dqy": [1]}},
+    "inspect": _DESIGN | _RUN | {"free": {"set.dqx": [0, 1]}},
 }
 CHANGES = {
     **{"lattice": "map", "line": "nope", "set": {"betx": 20}, "particle": "Pb54+", "p0c": "20GeV"},
@@ -29,13 +30,13 @@ CHANGES = {
     **{"kick": "8sigma", "kick_other": "5sigma", "nemitt": "3um", "nemitt_other": "4um"},
     **{"momentum_spread": 1e-3, "intensity": 1e12, "action": 5e-6, "emittance": 2e-7},
     **{"emittance_other": 4e-7, "width": 1e-6, "halo_share": 0.1, "halo_size": 3, "q": 1.5},
-    **{"columns": "x px", "beam_turn": 1, "particles": 128, "replicas": 4, "crowd": False},
-    **{"seed": 1, "goal": "clean", "max_lost": 0.2, "core": 2, "halo": 5, "collimator": 7},
+    **{"columns": "x px", "beam_turn": 1, "particles": 640, "replicas": 4, "crowd": False},
+    **{"seed": 1, "goal": "clean", "max_lost": 1e-4, "core": 2, "halo": 5, "collimator": 7},
     **{"max_core_lost": 0.1, "max_core_growth": 0.1, "max_loss_rate": 1, "protocol": "B"},
     **{"mu_star": 1e-8, "lambda_star": 3e-5, "mu1": 1e-8, "delta_lambda": 1e-5, "passes": 3},
-    **{"displacement": 1e-6, "t1": 200, "t2": 200, "t3": 200, "schedule": INPUTS / "p0.json"},
+    **{"displacement": 1e-6, "t1": 250, "t2": 200, "t3": 200, "schedule": INPUTS / "p0.json"},
     **{"max_turns": 200, "turns": 250, "max_kick": "1urad", "max_sweep": 1e-3, "max_slew": 1e-6},
-    **{"rise_time": 140, "free": {"set.det_xx": [400, 500]}, "max_tune_move": 0.01},
+    **{"rise_time": 400, "free": {"set.det_xx": [400, 500]}, "max_tune_move": 0.01},
     **{"effort": 0.05, "verify": False, "tune_error": 5e-3, "omega2_error": 0.4},
     **{"kick_error": 0.4, "ripple_error": 5e-3, "ripple_period": 100, "model": "resonant"},
     **{"sideband": 40, "band": "1MHz:2MHz", "stride": 7, "tolerance": True, "animate": True},
@@ -44,6 +45,9 @@ CHANGES = {
 OF_THE_PROCESS = {"context", "threads", "out", "strict"}
 """They say where to compute and write, and with which code to exit. Other tests hold those."""
 CASES = [(command, key) for command in COMMANDS for key in CHANGES]
+for key in ("particles", "model", "max_lost"):
+    # The first two decide only the time that inspect measures. The last acts on a clipped beam.
+    CASES.remove(("inspect", key))
 
 
 def outcome(command, changes, known={}):  # noqa: B006
@@ -73,6 +77,16 @@ def check_acts(command, key):
     (before, _), (after, said) = outcome(command, {}), outcome(command, {key: CHANGES[key]})
     assert not isinstance(before, str), before
     assert after != before or f"{key} does nothing" in said
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("quick")
+def test_max_lost_lets_inspect_look_at_a_clipped_beam():
+    keys = {"lattice": INPUTS / "jaw.madx", "thin": True, "kick": "10sigma", "nemitt": "0.2um"}
+    found = nc.inspect_study(
+        nc.Study.of(keys | _DESIGN | {"max_lost": 0.5, "free": ["set.v1=0:0.01"]})
+    )
+    assert "Expected ratio" in dict(found)
 
 
 def test_every_key_has_a_change():

@@ -19,8 +19,9 @@ def nlcool(folder, *arguments):
 
 
 @pytest.mark.long
-def test_the_default_run_gives_the_releases_ratio(tmp_path):
-    assert nlcool(tmp_path / "out", "run")["cooling_ratio"] == pytest.approx(0.0256, abs=5e-5)
+def test_the_default_run_on_one_even_sample_gives_the_releases_ratio(tmp_path):
+    summary = nlcool(tmp_path / "out", "run", "--replicas", "1")
+    assert summary["cooling_ratio"] == pytest.approx(0.0256, abs=5e-5)
 
 
 @pytest.mark.long
