@@ -1,6 +1,6 @@
 """How often the verdict is wrong, over many samples of one beam in a simple ring.
 
-    python -m studies.verdict_rates 400
+    python -m studies.verdict_rates 400 [the numbers of some cases, from 0]
 
 Each true figure comes from one large sample, tracked by `nc.track` and counted here.
 """
@@ -94,9 +94,9 @@ def cases(size: int = 2**22) -> Iterator[tuple[str, Judge]]:
         yield cleans(9.5, 1)
 
 
-def main(count: int = 400, first_case: int = 0) -> None:
+def main(count: int = 400, *chosen: int) -> None:
     print("| case | verified | unverified | fails | median sample |")
-    for title, judged in list(cases())[first_case:]:
+    for title, judged in (x for n, x in enumerate(cases()) if n in chosen or not chosen):
         runs = [(r.verdict, len(r.points_before)) for r in map(judged, range(count))]
         verdicts, size = Counter(verdict for verdict, _ in runs), np.median([n for _, n in runs])
         cells = " | ".join(str(verdicts[name]) for name in ("verified", "unverified", "fails"))

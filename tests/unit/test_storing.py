@@ -144,6 +144,23 @@ def test_stored_samples_of_version_3_open():
     assert "tracking of 16 particles" in nc.load_scan(folder / "scan").columns["verdict_reason"][0]
 
 
+def test_stored_samples_of_version_4_open():
+    """They hold a design of 300 turns in a simple ring for a ripple, and a scan of its waveform."""
+    folder = STORED / "v4"
+    result = nc.load_result(folder / "result")
+    stored = json.loads((folder / "result" / "summary.json").read_text())
+    for key in ("verdict", "safe_tune_error", "not_modelled", "settings", "worst_cases"):
+        assert result.summary()[key] == stored[key]
+    assert result.standard_error == pytest.approx(stored["standard_error"], rel=1e-12)
+    assert result.schedule.made_for["omega2"] == stored["omega2"]
+    again = nc.run_study(nc.load_study(folder / "result" / "study.toml"))
+    assert again.cooling_ratio == pytest.approx(stored["cooling_ratio"], rel=1e-6)
+    columns = nc.load_scan(folder / "scan").columns
+    assert list(columns["ring_error.tune"]) == [0, 1e-3]
+    again = nc.run_scan(nc.load_study(folder / "scan" / "study.toml")).columns
+    assert again["worst_figure"] == pytest.approx(columns["worst_figure"], rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "load"),
     [
