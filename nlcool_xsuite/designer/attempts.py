@@ -10,7 +10,7 @@ from ..drive.schedule import Schedule
 from ..search.ladder import Search
 from ..settings.aim import Settings
 from ..simulation.limits import HARDWARE
-from ..simulation.report import html_table, text_table, worst
+from ..simulation.report import html_table, text_table, tune_warnings, worst
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
@@ -109,7 +109,8 @@ class Design:
         return html_table(self._rows())
 
     def _rows(self) -> list[tuple[str, str]]:
-        return [*self.result.rows(), *(("Note", each) for each in self.messages)]
+        notes = self.messages + tune_warnings(self.result.safe_tune_error, self.verdict)
+        return [*self.result.rows(), *(("Note", each) for each in notes)]
 
 
 def design_of(

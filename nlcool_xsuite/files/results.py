@@ -132,6 +132,7 @@ def load_result(folder: str | Path) -> Result:
         raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
     derived = {"format_version", *result.summary()} - _NOT_DERIVED
     derived -= {f"{name}_error" for name in ("halo_left", "core_lost", "core_growth")}
+    result.details["sees_losses"] = result.sees_losses  # Version 1 does not say.
     result.details.update({key: value for key, value in summary.items() if key not in derived})
     return result.judged(Verdict.from_details(summary)) if "verdict" in summary else result
 

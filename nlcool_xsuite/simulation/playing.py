@@ -58,7 +58,8 @@ def play(
     run = record(partial(model.launch, inputs, felt), bunch, history, progress, checkpoint, key)
     after = scaled(run.particles(), 1 / factor)
     _warn_of_acceleration(before, after)
-    details |= run.details | {"measured_omega2": simulation.measured_omega2}
+    own = collimators(inputs.line) if simulation.collimation else []
+    details |= run.details | {"measured_omega2": simulation.measured_omega2, "collimators": own}
     result = Result(
         model=simulation.model,
         ring=inputs.ring,
@@ -72,11 +73,11 @@ def play(
         losses=find_losses(before, after, run.element_names),
         theory_actions=simulation.theory_actions,
         liouville_floor=simulation.liouville_floor,
-        details=details | {"emittance": simulation.emittance},
+        details=details | {"emittance": simulation.emittance, "sees_losses": model.sees_losses},
         collimation=simulation.collimation,
         ring_error=errors,
         replicas=replica_labels(start.size, simulation.replicas),
-        own_collimators=collimators(inputs.line) if simulation.collimation else (),
+        own_collimators=own,
     )
     if result.lost and model.needs_fit and refuse_unfitted:
         raise CoolingError(

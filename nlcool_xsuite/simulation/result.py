@@ -265,8 +265,6 @@ class Result:
             "lost_share": self.outcome.lost_share,
             "grew": self.grew,
             "ring_error": self.ring_error.stated(),
-            "sees_losses": self.sees_losses,
-            "collimators": list(self.own_collimators),
             **self.goal.summary(self.outcome, self.seconds),
             **self.details,
             "warnings": said

@@ -81,6 +81,9 @@ def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) ->
         else:
             plan = plan_for(bench.study, simulation := bench.simulation())
             job = Job(run_plan(bench, simulation, plan, notify, checkpoint, progress=progress))
+        if study.set and not built_in_name(study.lattice):
+            left_out = [*job.result.not_modelled, "the ratings of the magnets whose knobs were set"]
+            job = job._replace(result=replace(job.result, not_modelled=left_out))
         details = job.result.details
         details["warnings"] = idle + details["warnings"]
         details |= {"title": study.title, "inputs": bench.study.model_dump()}
@@ -127,9 +130,6 @@ def run_plan(
     *_, result = trial.looks(particles, plain.seed, checkpoint=checkpoint, **options)
     result = with_safety(trial, result)
     result.details.update(said)
-    if bench.study.set and not built_in_name(bench.study.lattice):
-        unchecked = "the ratings of the magnets whose knobs were set"
-        result = replace(result, not_modelled=[*result.not_modelled, unchecked])
     if gap := result.details.get("model_gap"):
         notify("note", gap)
     return result
