@@ -248,7 +248,9 @@ class Study(BaseModel):
     max_turns: v.Turns | None = option(
         "kicker", "TURNS", "The longest that the pulse may be.", unset="2,000 natural times"
     )
-    turns: v.Turns | None = option("design", "TURNS", "The exact length, in place of max_turns.")
+    turns: v.Turns | None = option(
+        "kicker", "TURNS", "A design's exact length, in place of max_turns."
+    )
     max_kick: v.Angle | None = option(
         "kicker", "RAD", "The largest kick that the dipole can give, such as 2urad.", gt=0
     )
