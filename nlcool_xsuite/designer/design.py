@@ -1,5 +1,6 @@
 """`design`: a user's line and beam as a `Problem`."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -8,6 +9,7 @@ import xtrack as xt
 
 from ..backend import knobs, lines
 from ..backend.copies import copy_line
+from ..backend.differences import difference
 from ..base.exceptions import InputError, suggest
 from ..base.progress import progress_bar
 from ..beams.kinds import Beam
@@ -123,9 +125,13 @@ def design(
         place |= {"collimation": collimation, "intensity": intensity, "max_lost": max_lost}
         return in_band(Simulation(turned(settings), given, **place), band)
 
+    def gap(settings: Settings) -> str:
+        fresh = settings and knobs.KnobSetter(copy_line(line, with_knobs=True)).turn(settings)
+        return difference(fresh, turned(settings)) if settings else ""
+
     hardware = max_kick, max_sweep, max_slew, rise_time, band
     limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)
-    setup = Setup(turned, lambda _: (given, collimation), at, plane, sideband, threads)
+    setup = Setup(turned, lambda _: (given, collimation), at, plane, sideband, threads, gap=gap)
     options = seed, effort, verify, num_particles, None
     problem = Problem(set_up, limits, ranges, *options, setup, is_auto, max_tune_move)
     with progress_bar(with_progress) as progress:
@@ -144,4 +150,7 @@ def _free_knobs(line: xt.Line, free: Mapping[str, Any] | str) -> tuple[dict[str,
             raise InputError(f"no element of the line follows a knob {knob!r}; check its name")
         if knob in line.metadata.get(knobs.UNSLICED, ()):
             raise InputError(f"the slices do not wholly follow {knob!r}; design on the thick line")
+        if knob in line.metadata.get(knobs.FIXED_KNOBS, ()):
+            lack = "sets more in MAD-X than in this line, such as a length; a study would follow it"
+            warnings.warn(f"The knob {knob!r} {lack}", stacklevel=3)
     return ranges, is_auto  # type: ignore[return-value]

@@ -112,6 +112,8 @@ class _Loop:
     def _attempt(self, settings: Settings, simulation: Simulation, limits: Limits) -> None:
         """Search and track. If Ctrl-C comes before the first verdict, the model gives one."""
         problem, progress, number = self.problem, self.progress, len(self.attempts)
+        if problem.setup and (gap := problem.setup.gap(settings)):
+            simulation.source = simulation.source._replace(gap=gap)
         (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
         search, cut, ring = Search(seen, limits, seed, problem.effort), "", simulation.ring
         options: dict[str, Any] = {"stride": problem.stride, "progress": progress}

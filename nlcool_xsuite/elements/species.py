@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from typing import Any
 
 import xtrack as xt
 from scipy.constants import physical_constants
@@ -49,3 +50,14 @@ def _unknown(name: str) -> InputError:
         f"unknown particle {name!r}; use a name such as proton, antiproton, H-, Pb208 for a bare "
         "nucleus, or Pb54+ and 207Pb54+ for a charge state"
     )
+
+
+def with_species(stored: Any, particle: str | None, p0c: float | None) -> xt.Particles:
+    """A line's reference particle, with the user's species or momentum in place of its own."""
+    if p0c is None and stored is None:
+        raise InputError("the lattice has no reference particle; give --particle and --p0c (in eV)")
+    p0c = p0c or float(stored.p0c[0])
+    if particle is None and stored is not None:
+        ratios = {key: float(getattr(stored, key)[0]) for key in ("mass_ratio", "charge_ratio")}
+        return xt.Particles(mass0=stored.mass0, q0=stored.q0, p0c=p0c, **ratios)
+    return reference_particle(particle or "proton", p0c)

@@ -1,7 +1,7 @@
 """A user's choice of a line and of knobs, checked against what a lattice has."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import xtrack as xt
@@ -35,9 +35,12 @@ def check_knobs(knobs: Mapping[str, float], known: Sequence[str]) -> None:
             raise InputError(f"the lattice has no knob {knob!r}; {suggest(knob, known)}")
 
 
-def warn_of_idle(line: xt.Line, knobs: Iterable[str]) -> None:
+def warn_of_idle(
+    line: xt.Line, knobs: Iterable[str], acts: Callable[[str], bool] = lambda knob: False
+) -> None:
+    """`acts` is asked of a knob that no element follows, since the files may have copied it."""
     for knob in knobs:
-        if knob not in line.vars or not lines.knob_reaches(line, knob):
+        if not ((knob in line.vars and lines.knob_reaches(line, knob)) or acts(knob)):
             message = f"the knob {knob!r} changes nothing in this line: no element follows it"
             warnings.warn(message, stacklevel=2)
 

@@ -14,10 +14,11 @@ from ..base import checks
 from ..base.exceptions import FileError, InputError, NlcoolError, one_line, suggest
 from ..base.progress import stage
 from ..elements import one_turn_map, simple_ring
-from ..elements.species import reference_particle
+from ..elements.species import with_species
 from .choices import check_knobs, choose_line, warn_of_idle
 from .foreign import refuse_by_suffix, refuse_foreign
-from .madx import loading, safety
+from .madx import safety
+from .madx.loading import MadxJob
 from .madx.running import SECONDS, MadxPermissions
 from .madx.source import Source
 from .text import decode, is_file, is_json, parse_json, read_bytes
@@ -132,8 +133,7 @@ def build_line(
         check_knobs(knobs, _MAP_KNOBS)
         line = one_turn_map(**knobs)
     elif lattice.source:
-        is_built_in = lattice.source.paths == [_FODO]
-        line = loading.load(lattice.source, name, knobs, particle, p0c, permissions, is_built_in)
+        line = madx_job(lattice.source, name, particle, p0c, permissions).load(knobs)
     else:
         line = _from_json(lattice, name)
         check_knobs(knobs, list(line.vars.keys()))
@@ -141,8 +141,18 @@ def build_line(
             line.vars[knob] = value
         warn_of_idle(line, knobs)
     if particle or p0c or line.particle_ref is None:
-        line.particle_ref = _reference(line, particle, p0c)
+        line.particle_ref = with_species(line.particle_ref, particle, p0c)
     return line
+
+
+def madx_job(
+    source: Source,
+    name: str | None,
+    particle: str | None,
+    p0c: float | None,
+    permissions: MadxPermissions,
+) -> MadxJob:
+    return MadxJob(source, name, particle, p0c, permissions, is_built_in=source.paths == [_FODO])
 
 
 def _from_json(lattice: Lattice, name: str | None) -> xt.Line:
@@ -172,14 +182,3 @@ def _from_json(lattice: Lattice, name: str | None) -> xt.Line:
     if line.mode == "compose":
         line.end_compose()
     return line
-
-
-def _reference(line: xt.Line, particle: str | None, p0c: float | None) -> xt.Particles:
-    """The line's own, with the user's species or momentum in place of its own."""
-    stored = line.particle_ref
-    if p0c is None and stored is None:
-        raise InputError("the lattice has no reference particle; give --particle and --p0c (in eV)")
-    p0c = p0c or float(stored.p0c[0])
-    if particle is None and stored is not None:
-        return xt.Particles(mass0=stored.mass0, q0=stored.q0, p0c=p0c)
-    return reference_particle(particle or "proton", p0c)

@@ -24,7 +24,7 @@ from ..simulation.verdict import Verdict
 from ..tracking.errors import Errors
 from . import hdf5
 from .schedules import load_schedule, save_schedule
-from .strengths import save_strengths
+from .strengths import Handover, save_strengths
 from .tables import write_records, write_table
 from .text import parse_json, read_text
 
@@ -80,9 +80,10 @@ def save_result(
             figure.savefig(stage / "tolerance.png")
         if result.details.get("tried"):
             plots.settings_figure(result).savefig(stage / "settings.png")
-        if result.settings:
+        handover = (stored := result.details.get("handover")) and Handover(**stored)
+        if result.settings or handover:
             given = result.details.get("given", {}).get("set", {})
-            save_strengths(stage / "settings.str", given, result.settings)
+            save_strengths(stage / "settings.str", given, result.settings, handover)
         write_report(result, stage / "report.html", package_versions())
         if add_files:
             add_files(stage)

@@ -38,6 +38,10 @@ class Setup(NamedTuple):
     """The knobs that the user has set."""
     spelt: Callable[[str], str] = str
     """A knob's name in the line, from the user's name for it."""
+    follows: Callable[[Settings], bool] = lambda settings: True
+    """Whether the line's own expressions give the ring at these values."""
+    gap: Callable[[Settings], str] = lambda settings: ""
+    """How the ring that these values give their user differs from `line`, if it does."""
 
 
 @dataclass(frozen=True)

@@ -64,10 +64,11 @@ class Machine:
 
     @stage("Finding what the knobs do")
     def response(self, is_auto: bool) -> Response:
-        line, lenses = self._setup.line(self._starts), self.reading.lenses
+        followed, lenses = set(filter(self._is_followed, self._free)), self.reading.lenses
+        line = self._setup.line(self._starts)
         wiring, knobs, curves, spelt = Wiring(line), [], dict[str, Curve](), self._setup.spelt
         for name, ends in self._free.items():
-            patterns = graph.follows(line, spelt(name)) and wiring.patterns(spelt(name))
+            patterns = wiring.patterns(spelt(name)) if name in followed else None
             knobs.append(Knob(name, self._starts[name], *ends, patterns or {}, is_given=True))
         if is_auto:
             others = list(wiring.free({spelt(name) for name in (*self._setup.kept, *self._free)}))
@@ -114,6 +115,11 @@ class Machine:
             for knob in response.knobs
             for order, (sites, _, ratings) in knob.patterns.items()
         )
+
+    def _is_followed(self, knob: str) -> bool:
+        line, (low, high) = self._setup.line(self._starts), self._free[knob]
+        nudged = self._starts | {knob: self._starts[knob] + (high - low) / 20}
+        return graph.follows(line, self._setup.spelt(knob)) and self._setup.follows(nudged)
 
     def _stable_start(self) -> tuple[Settings, Reading]:
         starts = {k: self._own.get(k, _along(ends, 0.5)) for k, ends in self._free.items()}

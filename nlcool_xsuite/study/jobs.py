@@ -77,7 +77,9 @@ def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) ->
         if design:
             found = solve(bench.problem(), progress, notify, checkpoint)
             job = Job(found.result, found.messages, found.interrupted)
-            simulation = found.best.simulation
+            simulation, handover = found.best.simulation, bench.lines.handover(found.best.settings)
+            if handover:
+                found.result.details["handover"] = handover._asdict()
         else:
             plan = plan_for(bench.study, simulation := bench.simulation())
             job = Job(run_plan(bench, simulation, plan, notify, checkpoint, progress=progress))

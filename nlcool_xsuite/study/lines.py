@@ -1,16 +1,23 @@
 """A study's lattice at any values of its knobs, loaded and sliced no more often than it must be."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import xtrack as xt
 
 from ..backend import knobs
 from ..backend.copies import copy_line
+from ..backend.differences import difference
 from ..backend.keeping import kept
-from ..files.lattices import Lattice, build_line, read_lattice
+from ..base.exceptions import NlcoolError
+from ..files.lattices import Lattice, build_line, madx_job, read_lattice
+from ..files.madx.handing import hand_over
+from ..files.madx.loading import MadxJob
 from ..files.madx.running import MadxPermissions
+from ..files.strengths import Handover
 from ..ring.places import Place
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from ..ring.thin import SLICING_FAULTS, slice_ring, thin_copy
@@ -35,6 +42,9 @@ class Lines:
         self._study = study
         self._setter: knobs.KnobSetter | None = None
         self._loaded_with: Settings = {}
+        self._followed: dict[str, bool] = {}
+        self._answers: dict[str, Any] = {}
+        self._permissions = MadxPermissions(study.run_madx, study.madx_seconds)
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -46,22 +56,53 @@ class Lines:
 
     def thick(self, settings: Settings) -> xt.Line:
         """Knobs that the elements follow are just turned. Any other takes a new load."""
-        study, settings = self._study, {self.spelt(k): x for k, x in settings.items()}
-        if self._setter and self.lattice.name and self._loaded_with.keys() <= settings.keys():
-            turned = dict(settings.items() - self._loaded_with.items())
-            if all(knobs.follows(self._setter.line, knob) for knob in turned):
-                return self._setter.turn(turned)
-        permissions = MadxPermissions(study.run_madx, study.madx_seconds)
-        beam = study.particle, study.p0c
-        line = self._kept(
-            settings,
-            lambda: build_line(self.lattice, study.line, self._all(settings), *beam, permissions),
-        )
-        self._setter, self._loaded_with = knobs.KnobSetter(line), settings
+        if self.follows(settings):
+            assert self._setter
+            return self._setter.turn(self._turned(settings))
+        line = self._kept(settings, lambda: self._loaded(self._all(settings)))
+        self._setter, self._loaded_with = knobs.KnobSetter(line), self._spelt(settings)
         return line
+
+    def follows(self, settings: Settings, at_these_values: bool = False) -> bool:
+        """Whether turning the loaded line gives the ring that a new load would.
+
+        Only MAD-X knows what its files do with a knob, so it is asked when one is first turned.
+        """
+        setter, turned = self._setter, self._turned(settings)
+        if not (setter and self._loaded_with.keys() <= self._spelt(settings).keys()):
+            return False
+        if not (self.lattice.name and all(knobs.follows(setter.line, knob) for knob in turned)):
+            return False
+        known = [self._followed.get(knob) for knob in turned]
+        if False in known or not (self._job and known and (at_these_values or None in known)):
+            return False not in known
+
+        def ask(job: MadxJob = self._job) -> bool:
+            with suppress(NlcoolError):  # A new load will say what is wrong.
+                return not difference(setter.turn(turned), job.held(self._all(settings))[0])
+            return False
+
+        facts = "follows", sorted(self._loaded_with.items())
+        self._followed |= dict.fromkeys(turned, found := self._once(settings, ask, *facts))
+        return found
+
+    def handover(self, settings: Settings) -> Handover | None:
+        """From the files afresh, with all knobs set after them. None if there is none of either."""
+        if not (self.lattice.name and (every := self._all(settings))):
+            return None
+
+        def check() -> Handover:
+            tracked = self.thick(settings)
+            if self._job:
+                return hand_over(self._job, every, list(self._all({})), tracked)
+            with warnings.catch_warnings(action="ignore"):
+                return Handover(gap=difference(self._loaded(every), tracked))
+
+        return self._once(settings, check, "handover")
 
     def tracked(self, settings: Settings, action: float | None) -> Tracked:
         """Sliced if the study asks for that, with Ω₂ kept at this action."""
+        self.follows(settings, at_these_values=True)  # The files may branch on a knob.
         thick, at = self.thick(settings), self._study.at
         if not (self._study.thin and gains_from_slicing(thick)):
             advice = "The magnets are thick; --thin would track them hundreds of times as fast."
@@ -75,8 +116,29 @@ class Lines:
 
         return self._kept(settings, sliced, "thin", at, action)
 
+    @cached_property
+    def _job(self) -> MadxJob | None:
+        study, source = self._study, self.lattice.source
+        beam = study.particle, study.p0c
+        return madx_job(source, study.line, *beam, self._permissions) if source else None
+
+    def _loaded(self, every: Settings) -> xt.Line:
+        beam = self._study.particle, self._study.p0c
+        return build_line(self.lattice, self._study.line, every, *beam, self._permissions)
+
+    def _spelt(self, settings: Settings) -> Settings:
+        return {self.spelt(knob): value for knob, value in settings.items()}
+
+    def _turned(self, settings: Settings) -> Settings:
+        return {k: x for k, x in self._spelt(settings).items() if self._loaded_with.get(k) != x}
+
     def _all(self, settings: Settings) -> Settings:
-        return {self.spelt(k): x for k, x in (self._study.set | settings).items()}
+        return self._spelt(self._study.set | settings)
+
+    def _once(self, settings: Settings, ask: Callable[[], T], *facts: object) -> T:
+        if (key := repr((sorted(self._all(settings).items()), facts))) not in self._answers:
+            self._answers[key] = self._kept(settings, ask, *facts)
+        return self._answers[key]
 
     def _kept(self, settings: Settings, build: Callable[[], T], *facts: object) -> T:
         """Only a lattice whose one text is all that it reads can be known again."""

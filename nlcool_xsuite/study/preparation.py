@@ -22,6 +22,7 @@ from ..files.measurements import load_tune_curve
 from ..files.particles import is_result, load_particles
 from ..files.results import stored_emittance
 from ..files.schedules import load_pulse
+from ..files.strengths import Handover
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place
 from ..settings.aim import Settings, Setup
@@ -68,7 +69,8 @@ class Workbench:
     def problem(self) -> Problem:
         study, free = self.study, self.study.ranges
         place = study.at, study.plane, study.sideband, study.threads
-        setup = Setup(self.lines.thick, self._beam, *place, study.set, self.lines.spelt)
+        knobs = study.set, self.lines.spelt, self.lines.follows, self._gap
+        setup = Setup(self.lines.thick, self._beam, *place, *knobs)
         kept = self._kept.get(self._key)
         line = kept.line if kept else first_line(setup, free)[0]
         frequency = reference_speed(line) / (line.get_length() or 1.0)
@@ -87,6 +89,9 @@ class Workbench:
     def emittances(self, simulation: Simulation) -> dict[str, float | None]:
         """What σ means in each plane."""
         return _View(simulation.line, None, self.study).emittances
+
+    def _gap(self, settings: Settings) -> str:
+        return (self.lines.handover(settings) or Handover()).gap
 
     def _beam(self, thick: xt.Line) -> tuple[Beam | xt.Particles, Collimation | None]:
         view = _View(thick, self.study.at, self.study)

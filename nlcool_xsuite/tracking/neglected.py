@@ -47,6 +47,8 @@ class Source(NamedTuple):
     """The emittances [m] of a kicked beam before its kick, in the driven plane and the other."""
     collective: Sequence[str] = ()
     """The line's elements that feel the bunch's charge."""
+    gap: str = ""
+    """How the ring that a plan's settings give their user differs from this one, if it does."""
 
     @staticmethod
     def of(line: xt.Line, beam: Beam | xt.Particles, intensity: float | None) -> "Source":
@@ -84,6 +86,12 @@ class Source(NamedTuple):
                 "that is tracked. Give the intensity, or particles whose weights add up to it."
             )
             found.append(Neglected(text, True, "the bunch's charge"))
+        if self.gap:
+            text = f"The settings do not give the ring that was tracked, since {self.gap}. "
+            text += "Write their values into the lattice's own files, and design for those."
+            found.append(
+                Neglected(text, True, f"the ring that its settings give, where {self.gap}")
+            )
         if self.intensity:
             found.append(_space_charge(inputs, self.intensity, self.unkicked))
         return found

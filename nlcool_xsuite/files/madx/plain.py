@@ -33,13 +33,6 @@ _ATTRIBUTES = {
     "beam": ("particle", "pc", "energy", "npart", "kbunch", "bunched", "sige", "sigt", "et"),
 }
 """By class, those that the parser is known to read right."""
-_RARE = {
-    **dict.fromkeys(("srotation", "xrotation", "yrotation"), ("angle",)),
-    "translation": ("dx", "dy"),
-    "rfmultipole": ("volt", "lag", "freq", "knl", "ksl", "pnl", "psl", "tilt"),
-    "crabcavity": ("volt", "lag", "freq", "tilt"),
-}
-"""Likewise, for the classes that our own conversion lacks."""
 _EMITTANCES = ("ex", "ey", "exn", "eyn")
 _MISREAD = re.compile(r"->|\d[dD][-+]?\d")
 _CHANGES_THE_RING = re.compile(r"[ ,](range|deltap)\b ?:?=")
@@ -47,12 +40,11 @@ _ATTRIBUTE = re.compile(rf"(?:,|(?<=\w) (?={NAME} ?:?=)) ?-?({NAME}) ?(?=:?=|,|$
 _SPECIES = re.compile(r"""particle ?= ?["']?(proton|antiproton|electron|positron)\b""")
 
 
-def first_doubt(source: Source, with_rare_elements: bool = False) -> str | None:
+def first_doubt(source: Source) -> str | None:
     """Where the text has something that the parser is not known to read right."""
     if source.flat is None:
         return f"{source.paths[0]}, with its conditional return,"
-    classes = _ATTRIBUTES | (_RARE if with_rare_elements else {})
-    kinds = {name: name for name in classes}
+    kinds = {name: name for name in _ATTRIBUTES}
     for path, statement in source.flat:
         code = statement.code
         if statement.in_macro or not code:
@@ -61,7 +53,7 @@ def first_doubt(source: Source, with_rare_elements: bool = False) -> str | None:
             continue
         kind = kinds.get(statement.verb)
         is_known = re.match(rf"{NAME} ?:?=", code) or (
-            kind and _is_plain(code, kind, classes[kind])
+            kind and _is_plain(code, kind, _ATTRIBUTES[kind])
         )
         is_exact = not _MISREAD.search(code) and (kind == "line" or calls_plain_functions(code))
         if statement.end != ";" or not (is_known and is_exact):
@@ -83,7 +75,7 @@ def _is_plain(code: str, kind: str, own: tuple[str, ...]) -> bool:
     return named <= {*own, *_APERTURE, *BOOKKEEPING, *(_EMITTANCES if kind == "beam" else ())}
 
 
-def parse(source: Source, knobs: Mapping[str, float]) -> xt.Environment:
+def parse(source: Source, knobs: Mapping[str, float], afterwards: str = "") -> xt.Environment:
     """The knobs take the place of the files' own assignments to them."""
     kept = [
         (path, each)
@@ -94,7 +86,7 @@ def parse(source: Source, knobs: Mapping[str, float]) -> xt.Environment:
     text = preset + "".join(f"{bracketed(statement.code)};\n" for _, statement in kept)
     try:
         with xo.settings.override(print_mode="suppress"), warnings.catch_warnings(action="ignore"):
-            return xt.load(string=text, format="madx")
+            return xt.load(string=text + afterwards, format="madx")
     except Exception as error:  # The parser and each element refuse in their own ways.
         number = getattr(error, "line", None)
         if isinstance(number, int) and 0 < number <= len(kept):

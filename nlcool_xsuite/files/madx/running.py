@@ -57,16 +57,23 @@ def is_available() -> bool:
 
 @stage("Running MAD-X")
 def run(
-    source: Source, name: str | None, overrides: Overrides, permissions: MadxPermissions
+    source: Source,
+    name: str | None,
+    overrides: Overrides,
+    permissions: MadxPermissions,
+    with_behaviour: bool = True,
 ) -> dict[str, Any]:
     """What child/ring.py finds. A job that is not trusted is confined, or else must be harmless."""
-    seconds, is_trusted = permissions.seconds, permissions.is_trusted
-    answer = _run(source, name, overrides, seconds, is_confined=not is_trusted, with_macros=True)
+    seconds, is_confined = permissions.seconds, not permissions.is_trusted
+    job = source, name, overrides, seconds, with_behaviour
+    answer = _run(*job, is_confined=is_confined, with_macros=True)
     if "is_unconfined" in answer:
         nothing = Source(source.paths[:1], [[]], [])  # An empty job tells which commands MAD-X has.
-        idle = _run(nothing, None, Overrides(), seconds, is_confined=False, with_macros=False)
+        idle = _run(
+            nothing, None, Overrides(), seconds, False, is_confined=False, with_macros=False
+        )
         safety.check(source, idle["commands"])
-        answer = _run(source, name, overrides, seconds, is_confined=False, with_macros=False)
+        answer = _run(*job, is_confined=False, with_macros=False)
     return answer
 
 
@@ -75,6 +82,7 @@ def _run(
     name: str | None,
     overrides: Overrides,
     seconds: float,
+    with_behaviour: bool,
     is_confined: bool,
     with_macros: bool,
 ) -> dict[str, Any]:
@@ -83,10 +91,11 @@ def _run(
         (folder / "job").mkdir()
         order = {
             "job": write_script(source, overrides, folder / "job", with_macros),
-            "afterwards": overrides.assignments,
+            "afterwards": overrides.ending,
             "name": name and name.lower(),
             "lines": source.lines,
-            "solenoids": _deferred_solenoids(source),
+            "solenoids": {} if overrides.afterwards else _deferred_solenoids(source),
+            "with_behaviour": with_behaviour,
             "in_use": source.in_use,
             "seconds": seconds,
             "is_confined": is_confined,

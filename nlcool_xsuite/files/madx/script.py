@@ -28,10 +28,13 @@ class Overrides:
     knobs: Mapping[str, float] = field(default_factory=dict)
     beam: str = ""
     """Attributes of a `beam` statement."""
+    afterwards: str = ""
+    """A strength file without its comments. The ring is then left just as MAD-X has it."""
 
     @property
-    def assignments(self) -> str:
-        return "".join(f"{knob} = {value!r};" for knob, value in self.knobs.items())
+    def ending(self) -> str:
+        pins = (f"{knob} = {value!r};" for knob, value in self.knobs.items())
+        return "".join(pins) + self.afterwards
 
 
 def write_script(source: Source, overrides: Overrides, folder: Path, with_macros: bool) -> str:

@@ -1,14 +1,15 @@
-"""The variables that MAD-X text assigns and uses."""
+"""The variables that MAD-X text names, and those that a formula rests on."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from ...base.exceptions import InputError
 from .source import NAME, Source
 
-_ASSIGNMENT = re.compile(rf"(?:(?:real|int|const|shared) )*({NAME}) ?(:?=)(.*)")
-_ATTRIBUTE = re.compile(rf"({NAME}) ?(:?=) ?(\{{[^}}]*\}}|[^,]*)")
+_ASSIGNMENT = re.compile(rf"(?:(?:real|int|const|shared) )*({NAME}) ?:?=(.*)")
+_ATTRIBUTE = re.compile(rf"({NAME}) ?:?= ?(\{{[^}}]*\}}|[^,]*)")
 _VARIABLE = re.compile(rf"(?<![\w.>]){NAME}(?![\w.$]| ?\(| ?->)")
 _DIVISOR = re.compile(rf"/ ?\(? ?({NAME})(?![\w.$]| ?\(| ?->| ?[-+])")
 _WORDS = {
@@ -16,35 +17,38 @@ _WORDS = {
     *("range", "class", "pattern", "flag", "element", "table", "file", "column", "by", "text"),
 }
 """Attributes whose values are not expressions."""
-_READING_THE_RING = ("match", "correct", "efcomp", "exec", "taper", "setvars", "setvars_lin")
-"""What these do may depend on any variable."""
+
+
+def rested_on(formulas: Iterable[str], variables: Mapping[str, Any]) -> set[str]:
+    """The variables that these follow, directly or not. `variables` are a ring's of MAD-X."""
+    found, pending = set[str](), {" , ".join(formulas)}
+    while names := set(_VARIABLE.findall(" , ".join(pending))) - found:
+        found |= names
+        pending = {variables[name][1] or "" for name in names & variables.keys()}
+    return found
+
+
+def in_use(ring: Mapping[str, Any]) -> set[str]:
+    """The variables that the elements of a ring of MAD-X's follow."""
+    given = (each for node in ring["elements"] for each in node["formulas"].values())
+    texts = {text for each in given for text in (each if isinstance(each, list) else [each])}
+    return rested_on(filter(None, texts), ring["variables"])
 
 
 class Variables:
+    """Only the text shows a variable that is read at once, and a division by it."""
+
     def __init__(self, source: Source) -> None:
         self.formulas: dict[str, list[str]] = defaultdict(list)
         """By the variable that they are assigned to. Those of attributes are under ""."""
-        self.read_at_once: set[str] = set()
-        self._declared: set[str] = set()
         for _, statement in source.statements():
             code = re.sub(r'"[^"]*"', "", statement.code)
             if statement.end == "{":
-                found = [("", "=", code[len(statement.verb) :])]
+                self.formulas[""].append(code[len(statement.verb) :])
             elif match := _ASSIGNMENT.fullmatch(code):
-                found = [(match[1], match[2], match[3])]
-                if "const " in code[: match.start(1)]:
-                    self._declared.add(match[1])
+                self.formulas[match[1]].append(match[2])
             else:
-                found = [
-                    ("", sign, v) for k, sign, v in _ATTRIBUTE.findall(code) if k not in _WORDS
-                ]
-            for name, sign, formula in found:
-                self.formulas[name].append(formula)
-                if sign == "=":
-                    self.read_at_once.update(_VARIABLE.findall(formula))
-        self._is_state_read = any(
-            each.verb in _READING_THE_RING and not each.in_macro for _, each in source.statements()
-        )
+                self.formulas[""] += [x for key, x in _ATTRIBUTE.findall(code) if key not in _WORDS]
         self.inputs = {
             name: set(_VARIABLE.findall(" , ".join(formulas)))
             for name, formulas in self.formulas.items()
@@ -52,26 +56,14 @@ class Variables:
         self.names = {*self.formulas, *(n for names in self.inputs.values() for n in names)}
         self.names -= {"", "true", "false"}
 
-    def fixed_in(self, numbers: Iterable[str]) -> set[str]:
-        """The variables whose values are copied, and not followed, when the ring is built.
-
-        Args:
-            numbers: The formulas of attributes of which the line holds only the value.
-        """
-        if self._is_state_read:
-            return self.names
-        return self._sources({*self.read_at_once, *_VARIABLE.findall(" , ".join(numbers))})
-
-    def constants(self, numbers: Iterable[str], values: Mapping[str, float]) -> set[str]:
-        """Those that are declared so, MAD-X's own, and those in lengths, ratings and the like."""
-        own = {name for name in self.names - self.formulas.keys() if values.get(name)}
-        return own | self._declared | self._sources(set(_VARIABLE.findall(" , ".join(numbers))))
-
     def check_divisions(self, values: Mapping[str, float], knobs: Mapping[str, float]) -> None:
-        """MAD-X takes an undefined variable for zero, and a division by zero for zero too."""
+        """MAD-X takes an undefined variable for zero, and a division by zero for zero too.
+
+        A name with no value never ran as one: it is a macro's argument, or in a branch not taken.
+        """
         for name, formulas in self.formulas.items():
             for divisor in sorted(set(_DIVISOR.findall(" , ".join(formulas)))):
-                if values.get(divisor, 0) or "" not in self._followers({name}):
+                if values.get(divisor, 1) or "" not in self._followers({name}):
                     continue
                 unset = self._sources({divisor}) - self.formulas.keys() - knobs.keys()
                 if lacking := sorted(each for each in unset if not values.get(each, 0)):
@@ -85,8 +77,5 @@ class Variables:
         return self._followers(names | more) if more else names
 
     def _sources(self, names: set[str]) -> set[str]:
-        found, pending = set[str](), names
-        while pending:
-            found |= pending
-            pending = {each for one in pending for each in self.inputs.get(one, ())} - found
-        return found
+        more = {each for name in names for each in self.inputs.get(name, ())} - names
+        return self._sources(names | more) if more else names

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from cpymad import libmadx
 
-_BEAM_VALUE = re.compile(r"\bbeam(%[\w.$]+)?->\w+")
+_REFERENCE = re.compile(r"([a-z_][\w.$%]*) ?-> ?(\w+)")
+_CONSTANT = 0
 _RAYS, _PROBES_PER_RAY = 8, 32
 _NEEDS_SLICING = ("sextupole", "octupole", "elseparator")
 """MAD-X's `track` takes none of these with a length."""
@@ -38,8 +39,11 @@ def findings(order: dict[str, Any]) -> Iterator[dict[str, Any]]:
     beam = {key: each.value for key, each in libmadx.get_sequence_beam(name)["data"].items()}
     variables = {each: _stated(libmadx.get_var(each)) for each in libmadx.get_globals()}
     ring = {"name": name, "is_line": name in order["lines"], "elements": nodes}
+    ring["constants"] = [each for each in variables if libmadx.get_var_type(each) == _CONSTANT]
+    ring["has_own_beam"] = name in libmadx.get_beam_names()
     yield {"ring": ring | {"variables": variables, "beam": beam}}
-    yield from _behaviour(name, nodes, beam["bv"])
+    if order["with_behaviour"]:
+        yield from _behaviour(name, nodes, beam["bv"])
 
 
 def _say(statements: str) -> None:
@@ -114,13 +118,21 @@ def _is_closed(name: str) -> bool:
 
 
 def _stated(parameter: Any) -> tuple[Any, Any]:
-    """Its value, and its formula with the beam's numbers put in."""
+    """Its value, and its formula in variables alone."""
+    text = parameter.expr
+    return parameter.value, [*map(_plain, text)] if isinstance(text, list) else _plain(text)
 
-    def plain(text: str | None) -> str | None:
-        return text and _BEAM_VALUE.sub(lambda found: f"({libmadx.eval(found[0])!r})", text)
 
-    formula = parameter.expr
-    return parameter.value, [*map(plain, formula)] if isinstance(formula, list) else plain(formula)
+def _plain(formula: str | None) -> str | None:
+    """With what each `element->attribute` stands for: a formula, or else a number."""
+
+    def meant(found: re.Match[str]) -> str:
+        index = libmadx.get_global_element_index(found[1])
+        held = libmadx.get_global_element(index)["data"].get(found[2]) if index >= 0 else None
+        own = held.expr if held and isinstance(held.expr, str) else None
+        return f"({_plain(own) or repr(libmadx.eval(found[0]))})"
+
+    return formula and _REFERENCE.sub(meant, formula)
 
 
 @cache

@@ -1,0 +1,106 @@
+"""What a strength file needs beside its knobs, for MAD-X to hold the ring that was tracked.
+
+A knob's new value does not reach what the files copied from it, matched to it or built with it. So
+MAD-X is given the files and the strength file, and is asked what still differs.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xtrack as xt
+
+from ...backend.differences import difference
+from ...base.exceptions import NlcoolError
+from ...base.progress import stage
+from ..strengths import Handover
+from .loading import Held, MadxJob
+from .variables import in_use
+
+
+@stage("Checking the strength file")
+def hand_over(
+    job: MadxJob, knobs: Mapping[str, float], given: Sequence[str], tracked: xt.Line
+) -> Handover:
+    """`given` are the knobs that the user set, without which the files may make no ring."""
+    refusal = None
+    for before in dict.fromkeys([(), tuple(given)]):
+        try:
+            return _completed(job, knobs, before, tracked)
+        except NlcoolError as error:
+            refusal = error
+    return Handover(gap=f"the files cannot be read with it ({refusal})")
+
+
+def _completed(
+    job: MadxJob, knobs: Mapping[str, float], before: Sequence[str], tracked: xt.Line
+) -> Handover:
+    """From the gentlest remedy to the harshest, for as long as something differs."""
+    assignments = "".join(f"{knob} = {value!r};" for knob, value in knobs.items())
+
+    def loaded(more: Sequence[str]) -> tuple[str, Held]:
+        line, ring = job.held({knob: knobs[knob] for knob in before}, assignments + "".join(more))
+        return difference(line, tracked), ring
+
+    more: tuple[str, ...] = ()
+    gap, ring = loaded(more)
+    if gap:
+        meant_line, meant = job.held(knobs)
+        if job.is_parsed:
+            meant, ring = _parsed(meant_line), _parsed(job.held({}, assignments)[0])
+        for remedy in (_variables,) if job.is_parsed else (_variables, _attributes, _errors, _use):
+            if gap and (new := [x for x in remedy(ring, meant) if x not in assignments]):
+                gap, ring = loaded(more := (*more, *new))
+    return Handover(more, tuple(before), gap)
+
+
+def _parsed(line: xt.Line) -> Held:
+    """Of a line from xtrack's parser, whose elements may follow any of its variables."""
+    plain = (name for name in line.vars.keys() if line.vars[name]._expr is None)  # noqa: SIM118
+    return {"variables": {name: (line.vars.val[name], None) for name in plain}}
+
+
+def _variables(ring: Held, meant: Held) -> Iterator[str]:
+    wanted = in_use(meant) - set(ring["constants"]) if "elements" in meant else meant["variables"]
+    for name, (value, formula) in meant["variables"].items():
+        own, own_formula = ring["variables"].get(name, (0.0, None))
+        if name in wanted and (formula != own_formula or (not formula and value != own)):
+            yield f"{name} := {formula};" if formula else f"{name} = {value!r};"
+    if (beam := meant.get("beam")) and beam["pc"] != ring["beam"]["pc"]:
+        own = f"sequence={meant['name']}, " if meant["has_own_beam"] else ""
+        yield f"beam, {own}pc={beam['pc']!r};"
+
+
+def _attributes(ring: Held, meant: Held) -> Iterator[str]:
+    held = {node["name"]: node["values"] for node in ring["elements"]}
+    for name, values in {x["name"]: x["values"] for x in meant["elements"]}.items():
+        if name.startswith("drift_") or "$" in name or name not in held:
+            continue
+        for key in sorted(values.keys() | held[name].keys()):
+            own = held[name].get(key)
+            value = values.get(key, [0.0] if isinstance(own, list) else 0.0)
+            if own != value and np.asarray(value).dtype == float:
+                yield f"{name}, {key}={_written(value)};"
+
+
+def _errors(ring: Held, meant: Held) -> Iterator[str]:
+    """Those of the field, which may be relative to a strength."""
+    held = {node["node_name"]: node["errors"].get("field_errors") for node in ring["elements"]}
+    for node in meant["elements"]:
+        errors, place = node["errors"].get("field_errors"), node["node_name"]
+        if errors and errors != held.get(place, errors):
+            normal, skew = (_written(np.trim_zeros(each, "b") or [0.0]) for each in errors)
+            yield (
+                "eoption, add=false; select, flag=error, clear; "
+                f"select, flag=error, range={place}; efcomp, dkn={normal}, dks={skew};"
+            )
+
+
+def _use(ring: Held, meant: Held) -> Iterator[str]:
+    """Only this moves elements and changes their lengths. It also wipes their errors."""
+    if not any(node["errors"] for node in meant["elements"]):
+        yield f"use, sequence={meant['name']};"
+
+
+def _written(value: Any) -> str:
+    return f"{{{', '.join(map(repr, value))}}}" if isinstance(value, list) else repr(value)
