@@ -30,6 +30,8 @@ class Conversion:
     quirks: dict[str, str] = field(default_factory=dict)
     """Known faults of MAD-X's twiss, with the first element that meets each."""
     drives: list[str] = field(default_factory=list)
+    sparing: list[str] = field(default_factory=list)
+    """The elements that must not move the closed orbit."""
 
 
 def convert(ring: dict[str, Any]) -> Conversion:
@@ -41,13 +43,14 @@ def convert(ring: dict[str, Any]) -> Conversion:
     made: dict[str, tuple[dict[str, Any], list[str]]] = {}
     for number, held in enumerate(ring["elements"][1:-1][::way]):
         name = held["node_name"].split("[")[0]
-        if name in made and (made[name][0] != held or name in env.vars):
-            name += f":{number}"  # It has errors of its own.
+        is_lens = held["base_type"] in ("beambeam", "wire")
+        if name in made and (made[name][0] != held or name in env.vars or is_lens):
+            name += f":{number}"  # It has errors of its own, or an orbit.
         if name in env.vars or name == ring["name"]:
             name += "_element"
         if name not in made:
-            node = Node(held, formulas, way, is_placed=not ring["is_line"])
-            parts = parts_of(node, ring["beam"]["charge"])
+            node = Node(held, formulas, ring["beam"], is_placed=not ring["is_line"])
+            parts = parts_of(node)
             made[name] = held, [name + suffix for suffix, _, _ in parts]
             for suffix, kind, fields in parts:
                 _put(env, name + suffix, kind, fields, buffer)
@@ -56,6 +59,8 @@ def convert(ring: dict[str, Any]) -> Conversion:
             found.unseen += [(name + suffix, *rest) for suffix, *rest in node.unseen]  # type: ignore[misc]
             if rating := node.rating:
                 found.line.metadata.setdefault(RATINGS, {})[name] = rating
+            if node.spares_orbit:
+                found.sparing += [name + end for end, kind, _ in parts if kind is not xt.Drift]
             if node.kind in DRIVES and node.number("volt"):
                 found.drives.append(node.name)
         names += made[name][1]

@@ -9,6 +9,7 @@ import numpy as np
 import xtrack as xt
 
 from ...backend.lines import value_of
+from . import rare
 from .apertures import aperture_of
 from .nodes import Node, Part, total
 
@@ -17,31 +18,15 @@ _PASSIVE = {
     *("collimator", "ecollimator", "rcollimator", "slmonitor", "blmonitor", "imonitor"),
     "sixmarker",
 }
-_IDLE_WITHOUT = {
-    **dict.fromkeys(("crabcavity", "twcavity"), ("volt",)),
-    **dict.fromkeys(("srotation", "xrotation", "yrotation"), ("angle",)),
-    "translation": ("dx", "dy", "ds"),
-    "rfmultipole": ("volt", "knl", "ksl"),
-    "elseparator": ("ex", "ey", "ex_l", "ey_l"),
-    "wire": ("current",),
-    "nllens": ("knll",),
-}
-"""Kinds that are not converted, but are drifts while these attributes are zero."""
 DRIVES = ("hacdipole", "vacdipole")
-_POSE = ("shift_x", "shift_y", "shift_s", "rot_x_rad", "rot_y_rad", "rot_s_rad_no_frame")
-_MIRRORED = np.array([-1, 1, -1, -1, 1, -1])
-"""What turning the line round does to each of those."""
 
 
-def parts_of(node: Node, charge: float) -> list[Part]:
-    """`charge` is that of MAD-X's beam."""
+def parts_of(node: Node) -> list[Part]:
     aperture, kind = aperture_of(node), node.kind
-    if kind == "rfcavity":
-        body = _cavity(node, charge)
-    elif kind in _MAKERS:
+    if kind in _MAKERS:
         body = _MAKERS[kind](node)
     else:
-        body = _passive(node)
+        body = rare.KINDS[kind][0](node) if rare.is_on(node) else _passive(node)
     if kind not in _WITH_FIELDS and np.any(node.errors.get("field_errors", 0)):
         node.left_out.append(f"the field errors of a {kind}")
     node.close()
@@ -49,25 +34,14 @@ def parts_of(node: Node, charge: float) -> list[Part]:
 
 
 def _passive(node: Node) -> list[Part]:
-    if node.kind == "beambeam" and node.number("charge", 1.0):
-        raise node.lack("the type beambeam", "charge")
-    if node.kind not in (*_PASSIVE, *_IDLE_WITHOUT, *DRIVES, "beambeam"):
+    if node.kind not in (*_PASSIVE, *rare.KINDS, *DRIVES, "twcavity"):
         raise node.lack(f"the type {node.kind}")
-    if keys := [key for key in _IDLE_WITHOUT.get(node.kind, ()) if np.any(node.number(key))]:
-        raise node.lack(f"the type {node.kind}", *keys)
+    if node.kind == "twcavity" and node.number("volt"):
+        raise node.lack("the type twcavity", "volt")
     if node.kind not in _PASSIVE:
         node.read_all()
     node.number("tilt")  # It rolls only the aperture.
     return [("", xt.Drift, {"length": node.length}) if node.length else ("", xt.Marker, {})]
-
-
-def _pose(node: Node) -> dict[str, Any]:
-    """MAD-X moves an element about its entry, which is the exit of one that is turned round."""
-    values = node.displacement * (_MIRRORED if node.way < 0 else 1)
-    pose = {field: value for field, value in zip(_POSE, values.tolist(), strict=True) if value}
-    if pose and node.way < 0:
-        pose["rot_shift_anchor"] = node.length
-    return pose | ({"rot_s_rad": node.get("tilt", -1)} if node.has("tilt") else {})
 
 
 def _fields(
@@ -104,6 +78,10 @@ def _spread(fields: dict[str, Any], length: float, **places: tuple[str, int]) ->
     return fields
 
 
+def _tapered(node: Node, strength: Any) -> Any:
+    return strength * (1 + node.get("ktap")) if node.has("ktap") else strength
+
+
 def _bend(node: Node) -> list[Part]:
     angle, length = node.number("angle"), node.length
     if not length:
@@ -114,12 +92,13 @@ def _bend(node: Node) -> list[Part]:
     fields = {"angle": node.get("angle"), "k1": node.get("k1", -1), "k2": node.get("k2")}
     fields |= _fields(node, lambda key, order: key == "knl" and order < 3, [], [])
     fields, feed_down = _spread(fields, length, k1=("knl", 1), k2=("knl", 2)), 0.0
-    if node.number("k0"):
-        fields["k0"], feed_down = node.get("k0"), (node.number("k0") * length - angle) / 2
+    if node.number("k0") or node.number("ktap"):
+        fields["k0"] = _tapered(node, node.get("k0") if node.number("k0") else angle / length)
+        feed_down = (value_of(fields["k0"]) * length - angle) / 2
     fint, fintx = node.number("fint"), node.number("fintx", -1.0)
     ends = [("e1", fint, "ent", "h1"), ("e2", fint if fintx < 0 else fintx, "exi", "h2")]
     is_rectangular = node.kind == "rbend"
-    sides, faces, pose = ("entry", "exit")[:: node.way], [], _pose(node)
+    sides, faces, pose = ("entry", "exit")[:: node.way], [], node.pose
     for side, (face, integral, short, curvature) in zip(sides, ends, strict=True):
         edge = {"angle": node.get(face), "angle_fdown": feed_down, "fint": integral}
         edge |= {"hgap": node.number("hgap"), "active": not node.number(f"kill_{short}_fringe")}
@@ -144,20 +123,19 @@ def _lens(node: Node) -> list[Part]:
     own = ("quadrupole", "sextupole", "octupole").index(node.kind) + 1
     normal, skew = f"k{own}", f"k{own}s"
     fields = {normal: node.get(normal, (-1) ** own), skew: node.get(skew, -((-1) ** own))}
+    fields = {key: _tapered(node, value) for key, value in fields.items()}
     # With no length MAD-X passes the magnet over, errors and all.
     fields |= _fields(node, lambda _, order: order == own and bool(node.length), [], [])
     fields = _spread(fields, node.length, **{normal: ("knl", own), skew: ("ksl", own)})
-    return [
-        ("", getattr(xt, node.kind.capitalize()), fields | {"length": node.length} | _pose(node))
-    ]
+    return [("", getattr(xt, node.kind.capitalize()), fields | {"length": node.length} | node.pose)]
 
 
 def _multipole(node: Node) -> list[Part]:
-    knl, ksl = node.series("knl"), node.series("ksl")
+    knl, ksl = ([_tapered(node, value) for value in node.series(key)] for key in ("knl", "ksl"))
     if ksl and value_of(ksl[0]):
         raise node.lack("the vertical bend ksl[0], which could be a knl[0] with a tilt,", "ksl")
     angle = node.get("angle") if node.number("angle") else knl[0] if knl else 0.0
-    fields, pose = _fields(node, lambda *_: True, knl, ksl), _pose(node)
+    fields, pose = _fields(node, lambda *_: True, knl, ksl), node.pose
     if node.number("tilt") and any(each[0] for each in node.errors.get("field_errors", ())):
         node.quirks.append(
             "MAD-X loses the direction of a dipole error in a tilted multipole, so give that "
@@ -208,36 +186,39 @@ def _kicker(node: Node) -> list[Part]:
     horizontal, vertical = map(total, kicks, node.corrections)
     fields = _fields(node, lambda _, order: not order, [total(-horizontal, -2 * error)], [vertical])
     shape = {"length": node.length, "isthick": node.length > 0}
-    return [("", xt.Multipole, fields | shape | _pose(node))]
+    return [("", xt.Multipole, fields | shape | node.pose)]
 
 
 def _edge(node: Node) -> list[Part]:
     shape = {key: node.get(key) for key in ("e1", "hgap", "fint")} | {"k": node.get("h")}
     side = "entry" if bool(node.number("entrance")) == (node.way > 0) else "exit"
-    return [("", xt.DipoleEdge, shape | {"side": side} | _pose(node))]
+    return [("", xt.DipoleEdge, shape | {"side": side} | node.pose)]
 
 
-def _cavity(node: Node, charge: float) -> list[Part]:
+def _cavity(node: Node) -> list[Part]:
     """MAD-X's voltage is the energy that a particle gains, whatever its charge."""
     lag = node.get("lag") if node.way > 0 else 0.5 - node.get("lag")
-    fields = {"voltage": node.get("volt") * (1e6 / abs(charge)), "phase": lag * (2 * np.pi)}
+    fields = {
+        "voltage": node.get("volt") * (1e6 / abs(node.beam["charge"])),
+        "phase": lag * (2 * np.pi),
+    }
     frequency = node.get("freq") * 1e6
     fields |= {"harmonic": h} if (h := node.number("harmon")) else {"frequency": frequency}
-    return [("", xt.Cavity, fields | {"length": node.length} | _pose(node))]
+    return [("", xt.Cavity, fields | {"length": node.length} | node.pose)]
 
 
 def _solenoid(node: Node) -> list[Part]:
     """A thin one is the length that it stands for, between two drifts back."""
     if node.length:
         fields = {"ks": node.get("ks", -1), "length": node.length}
-        return [("", xt.UniformSolenoid, fields | _pose(node))]
+        return [("", xt.UniformSolenoid, fields | node.pose)]
     node.number("ks")  # Slicing leaves it beside ksi.
     if not (length := node.number("lrad")):
         if node.number("ksi"):
             raise node.lack("the thin solenoid with no lrad", "ksi")
         return [("", xt.Marker, {})]
     fields = {"ks": node.get("ksi", -1) / length, "length": length}
-    body = fields | _pose(node) | {"rot_shift_anchor": length / 2}
+    body = fields | node.pose | {"rot_shift_anchor": length / 2}
     back = {"length": -length / 2}
     return [("_before", xt.Drift, back), ("", xt.UniformSolenoid, body), ("_after", xt.Drift, back)]
 
@@ -246,6 +227,6 @@ _MAKERS: dict[str, Callable[[Node], list[Part]]] = {
     **dict.fromkeys(("sbend", "rbend"), _bend),
     **dict.fromkeys(("quadrupole", "sextupole", "octupole"), _lens),
     **dict.fromkeys(("kicker", "hkicker", "vkicker", "tkicker"), _kicker),
-    **{"multipole": _multipole, "dipedge": _edge, "solenoid": _solenoid},
+    **{"multipole": _multipole, "dipedge": _edge, "solenoid": _solenoid, "rfcavity": _cavity},
 }
-_WITH_FIELDS = _MAKERS.keys() - {"dipedge", "solenoid"}
+_WITH_FIELDS = _MAKERS.keys() - {"dipedge", "solenoid", "rfcavity"}

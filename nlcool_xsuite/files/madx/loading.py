@@ -20,6 +20,7 @@ from . import plain, running
 from .comparison import compare
 from .conversion import Conversion, convert
 from .nodes import ALIGNMENT, Unconvertible
+from .rare import take_off_orbit_kicks
 from .running import MadxPermissions
 from .script import Overrides
 from .source import NAME, Source
@@ -153,6 +154,8 @@ class MadxJob:
             raise FileError(f"{self.source.paths[0]}: {lack}") from None
         if _has_beam(self.source, ring["name"]) or ring["beam"]["particle"] == "ion":
             conversion.line.particle_ref = _particle(ring["beam"])
+        if conversion.sparing:
+            take_off_orbit_kicks(conversion.line, conversion.sparing, _particle(ring["beam"]))
         return conversion
 
 

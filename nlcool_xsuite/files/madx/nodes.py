@@ -12,6 +12,9 @@ Part = tuple[str, type, dict[str, Any]]
 """A suffix for the name, a class, and its fields. Those may be expressions."""
 
 ALIGNMENT = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")
+_POSE = ("shift_x", "shift_y", "shift_s", "rot_x_rad", "rot_y_rad", "rot_s_rad_no_frame")
+_MIRRORED = np.array([-1, 1, -1, -1, 1, -1])
+"""What turning the line round does to each of those."""
 BOOKKEEPING = frozenset(
     """l at from type comments kmax kmin calib polarity slot_id assembly_id mech_sep v_pos magnet
     slice thick lrad aper_tol chflag cvflag betrf pg shunt tfill rbend_length slice_straight
@@ -31,11 +34,13 @@ class Unconvertible(Exception):
 
 
 class Node:
-    """`way` is the beam's bv. With −1 the line is turned round, to run as the beam does."""
+    """If the beam's bv is −1, the line is turned round, to run as the beam does."""
 
-    def __init__(self, held: dict[str, Any], formulas: Formulas, way: int, is_placed: bool) -> None:
+    def __init__(
+        self, held: dict[str, Any], formulas: Formulas, beam: dict[str, Any], is_placed: bool
+    ) -> None:
         self.name, self.kind, self.length = held["name"], held["base_type"], held["length"]
-        self.way, self.errors = way, held["errors"]
+        self.beam, self.way, self.errors = beam, int(beam["bv"]), held["errors"]
         self.corrections = held["chkick"], held["cvkick"]
         self._values, self._texts, self._formulas = held["values"], held["formulas"], formulas
         self._read, self._followed = set[str](), set[str]()
@@ -45,6 +50,8 @@ class Node:
         """What is converted and MAD-X does not use: a suffix, a field, an index, and its share."""
         self.quirks: list[str] = []
         """Where MAD-X's twiss is known to go wrong on it, each with a way round."""
+        self.spares_orbit = False
+        """Whether MAD-X takes off the kick that it would give the closed orbit."""
         # MAD-X moves an element by its own dx and the like in a sequence, but not in a line.
         own = [self.number(key) if is_placed else 0.0 for key in ALIGNMENT]
         errors = np.array(self.errors.get("align_errors", np.zeros(14)))
@@ -58,6 +65,15 @@ class Node:
         if self.kind not in ("quadrupole", "sextupole", "octupole", "multipole"):
             return 0.0
         return float(abs(self.number("kmax") * (self.length or self.number("lrad"))))
+
+    @property
+    def pose(self) -> dict[str, Any]:
+        """MAD-X moves an element about its entry, which is the exit of one that is turned round."""
+        values = self.displacement * (_MIRRORED if self.way < 0 else 1)
+        pose = {field: value for field, value in zip(_POSE, values.tolist(), strict=True) if value}
+        if pose and self.way < 0:
+            pose["rot_shift_anchor"] = self.length
+        return pose | ({"rot_s_rad": self.get("tilt", -1)} if self.has("tilt") else {})
 
     def has(self, key: str) -> bool:
         return key in self._values

@@ -37,6 +37,7 @@ def findings(order: dict[str, Any]) -> Iterator[dict[str, Any]]:
     _say(f"{'set' if is_ready else 'use'}, sequence={name};")  # `use` wipes the errors.
     nodes = _nodes(name)
     beam = {key: each.value for key, each in libmadx.get_sequence_beam(name)["data"].items()}
+    beam["keeps_orbit_kicks"] = libmadx.get_options()["data"]["bborbit"].value
     variables = {each: _stated(libmadx.get_var(each)) for each in libmadx.get_globals()}
     ring = {"name": name, "is_line": name in order["lines"], "elements": nodes}
     ring["constants"] = [each for each in variables if libmadx.get_var_type(each) == _CONSTANT]
