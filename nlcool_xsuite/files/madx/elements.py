@@ -92,9 +92,11 @@ def _bend(node: Node) -> list[Part]:
     fields = {"angle": node.get("angle"), "k1": node.get("k1", -1), "k2": node.get("k2")}
     fields |= _fields(node, lambda key, order: key == "knl" and order < 3, [], [])
     fields, feed_down = _spread(fields, length, k1=("knl", 1), k2=("knl", 2)), 0.0
-    if node.number("k0") or node.number("ktap"):
-        fields["k0"] = _tapered(node, node.get("k0") if node.number("k0") else angle / length)
-        feed_down = (value_of(fields["k0"]) * length - angle) / 2
+    if node.number("k0"):
+        fields["k0"], feed_down = node.get("k0"), (node.number("k0") * length - angle) / 2
+    if node.has("ktap"):  # MAD-X takes it for an error of the field.
+        whole = fields["k0"] * length if "k0" in fields else angle
+        fields["knl"][0] = total(fields["knl"][0], whole * node.get("ktap"))
     fint, fintx = node.number("fint"), node.number("fintx", -1.0)
     ends = [("e1", fint, "ent", "h1"), ("e2", fint if fintx < 0 else fintx, "exi", "h2")]
     is_rectangular = node.kind == "rbend"
