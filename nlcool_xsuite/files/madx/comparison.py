@@ -23,29 +23,41 @@ class _Gap(NamedTuple):
     noticeable: float
     intolerable: float
 
+    @property
+    def excess(self) -> float:
+        return float(np.nan_to_num(self.size / (self.noticeable or 1e-9), nan=1e9))
+
 
 @stage("Comparing the line with MAD-X")
 def compare(conversion: Conversion, theirs: dict[str, Any], where: str) -> None:
-    """Warn of a small difference, and refuse a large one. `theirs` is the job's answer."""
+    """Warn of a small difference, and refuse a large one. `theirs` is the job's answer.
+
+    MAD-X has the bends' edges to second order. The line gets those only if that tells.
+    """
     if "optics" not in theirs:
         return
     line = conversion.line
     with _as_madx_sees_it(conversion):
-        gaps = _gaps(line, conversion.boundaries, theirs)
-        if not (found := [gap for gap in gaps if not gap.size <= gap.noticeable]):
+        if not (found := _noticeable(line, conversion.boundaries, theirs)):
             return
         twin = copy_line(line)
     twin.configure_bend_model(edge="full")
+    left = _noticeable(twin, conversion.boundaries, theirs)
+    if sum(gap.excess for gap in left) < 0.9 * sum(gap.excess for gap in found):
+        line.configure_bend_model(edge="full")
+        found = left
+    if not found:
+        return
     said = f"{where} has " + ", and ".join(gap.text for gap in found)
-    left = _gaps(twin, conversion.boundaries, theirs)
-    if all(gap.size <= 3 * gap.noticeable for gap in left):
-        said += ". MAD-X has the bends' edges to second order, which tells on an orbit off centre"
-    else:
-        said += "".join(f". At {name!r}, {quirk}" for quirk, name in conversion.quirks.items())
-        if any(not gap.size <= gap.intolerable for gap in found):
-            otherwise = "or " if conversion.quirks else ""
-            raise FileError(f"{said}; {otherwise}build the line yourself, and save it with to_json")
+    said += "".join(f". At {name!r}, {quirk}" for quirk, name in conversion.quirks.items())
+    if any(not gap.size <= gap.intolerable for gap in found):
+        otherwise = "or " if conversion.quirks else ""
+        raise FileError(f"{said}; {otherwise}build the line yourself, and save it with to_json")
     warnings.warn(f"{said}. The drive is made for Xsuite's ring", stacklevel=2)
+
+
+def _noticeable(line: xt.Line, places: list[int], theirs: dict[str, Any]) -> list[_Gap]:
+    return [gap for gap in _gaps(line, places, theirs) if not gap.size <= gap.noticeable]
 
 
 @contextmanager
@@ -74,8 +86,8 @@ def _gaps(line: xt.Line, places: list[int], theirs: dict[str, Any]) -> list[_Gap
     try:
         with xo.settings.override(print_mode="suppress"), likeness.rf_off(line):
             with lines.flag_raised(line, "XS_FLAG_IGNORE_LOCAL_APERTURE"):
-                twiss = line.twiss4d(chrom=False, strengths=False)
-            gaps = [_tunes(twiss, theirs["optics"]), *_survivors(line, theirs)]
+                twiss = line.twiss4d(strengths=False)
+            gaps = [*_tunes(twiss, theirs), *_survivors(line, theirs)]
     except Exception:  # xtrack reports unstable optics in many ways.
         return [_Gap("stable optics in MAD-X, and none in Xsuite", 1, 0, np.inf)]
     if places:
@@ -95,17 +107,25 @@ def _gaps(line: xt.Line, places: list[int], theirs: dict[str, Any]) -> list[_Gap
     return gaps
 
 
-def _tunes(twiss: xt.TwissTable, theirs: dict[str, float]) -> _Gap:
-    ours = np.array([twiss.qx, twiss.qy])
-    miss = min(  # Coupled modes may come in either order.
-        np.abs((ours - [theirs[key] for key in keys] + 0.5) % 1 - 0.5).max()
-        for keys in (("q1", "q2"), ("q2", "q1"))
+def _tunes(twiss: xt.TwissTable, answer: dict[str, Any]) -> Iterator[_Gap]:
+    ours, theirs = np.array([twiss.qx, twiss.qy]), answer["optics"]
+    miss, modes = min(  # Coupled modes may come in either order.
+        (np.abs((ours - [theirs[f"q{mode}"] for mode in modes] + 0.5) % 1 - 0.5).max(), modes)
+        for modes in ("12", "21")
     )
     text = (
         f"the tunes {ours[0]:.5f} and {ours[1]:.5f} in Xsuite, and {theirs['q1']:.5f} and "
         f"{theirs['q2']:.5f} in MAD-X"
     )
-    return _Gap(text, miss, 1e-4, 0.02)
+    yield _Gap(text, miss, 1e-4, 0.02)
+    if abs((ours[0] - ours[1] + 0.5) % 1 - 0.5) > 1e-4:  # Or any mixture is a mode.
+        own = np.array([twiss.dqx, twiss.dqy])
+        other = answer["ring"]["beam"]["beta"] * np.array([theirs[f"dq{x}"] for x in modes])
+        text = (
+            f"the chromaticities {own[0]:.3f} and {own[1]:.3f} in Xsuite, and {other[0]:.3f} and "
+            f"{other[1]:.3f} in MAD-X (its dq times β)"
+        )
+        yield _Gap(text, np.abs(own - other).max(), 0.05, np.inf)
 
 
 def _survivors(line: xt.Line, theirs: dict[str, Any]) -> Iterator[_Gap]:
