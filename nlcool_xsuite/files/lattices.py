@@ -15,6 +15,7 @@ from ..base.exceptions import FileError, InputError, NlcoolError, one_line, sugg
 from ..base.progress import stage
 from ..elements import one_turn_map, simple_ring
 from ..elements.species import with_species
+from ..ring.guards import open_arc
 from .choices import check_knobs, choose_line, warn_of_idle
 from .foreign import refuse_by_suffix, refuse_foreign
 from .madx import safety
@@ -84,7 +85,10 @@ def load_line(
         The line, with its reference particle.
     """
     permissions = MadxPermissions(run_madx, checks.positive("madx_seconds", madx_seconds))
-    return build_line(read_lattice(files), name, knobs or {}, particle, p0c, permissions)
+    line = build_line(read_lattice(files), name, knobs or {}, particle, p0c, permissions)
+    if arc := open_arc(line):
+        warnings.warn(arc, stacklevel=2)
+    return line
 
 
 def built_in_name(files: Sequence[str]) -> str:

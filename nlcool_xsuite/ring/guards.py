@@ -1,8 +1,11 @@
 """What a line and a beam must be before anything is done with them."""
 
+import math
+import re
+
 import xtrack as xt
 
-from ..backend import raw
+from ..backend import lines, raw
 from ..base.exceptions import InputError
 
 
@@ -38,4 +41,24 @@ def no_length() -> InputError:
     return InputError(
         "the line has no length, so ζ cannot be turned into an arrival time; "
         "give its elements their lengths, or use a beam with ζ = 0"
+    )
+
+
+def open_arc(line: xt.Line) -> str:
+    """A warning if the bends do not close, as in one cell of a ring, or else ""."""
+    angles = {}
+    for name, element in lines.elements_of(line).items():
+        kind, share = type(element).__name__, 1.0
+        if parent := getattr(element, "parent_name", None):
+            share = element.weight * (not re.search("^Drift|Entry|Exit", kind))
+            element = lines.element(line, parent)
+        angle = element.angle if isinstance(element, xt.Bend | xt.RBend) else 0.0
+        roll = getattr(element, "rot_s_rad", 0.0)
+        angles[name] = share * (angle or getattr(element, "hxl", 0.0)) * math.cos(roll)
+    turns = abs(sum(angles[name] for name in line.element_names)) / (2 * math.pi)
+    if abs(turns - round(turns)) < 0.01:
+        return ""
+    return (
+        f"The bends add up to {360 * turns:.3g}°, and not to 360°. If this line is only a part of "
+        "the ring, its turns, tunes and frequencies are not the ring's: give the whole ring."
     )

@@ -14,6 +14,7 @@ from ..backend.copies import copy_line
 from ..base.checks import positive
 from ..beams.kinds import Beam
 from ..ring.coordinates import linear_action, surviving_mean
+from ..ring.guards import open_arc
 from ..ring.measurement_copy import dynamics, measurement_copy
 from ..ring.thin import SLICING_FAULTS
 from .charge import carried, collective_elements
@@ -86,6 +87,8 @@ class Source(NamedTuple):
                 "that is tracked. Give the intensity, or particles whose weights add up to it."
             )
             found.append(Neglected(text, True, "the bunch's charge"))
+        if arc := open_arc(self.line):
+            found.append(Neglected(arc, matters=True))
         if self.gap:
             text = f"The settings do not give the ring that was tracked, since {self.gap}. "
             text += "Write their values into the lattice's own files, and design for those."

@@ -217,7 +217,7 @@ def test_knl_on_a_thick_quadrupole_is_as_in_madx_or_refused(job, monkeypatch):
 @pytest.mark.parametrize(
     "element",
     [
-        "elseparator, l=0.1, ex=0.1",
+        "twcavity, l=0.1, volt=0.1",
         "solenoid, ksi=0.1",
         "multipole, ksl={0.01}",
         "wire, current={1}",

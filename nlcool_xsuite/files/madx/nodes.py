@@ -52,8 +52,10 @@ class Node:
         """Where MAD-X's twiss is known to go wrong on it, each with a way round."""
         self.spares_orbit = False
         """Whether MAD-X takes off the kick that it would give the closed orbit."""
-        # MAD-X moves an element by its own dx and the like in a sequence, but not in a line.
-        own = [self.number(key) if is_placed else 0.0 for key in ALIGNMENT]
+        # MAD-X moves an element by its own dx and the like in a sequence, but not in a line,
+        # and not if it got them after its place.
+        idle = held.get("idle", ()) if is_placed else ALIGNMENT
+        own = [0.0 if key in idle else self.number(key) for key in ALIGNMENT]
         errors = np.array(self.errors.get("align_errors", np.zeros(14)))
         self.displacement = errors[:6] + own
         """Its `ALIGNMENT`, at its entry and in MAD-X's frame."""

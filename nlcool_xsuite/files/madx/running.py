@@ -109,6 +109,11 @@ def _run(
         where, last = _check_log(source, folder / "log", answer.get("log_size", -1))
     if ending:
         raise FileError(f"{where}: {ending}")
+    if "is_cut" in answer:
+        raise FileError(
+            f"{source.paths[0]} puts only a range of its sequence in use, which is no ring; "
+            "take the range out of its last use"
+        )
     if not ("ring" in answer or "is_unconfined" in answer or answer.keys() >= {"names"}):
         raise FileError(f"{where}: MAD-X ended before the job did ({last[:120]!r}); check the job")
     return answer

@@ -26,6 +26,7 @@ _HEAD = re.compile(
 )
 _OUTPUT = re.compile(r"""\b(?:\w*file|echo|to)\s*=\s*["']?([^\s,"']+)""", re.IGNORECASE)
 _USED = re.compile(rf"(?:(?:sequence|period) ?= ?|, ?(?=[\w.$]+$))({NAME})")
+_DEFINITION = re.compile(r"^[ \t]*[\w.$]+[ \t]*:[ \t]*=?[ \t]*[\w(-]", re.MULTILINE)
 _DEEPEST_CALL = 20
 ENDINGS = ("return", "stop", "exit", "quit")
 
@@ -163,6 +164,7 @@ def _split(text: str, path: Path) -> Iterator[Statement]:
             arrays -= 1
         elif end in (";", "{", "}"):
             macro_depth = depth if is_macro and macro_depth is None else macro_depth
+            _refuse_mad8(piece, path)
             label, verb = _HEAD.match(code).groups("")  # type: ignore[union-attr]
             first = line + piece[: len(piece) - len(piece.lstrip())].count("\n")
             yield Statement(piece, end, first, depth, macro_depth is not None, label, verb)
@@ -173,10 +175,20 @@ def _split(text: str, path: Path) -> Iterator[Statement]:
             start, line, arrays = token.end(), line + piece.count("\n"), 0
             if depth < 0:
                 raise FileError(f"{path}, line {line}: a brace closes that never opened; remove it")
+    _refuse_mad8(text[start:], path)
     if depth:
         raise FileError(f"{path}: a brace is never closed; check that the file is whole")
     if rest := text[start:].strip():
         line += text[start:].split(rest[0])[0].count("\n")
         raise FileError(
             f"{path}, line {line}: cannot parse {rest[:60]!r}, a syntax error; end it with ;"
+        )
+
+
+def _refuse_mad8(statement: str, path: Path) -> None:
+    """There a line's end closes a statement, unless it is an &."""
+    if statement.count("\n") > 2 and len(_DEFINITION.findall(statement)) > 2 - ("&" in statement):
+        raise FileError(
+            f"{path} looks like MAD8, whose statements end with their line. Convert it to MAD-X: "
+            "end each with ; in place of continuing with &, and write q[k1] as q->k1"
         )

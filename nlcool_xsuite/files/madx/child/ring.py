@@ -12,6 +12,7 @@ from cpymad import libmadx
 
 _REFERENCE = re.compile(r"([a-z_][\w.$%]*) ?-> ?(\w+)")
 _CONSTANT = 0
+_OFFSETS = ("dx", "dy", "ds", "dphi", "dtheta", "dpsi")
 _RAYS, _PROBES_PER_RAY = 8, 32
 _NEEDS_SLICING = ("sextupole", "octupole", "elseparator")
 """MAD-X's `track` takes none of these with a length."""
@@ -36,6 +37,10 @@ def findings(order: dict[str, Any]) -> Iterator[dict[str, Any]]:
     is_ready = libmadx.sequence_exists(name) and libmadx.is_sequence_expanded(name)
     _say(f"{'set' if is_ready else 'use'}, sequence={name};")  # `use` wipes the errors.
     nodes = _nodes(name)
+    if is_ready and _is_cut(name, len(nodes)):
+        yield {"is_cut": True}
+        return
+    _mark_idle_offsets(name, nodes)
     beam = {key: each.value for key, each in libmadx.get_sequence_beam(name)["data"].items()}
     beam["keeps_orbit_kicks"] = libmadx.get_options()["data"]["bborbit"].value
     variables = {each: _stated(libmadx.get_var(each)) for each in libmadx.get_globals()}
@@ -51,6 +56,31 @@ def _say(statements: str) -> None:
     """One at a time, since after a job's `stop` MAD-X takes no more than that."""
     for statement in statements.split(";")[:-1]:
         libmadx.input(statement + ";")
+
+
+def _is_cut(name: str, count: int) -> bool:
+    """Whether `use` has taken only a range of the sequence."""
+    _say(f"select, flag=survey, clear; survey, sequence={name};")
+    return len(_column("x", "survey")) < count
+
+
+def _mark_idle_offsets(name: str, nodes: list[dict[str, Any]]) -> None:
+    """MAD-X moves an element by the dx and the like that it had when it was placed."""
+    if not any(node["values"].get(key) for node in nodes for key in _OFFSETS):
+        return
+    tables = []
+    for option in ("", ", perm_align_survey"):
+        _say(f"select, flag=survey, clear; survey, sequence={name}{option};")
+        columns = ("x", "y", "z", "theta", "phi", "psi")
+        tables.append(np.transpose([_column(key, "survey") for key in columns]))
+    names = libmadx.get_table_column("survey", "name", "all")
+    entries = (row for row, each in zip(tables[1], names, strict=True) if ".ENT" in each.upper())
+    for node, plain in zip(nodes, [tables[0][0], *tables[0]], strict=False):
+        if node["name"].startswith("drift_") or (moved := next(entries, None)) is None:
+            continue
+        for keys, part in ((_OFFSETS[:3], slice(3)), (_OFFSETS[3:], slice(3, 6))):
+            if np.abs(moved - plain)[part].max() < 1e-12 and node["base_type"] != "translation":
+                node["idle"] = node.get("idle", []) + [x for x in keys if node["values"].get(x)]
 
 
 def _behaviour(name: str, nodes: list[dict[str, Any]], way: float) -> Iterator[dict[str, Any]]:
