@@ -2,6 +2,8 @@ import functools
 import math
 import os
 import signal
+import subprocess
+import sys
 import warnings
 import zlib
 
@@ -100,3 +102,12 @@ def on_map():
 def short_result(on_map):
     simulation = on_map()
     return simulation.run(nc.ProtocolC(0.05, 0.012, t1=5000), simulation.particles(64))
+
+
+@pytest.fixture(scope="session")
+def landlock():
+    from nlcool_xsuite.files.madx import running
+
+    code = "import confinement as c; assert c.confine(c.Path.cwd())"
+    if subprocess.run([sys.executable, "-Bc", code], cwd=running._CHILD).returncode:
+        pytest.skip("this system has no Landlock, or no listener")

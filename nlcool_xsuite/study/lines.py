@@ -1,5 +1,6 @@
 """A study's lattice at any values of its knobs, loaded and sliced no more often than it must be."""
 
+import hashlib
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -141,9 +142,16 @@ class Lines:
         return self._answers[key]
 
     def _kept(self, settings: Settings, build: Callable[[], T], *facts: object) -> T:
-        """Only a lattice whose one text is all that it reads can be known again."""
+        """A job is known again by its files, and by those others that MAD-X was seen to open."""
         study, lattice = self._study, self.lattice
-        if study.run_madx or not lattice.text:
+        if study.run_madx or not lattice.name:
             return build()
-        ring = lattice.text, lattice.name, study.line, study.particle, study.p0c
-        return kept((ring, sorted(self._all(settings).items()), facts), build)
+        ring = self._digest, lattice.name, study.line, study.particle, study.p0c
+        opened = None if lattice.text else self._permissions.opened
+        return kept((ring, sorted(self._all(settings).items()), facts), build, opened)
+
+    @cached_property
+    def _digest(self) -> str:
+        source = self.lattice.source
+        read = self.lattice.text or repr(source and source.files)
+        return hashlib.sha256(read.encode(errors="replace")).hexdigest()

@@ -44,3 +44,19 @@ def test_a_copy_repeats_the_warnings(load):
     for _ in range(2):
         with pytest.warns(UserWarning, match="'idle' changes nothing"):
             load(set={"idle": 1})
+
+
+def test_a_job_with_macros_is_kept_until_a_file_that_it_opened_changes(load, tmp_path, landlock):
+    """Only MAD-X knows the last file's name."""
+    both, hidden = ["build_line", "slice_ring"], tmp_path / "hidden.str"
+    hidden.write_text("kof = 44;")
+    (tmp_path / "main.madx").write_text(
+        f'm(zzz): macro = {{ call, file="{tmp_path}/zzz.str"; }}; exec, m(hidden);'
+        'call, file="called.str"; kof = kof + more;'
+    )
+    (tmp_path / "called.str").write_text("more = 1;")
+    assert [load(), load()] == [(45, both), (45, [])]
+    hidden.write_text("kof = 46;")
+    assert [load(), load()] == [(47, both), (47, [])]
+    (tmp_path / "called.str").write_text("more = 2;")
+    assert load() == (48, both)

@@ -1,5 +1,6 @@
 """Without the user's leave a job writes nothing outside its scratch folder, and starts nothing."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from helpers import INPUTS, needs_real_rings
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.files.madx import running, safety
+from nlcool_xsuite.files.madx.child import confinement
 from nlcool_xsuite.files.madx.source import Source
 from studies.rings import REAL_RINGS, ring_study
 
@@ -31,13 +33,6 @@ REACHING = [
     'copyfile, file="nlcool.madx", to="OUT";',
     'call, file="inner.madx";',
 ]
-
-
-@pytest.fixture(scope="module")
-def landlock():
-    code = "import confinement as c; c.confine(c.Path.cwd())"
-    if subprocess.run([sys.executable, "-Bc", code], cwd=running._CHILD).returncode:
-        pytest.skip("this system has no Landlock")
 
 
 @pytest.fixture
@@ -132,6 +127,26 @@ def test_landlock_denies_both_even_if_nobody_watches(landlock, tmp_path):
     printed = subprocess.check_output([sys.executable, "-Bc", code], cwd=inside, env=environment)
     assert printed.split() == [b"True", b"denied"]
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["mine", "scratch"]
+
+
+@pytest.fixture(params=["no listener", "closed memory"])
+def unwatched(request, landlock, monkeypatch, tmp_path_factory):
+    if request.param == "closed memory":
+        monkeypatch.setattr(confinement, "_string_at", lambda *_: None)
+        return
+    child = shutil.copytree(running._CHILD, tmp_path_factory.mktemp("unwatched") / "child")
+    text = (child / "confinement.py").read_text()
+    (child / "confinement.py").write_text(text.replace(", 1, 8, program)", ", 1, 2**20, program)"))
+    monkeypatch.setattr(running, "_CHILD", child)
+
+
+def test_landlock_alone_serves_a_harmless_job(unwatched, job, tmp_path):
+    text = 'm: macro = { kq = 0.27; }; exec, m; use, sequence=ring; twiss, file="twiss.tfs";'
+    assert nc.load_line(job(text))["qf"].knl[1] == 0.27
+    for statement in (REACHING[0], REACHING[5]):
+        with pytest.raises(nc.FileError, match=r"line \d+: .*(--run-madx|cannot)"):
+            nc.load_line(job(statement))
+        assert not (tmp_path / "out").exists()
 
 
 def test_a_confined_job_runs_macros_and_writes_in_its_own_folder(landlock, job, tmp_path):

@@ -11,7 +11,7 @@ import sys
 import time
 import warnings
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -42,10 +42,12 @@ _FAULT = re.compile(
 
 @dataclass(frozen=True)
 class MadxPermissions:
-    """What the user allows a job."""
+    """What the user allows a job, and who is told which other files it has read."""
 
     is_trusted: bool = False
     seconds: float = SECONDS
+    opened: set[Path | None] = field(default_factory=set, compare=False)
+    """It grows with each run. None stands for files that nobody saw."""
 
 
 def is_available() -> bool:
@@ -67,6 +69,9 @@ def run(
     seconds, is_confined = permissions.seconds, not permissions.is_trusted
     job = source, name, overrides, seconds, with_behaviour
     answer = _run(*job, is_confined=is_confined, with_macros=True)
+    permissions.opened.update(opened := answer.pop("opened", {None}))
+    if is_confined and None in opened and "is_unconfined" not in answer:
+        safety.check_unwatched(source)
     if "is_unconfined" in answer:
         nothing = Source(source.paths[:1], [[]], [])  # An empty job tells which commands MAD-X has.
         idle = _run(
@@ -101,8 +106,8 @@ def _run(
             "is_confined": is_confined,
         }
         (folder / "order.json").write_text(json.dumps(order))
-        ending = _execute(folder, seconds)
-        answer: dict[str, Any] = {}
+        ending = _execute(folder, seconds, opened := set[Path | None]())
+        answer: dict[str, Any] = {"opened": opened}
         with suppress(FileNotFoundError, json.JSONDecodeError):  # It may have been cut short.
             for row in (folder / "answers.jsonl").read_text().splitlines():
                 answer |= json.loads(row)
@@ -132,7 +137,7 @@ def _deferred_solenoids(source: Source) -> dict[str, str]:
     return {name: formula for name, formula in formulas.items() if formula}
 
 
-def _execute(folder: Path, seconds: float) -> str:
+def _execute(folder: Path, seconds: float, opened: set[Path | None]) -> str:
     """Returns why it had to be ended, if it had. Whatever happens, nothing of it lives on."""
     ours, theirs = socket.socketpair()
     # A call that waits on a listener goes on when that closes, so the job is killed first.
@@ -148,25 +153,34 @@ def _execute(folder: Path, seconds: float) -> str:
         )
         try:
             theirs.close()
-            return _watch(ours, folder / "job", seconds, listeners)
+            return _watch(ours, folder / "job", seconds, listeners, opened)
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(child.pid, signal.SIGKILL)
             child.wait()
 
 
-def _watch(child: socket.socket, folder: Path, seconds: float, listeners: ExitStack) -> str:
+def _watch(
+    child: socket.socket,
+    folder: Path,
+    seconds: float,
+    listeners: ExitStack,
+    opened: set[Path | None],
+) -> str:
     """Until the child's end of the socket closes. A confined one first sends its listener."""
     deadline, poll = time.monotonic() + seconds, select.poll()
     poll.register(child, select.POLLIN)
+    unseen = {None}
     while (left := deadline - time.monotonic()) > 0:
         for handle, event in poll.poll(1000 * min(left, 60)):
             if handle == child.fileno():
                 if not (sent := socket.recv_fds(child, 16, 1)[1]):
+                    opened |= unseen
                     return ""
+                unseen.clear()
                 listeners.callback(os.close, sent[0])
                 poll.register(sent[0], select.POLLIN)
-            elif event & select.POLLIN and (deed := trespass(handle, folder)):
+            elif event & select.POLLIN and (deed := trespass(handle, folder, opened)):
                 return (
                     f"the job {deed}, but it may only write in its scratch folder. If you "
                     "trust it, give --run-madx (run_madx=True in Python)"

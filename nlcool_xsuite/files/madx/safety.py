@@ -1,5 +1,6 @@
 """The statements that are known to be harmless. Only they may run where nothing confines MAD-X."""
 
+import os
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -63,6 +64,17 @@ def check(source: Source, commands: Collection[str]) -> None:
         f"{where}: {said} is not known to be harmless, and this system cannot confine MAD-X. If "
         "you trust this job, give --run-madx (run_madx=True in Python)"
     )
+
+
+def check_unwatched(source: Source) -> None:
+    """MAD-X goes on after a denial without a word, so with no witness the text has to tell."""
+    for path, each in source.statements():
+        is_outside = any(Path(x).is_absolute() or ".." in Path(x).parts for x in each.outputs)
+        if each.verb == "system" or (is_outside and each.outputs != [os.devnull]):
+            raise FileError(
+                f"{path}, line {each.line}: the job may start no program, and only write in its "
+                "scratch folder. If you trust it, give --run-madx (run_madx=True in Python)"
+            )
 
 
 def _first_unlisted(source: Source, commands: Collection[str]) -> tuple[Path, Statement] | None:

@@ -61,6 +61,12 @@ class Statement(NamedTuple):
     def is_reading(self) -> bool:
         return self.verb == "call" or self.verb.startswith("read")
 
+    @property
+    def outputs(self) -> list[str]:
+        """The files that it writes."""
+        is_writing = "=" in self.text and not (self.is_reading or self.label)
+        return _OUTPUT.findall(self.text) if is_writing else []
+
     def with_file(self, name: str) -> str:
         return _FILE.sub(lambda _: f'file="{name}"', self.text)
 
@@ -132,8 +138,7 @@ class Source:
         for index, each in enumerate(file):
             if each.verb in ENDINGS and not each.depth:
                 del file[index + 1 :]
-            if "=" in each.text and not (each.is_reading or each.label):
-                self.outputs.update(_OUTPUT.findall(each.text))
+            self.outputs.update(each.outputs)
             name = each.file_name if each.is_reading else None
             # MAD-X looks in the folder that it was started in. People also count from the file.
             places = [home / name, path.parent / name] if name and name not in self.outputs else []

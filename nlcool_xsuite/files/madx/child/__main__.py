@@ -32,8 +32,9 @@ def main() -> None:
         except OSError:
             _tell(answers, {"is_unconfined": True})
             return
-        socket.send_fds(parent, [b"listen"], [listener])
-        os.close(listener)
+        if listener is not None:
+            socket.send_fds(parent, [b"listen"], [listener])
+            os.close(listener)
     _tell(answers, {"commands": libmadx.get_defined_command_names()})
     libmadx.input(order["job"])
     for found in findings(order):

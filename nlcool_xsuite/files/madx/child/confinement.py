@@ -39,10 +39,10 @@ _WATCHED = {
 _SECCOMP = {"x86_64": 317, "aarch64": 277}
 
 
-def confine(folder: Path) -> int:
+def confine(folder: Path) -> int | None:
     """Confine this thread and its children, and return the listener that `trespass` takes.
 
-    An `OSError` says that this system cannot.
+    An `OSError` says that this system cannot. With no listener, as in WSL2, Landlock alone serves.
     """
     if platform.system() != "Linux" or platform.machine() not in _SECCOMP:
         raise OSError("no confinement is known for this system")
@@ -53,7 +53,9 @@ def confine(folder: Path) -> int:
     rows += [(0x06, 0, 0, 0x7FFF0000), (0x06, 0, 0, 0x7FC00000)]
     code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *row) for row in rows))
     program = struct.pack("HP", len(rows), ctypes.addressof(code))
-    return _syscall(_SECCOMP[platform.machine()], 1, 8, program)  # A filter, with a listener.
+    with suppress(OSError):
+        return _syscall(_SECCOMP[platform.machine()], 1, 8, program)  # A filter, with a listener.
+    return None
 
 
 def restrict(folder: Path) -> None:
@@ -71,8 +73,11 @@ def restrict(folder: Path) -> None:
     os.close(ruleset)
 
 
-def trespass(listener: int, folder: Path) -> str:
-    """What the waiting call tries that is denied. If nothing, it is let through."""
+def trespass(listener: int, folder: Path, opened: set[Path | None]) -> str:
+    """What the waiting call tries that is denied. If nothing, it is let through.
+
+    A file that it reads outside the folder joins `opened`, as None if its name cannot be seen.
+    """
     notice = bytearray(80)
     try:
         fcntl.ioctl(listener, _RECEIVE, notice)
@@ -82,11 +87,16 @@ def trespass(listener: int, folder: Path) -> str:
     paths, flags = _calls()[number]
     if not paths:
         return "starts a program"
-    for index in paths if flags is None or arguments[flags] & _WRITING else ():
-        name = _string_at(process, arguments[index])
+    for name in (_string_at(process, arguments[index]) for index in paths):
+        if name is None:
+            opened.add(None)
+            continue
         path = Path(f"/proc/{process}/cwd", name).resolve()
-        if not (path.is_relative_to(folder.resolve()) or path == Path(os.devnull)):
+        if path.is_relative_to(folder.resolve()) or path == Path(os.devnull):
+            continue
+        if flags is None or arguments[flags] & _WRITING:
             return f"writes {name}"
+        opened.add(Path(name) if Path(name).is_absolute() else path)  # A link may be moved.
     with suppress(FileNotFoundError):
         fcntl.ioctl(listener, _RESPOND, struct.pack("QqiI", key, 0, 0, 1))
     return ""
@@ -97,11 +107,10 @@ def _calls() -> dict[int, tuple[tuple[int, ...], int | None]]:
     return {n: (paths, flags) for ns, paths, flags in _WATCHED.values() if (n := ns[column])}
 
 
-def _string_at(process: int, address: int) -> str:
-    """A path that cannot be read counts as one outside."""
+def _string_at(process: int, address: int) -> str | None:
     with suppress(OSError, OverflowError), Path(f"/proc/{process}/mem").open("rb", 0) as memory:
         return os.fsdecode(os.pread(memory.fileno(), 4096, address).split(b"\0")[0])
-    return "/an unknown file"
+    return None
 
 
 def _syscall(number: int, *arguments: int | bytes) -> int:
