@@ -179,3 +179,11 @@ def test_apertures_come_along(job):
         )
     )
     assert (line["oc_aper"].a, line["oc_aper"].b) == pytest.approx((0.03, 0.02))
+
+
+def test_a_file_after_a_job_that_stops_is_read_or_named(job):
+    later = job("kq = 0.28;", "later.str")
+    assert nc.load_line([job(RING + "stop;"), later])["qf"].knl[1] == 0.28
+    with pytest.warns(UserWarning, match=r"stops before .*later\.str"):
+        line = nc.load_line([job(RING + "if (kq > 0) { stop; }"), later])
+    assert line["qf"].knl[1] == 0.25

@@ -22,7 +22,7 @@ from .conversion import Conversion, convert
 from .nodes import ALIGNMENT, Unconvertible
 from .rare import take_off_orbit_kicks
 from .running import MadxPermissions
-from .script import Overrides
+from .script import REACHED, Overrides
 from .source import NAME, Source
 from .variables import Variables, in_use, rested_on
 
@@ -66,6 +66,9 @@ class MadxJob:
             if knobs.keys() - variables.names:  # A macro may have made its name.
                 check_knobs(knobs, sorted(variables.names | in_use(ring)))
             variables.check_divisions({key: x for key, (x, _) in ring["variables"].items()}, knobs)
+            if ring["variables"][REACHED][0] != (last := self.source.given[-1]):
+                unread = self.source.paths[last]
+                warnings.warn(f"the job stops before {unread}, which is not read", stacklevel=2)
             conversion = self._converted(ring)
             for text in _notes(conversion, answer["solenoids"]):
                 warnings.warn(text, stacklevel=2)

@@ -100,6 +100,7 @@ def _run(
             "name": name and name.lower(),
             "lines": source.lines,
             "solenoids": {} if overrides.afterwards else _deferred_solenoids(source),
+            "keeps_orbit_kicks": _has_option(source, "bborbit"),
             "with_behaviour": with_behaviour,
             "in_use": source.in_use,
             "seconds": seconds,
@@ -119,7 +120,7 @@ def _run(
             f"{source.paths[0]} puts only a range of its sequence in use, which is no ring; "
             "take the range out of its last use"
         )
-    if not ("ring" in answer or "is_unconfined" in answer or answer.keys() >= {"names"}):
+    if not answer.keys() & {"ring", "is_unconfined", "names"}:
         raise FileError(f"{where}: MAD-X ended before the job did ({last[:120]!r}); check the job")
     return answer
 
@@ -135,6 +136,13 @@ def _deferred_solenoids(source: Source) -> dict[str, str]:
         name, own = each.label or each.verb, re.search(r"\bks ?(:?)=([^,]*)", each.code)
         formulas[name] = (own[1] and own[2]) if own else formulas.get(each.verb, "")
     return {name: formula for name, formula in formulas.items() if formula}
+
+
+def _has_option(source: Source, name: str) -> bool:
+    """From the text, since MAD-X's own list of options is spoilt once a job has stopped."""
+    said = " ".join(each.code for _, each in source.statements() if each.verb == "option")
+    found = re.findall(rf"(-?) ?\b{name}\b( ?= ?false)?", said)
+    return bool(found) and not any(found[-1])
 
 
 def _execute(folder: Path, seconds: float, opened: set[Path | None]) -> str:

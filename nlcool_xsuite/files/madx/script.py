@@ -15,6 +15,9 @@ from .source import ENDINGS, Source, Statement
 PLACE = re.compile(r"!@(\d+):(\d+)")
 """Each line ends in the number of its file and its line there, which MAD-X echoes."""
 
+REACHED = "nlcool_reached"
+"""The number of the last of the user's files that was begun."""
+
 _IDLE = "nlcool_idle = 0;"
 """After a `stop`, MAD-X runs one more statement of each block around it. That is this one."""
 _SILENCE = re.compile(r"(?i)-\s*(echo|warn)\b|\b(echo|warn)\s*=\s*false")
@@ -50,7 +53,7 @@ def write_script(source: Source, overrides: Overrides, folder: Path, with_macros
                 own.insert(0, _IDLE)
             rows += [f"{row} !@{number}:{each.line}\n" for row in own]
         (folder / _name(number)).write_text("".join(rows), encoding="utf-8")
-    calls = (f'call, file="{_name(number)}";\n' for number in source.given)
+    calls = (f'{_IDLE} {REACHED} = {n}; call, file="{_name(n)}";\n' for n in source.given)
     (folder / "nlcool.madx").write_text("".join(calls))
     # MAD-X passes over the files' own assignments to a constant. A match needs a variable.
     pins = (

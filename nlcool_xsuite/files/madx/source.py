@@ -85,6 +85,9 @@ class Source:
         source = Source([], [], [])
         for path in paths:
             source.given.append(source._add(path, path.parent, 0))
+        for file in (source.files[number] for number in source.given[:-1]):
+            if file and file[-1].verb in ENDINGS and not file[-1].depth:  # The user wants the next.
+                file[-1] = file[-1]._replace(text="\nreturn", verb="return")
         return source
 
     def statements(self) -> Iterator[tuple[Path, Statement]]:

@@ -33,7 +33,7 @@ def findings(order: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield {"names": sorted(names, key=lambda each: not _is_closed(each))}
         return
     _say(order["afterwards"])
-    yield {"names": names, "solenoids": _revive_solenoids(order["solenoids"])}
+    yield {"solenoids": _revive_solenoids(order["solenoids"])}
     is_ready = libmadx.sequence_exists(name) and libmadx.is_sequence_expanded(name)
     _say(f"{'set' if is_ready else 'use'}, sequence={name};")  # `use` wipes the errors.
     nodes = _nodes(name)
@@ -42,7 +42,7 @@ def findings(order: dict[str, Any]) -> Iterator[dict[str, Any]]:
         return
     _mark_idle_offsets(name, nodes)
     beam = {key: each.value for key, each in libmadx.get_sequence_beam(name)["data"].items()}
-    beam["keeps_orbit_kicks"] = libmadx.get_options()["data"]["bborbit"].value
+    beam["keeps_orbit_kicks"] = order["keeps_orbit_kicks"]
     variables = {each: _stated(libmadx.get_var(each)) for each in libmadx.get_globals()}
     ring = {"name": name, "is_line": name in order["lines"], "elements": nodes}
     ring["constants"] = [each for each in variables if libmadx.get_var_type(each) == _CONSTANT]
