@@ -1,6 +1,7 @@
 """What a line knows and does not say in public: its context, its tracker and its clock."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 import numpy as np
 import xobjects as xo
 import xtrack as xt
+
+_OF_THE_ORBIT = r"method|delta|zeta0|co_|steps_|matrix_|symplectify|radiation_method|.*t_rev"
+"""The Twiss defaults that help to find the optics. Others would change the table's rows."""
 
 
 def context_of(holder: xt.Line | xt.Particles) -> Any:
@@ -61,7 +65,8 @@ def assemble(
     line.metadata = dict(like.metadata)
     line.config.clear()
     line.config.update(like.config)
-    line._extra_config.update(like._extra_config, twiss_default=dict(like.twiss_default))
+    defaults = {key: x for key, x in like.twiss_default.items() if re.match(_OF_THE_ORBIT, key)}
+    line._extra_config.update(like._extra_config, twiss_default=defaults)
     line._extra_config["_t_last_update_time_dependent_vars"] = None
     if line.energy_program is not None:
         line.energy_program.line = line
@@ -91,7 +96,16 @@ def value_of(field: Any) -> Any:
 def knob_reaches(line: xt.Line, knob: str) -> bool:
     """Whether any of the line's elements follows this knob."""
     targets = {str(each) for each in line.vars[knob]._find_dependant_targets()}
-    return any(f"element_refs[{name!r}]" in targets for name in line.element_names)
+    return any(f"element_refs[{name!r}]" in targets for name in owners(line))
+
+
+def owners(line: xt.Line) -> set[str]:
+    """The line's elements, and those from which its slices and replicas take their fields."""
+    found = {*line.element_names}
+    for name in line.element_names:
+        while name := getattr(line.element_dict[name], "parent_name", None):
+            found.add(name)
+    return found
 
 
 def radiation_model(line: xt.Line) -> str | None:

@@ -59,5 +59,5 @@ def with_species(stored: Any, particle: str | None, p0c: float | None) -> xt.Par
     p0c = p0c or float(stored.p0c[0])
     if particle is None and stored is not None:
         ratios = {key: float(getattr(stored, key)[0]) for key in ("mass_ratio", "charge_ratio")}
-        return xt.Particles(mass0=stored.mass0, q0=stored.q0, p0c=p0c, **ratios)
+        return xt.Particles(mass0=stored.mass0, q0=stored.q0, p0c=p0c, delta=0, **ratios)
     return reference_particle(particle or "proton", p0c)

@@ -107,6 +107,11 @@ def find_tori(
             radius /= 1.5 if ending and ending.action > needed / 2 else 3
     within = [each for each in losses if each.action <= needed]
     ending = min(within, key=lambda each: each.action, default=ending or Obstacle(needed))
+    if point.truncated and not ending.resonance:
+        raise CoolingError(
+            f"second-order maps such as {point.truncated!r} are not symplectic, so a beam at the "
+            f"action {needed:.3g} m keeps to no torus; give the line that they were made from"
+        )
     raise CoolingError(f"the beam reaches the action {needed:.3g} m, and {ending}; {ending.remedy}")
 
 

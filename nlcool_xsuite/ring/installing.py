@@ -67,6 +67,7 @@ def install(
     if lines.is_taken(line, name) and not _is_dipole(line, name):
         raise InputError(f"the line already uses the name {name!r}; give the dipole another")
     site = Site(line, at, plane)
+    site.warn_of_charge()
     measured = omega2 is None
     if omega2 is None:
         if schedule.action is None:

@@ -80,4 +80,5 @@ def _areas(vectors: np.ndarray) -> Floats:
 
 def _like(reference: xt.Particles, coordinates: dict[str, Floats]) -> xt.Particles:
     species = {"mass0": reference.mass0, "q0": reference.q0, "p0c": reference.p0c[0]}
-    return xt.Particles(**species, **coordinates)
+    species |= {key: getattr(reference, key)[0] for key in ("mass_ratio", "charge_ratio")}
+    return xt.Particles(**species, **({"pzeta": 0.0} | coordinates))

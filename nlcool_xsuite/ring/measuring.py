@@ -7,6 +7,7 @@ import numpy as np
 import xtrack as xt
 from scipy.constants import speed_of_light
 
+from ..backend import lines
 from ..backend.copies import copy_line
 from ..base import checks
 from ..drive.mapping import Drive
@@ -15,6 +16,7 @@ from ..drive.schedule import Schedule
 from ..drive.tune_curve import TuneCurve
 from .action_scan import find_tori
 from .guards import check_line
+from .measurement_copy import dynamics
 from .motion import Motion
 from .optics import Optics
 from .places import Place, locate
@@ -121,7 +123,14 @@ class Site:
         self.index = locate(self.line, at)
         self.optics = Optics.of(self.line, plane)
         self.motion = Motion(self.optics, threads)
-        self.point = WorkingPoint(self.optics.tunes, plane)
+        elements = lines.elements_of(self.line).items()
+        maps = (name for name, each in elements if isinstance(each, xt.SecondOrderTaylorMap))
+        self.point = WorkingPoint(self.optics.tunes, plane, next(maps, ""))
+
+    def warn_of_charge(self) -> None:
+        if names := [x for x in dynamics(self.line) if "collective" in x]:
+            message = f"The tune and Ω₂ are measured without {names[0]}, whose kicks are left out"
+            warnings.warn(message, stacklevel=3)
 
     def ring(self, action: float, tori: Tori, sideband: int = 0) -> Ring:
         optics, particle = self.optics, self.optics.line.particle_ref
@@ -164,6 +173,7 @@ def characterize(line: xt.Line, action: float, *, at: Place = None, plane: str =
     """
     action = checks.positive("action", action)
     site = Site(line, at, plane)
+    site.warn_of_charge()
     return site.ring(action, find_tori(site.motion.steady_orbits, site.point, action))
 
 

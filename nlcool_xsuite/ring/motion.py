@@ -3,7 +3,9 @@
 from functools import cached_property
 
 import numpy as np
+import xtrack as xt
 
+from ..backend import lines
 from ..base.arrays import Complexes, Floats
 from ..lattice import kernel
 from ..lattice.checking import Fusion
@@ -13,6 +15,7 @@ from .optics import COORDINATES, Optics
 
 _STOCK_COST = 40
 """Of an element in `Line.track`, thick ones included, over that of a record of the kernel."""
+_PHASES, _STEP = np.exp(2j * np.pi * np.arange(11) / 11), 1e-3
 
 
 class Motion:
@@ -23,19 +26,21 @@ class Motion:
     def _fusion(self) -> Fusion:
         return Fusion(self.optics.line)
 
+    def _table_for(self, particles: xt.Particles) -> FusedLattice | None:
+        table = None if kernel.obstacle(particles) else self._fusion.table_for(particles)
+        return table if isinstance(table, FusedLattice) else None
+
     @property
     def cost(self) -> int:
         """Of a particle-turn, in records of the fused kernel."""
-        if isinstance(
-            table := self._fusion.table_for(self.optics.twiss.particle_on_co), FusedLattice
-        ):
+        if table := self._table_for(self.optics.particles(Coordinates.of([0.0]))):
             return table.cost
         return _STOCK_COST * len(self.optics.line.element_names)
 
     def orbits(self, start: Coordinates, num_turns: int) -> Coordinates:
         """Arrays of turns by particles that begin with `start`. NaN once lost."""
         particles, line = self.optics.particles(start), self.optics.line
-        if isinstance(table := self._fusion.table_for(particles), FusedLattice):
+        if table := self._table_for(particles):
             log = kernel.fly(table, particles, num_turns, self._threads, logged=True).log
             coordinates = np.array([log[:, kernel.STATES.index(name)] for name in COORDINATES])
         else:
@@ -56,12 +61,30 @@ class Motion:
             own, other = (optics.chromatic_twiss[f"dq{plane}"] for plane in planes)
             lead = 2 * np.pi * (own * start.actions + other * linear_action(start.other))
             start = start._replace(pzeta=start.pzeta + lead / slip)
+            if self._has_rf_lens:
+                start = start._replace(zeta=start.zeta + self._steady_zeta(start))
         return self.orbits(start, num_turns)
+
+    @cached_property
+    def _has_rf_lens(self) -> bool:
+        elements = lines.elements_of(self.optics.line).values()
+        return any(isinstance(each, xt.RFMultipole) for each in elements)
+
+    def _steady_zeta(self, start: Coordinates) -> Floats:
+        """Where the cavities give back the energy that an RF lens takes from each amplitude."""
+        shape = 2, len(_PHASES), start.size
+        driven, other, zeta, pzeta, weight = (np.broadcast_to(each, shape) for each in start)
+        turned = driven * _PHASES[:, None], other * _PHASES[:, None] ** 3
+        probes = *turned, zeta + np.array([0, _STEP])[:, None, None], pzeta, weight
+        path = self.orbits(Coordinates._make(map(np.ravel, probes)), 2).pzeta
+        here, ahead = (path[1] - path[0]).reshape(shape).mean(axis=1)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(_STEP * here / (here - ahead), posinf=0, neginf=0)
 
     def carry(self, start: Coordinates, num_turns: int, index: int = 0) -> Coordinates:
         """`start` after whole turns, and on to the entry of an element."""
         particles, line = self.optics.particles(start), self.optics.line
-        if isinstance(table := self._fusion.table_for(particles), FusedLattice):
+        if table := self._table_for(particles):
             kernel.track(table, particles, num_turns, self._threads)
         elif num_turns:
             line.track(particles, num_turns=num_turns)

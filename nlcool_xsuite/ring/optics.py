@@ -49,6 +49,8 @@ class Optics:
         """None with no RF, or with a linear one."""
         self._is_6d, refusal = self.bunched, None
         if self.bunched:
+            for key in ("delta0", "zeta0"):  # The RF decides these.
+                line.twiss_default.pop(key, None)
             try:
                 self._measure(chromatic)
             except CoolingError as error:

@@ -16,6 +16,8 @@ class WorkingPoint:
     tunes: tuple[float, float]
     """The full tunes at zero amplitude, the driven mode's first."""
     plane: str = "x"
+    truncated: str = ""
+    """The name of an element whose map is not symplectic, if the ring has one."""
 
     @property
     def tune(self) -> float:
