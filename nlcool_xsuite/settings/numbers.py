@@ -69,8 +69,11 @@ class Reading:
         if np.isnan(detunings).any():
             theory = self.lenses.detunings()[[*[0, 1][::way], 2]]
             detunings = np.where(np.isnan(detunings), theory, detunings)
+        chromaticity, other_chromaticity = pair = found.chromaticities[::way]
+        if self._synchrotron_tune and (slip := motion.slip_factor * optics.circumference):
+            # RF makes up for a longer orbit with momentum, which the chromaticity turns into tune.
+            detunings = detunings + 2 * np.pi * np.array([*pair**2, pair.prod()]) / slip
         own, other, cross = detunings
-        chromaticity, other_chromaticity = found.chromaticities[::way]
         chromatic = chromaticity, other_chromaticity, motion.second_chromaticity
         bunch = self._synchrotron_tune, motion.slip_factor
         return Numbers(*optics.tunes, *chromatic, own, cross, other, *bunch)
