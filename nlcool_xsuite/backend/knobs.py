@@ -16,7 +16,11 @@ CONSTANTS = "nlcool_constants"
 UNSLICED = "nlcool_knobs_lost_in_slicing"
 """The variables that reached something of a thick magnet that its slices do not follow."""
 RATINGS = "nlcool_ratings"
-"""By the magnet's name, its `kmax` times its length, in tesla and metres."""
+"""By the magnet's name, its `kmin` and `kmax` times its length, in tesla and metres."""
+UNRATED = 1e30
+"""In place of an infinite rating, which JSON lacks."""
+LENSES = ("Quadrupole", "Sextupole", "Octupole", "Multipole")
+"""The rating of a bend or a kicker is of its dipole field."""
 
 _FIELD = re.compile(r"""element_refs\[(['"])(.*)\1\]\.([\w.]+?)(?:\[(\d+)\])?""")
 _VARIABLE = re.compile(r"""vars\[(['"])(.*)\1\]""")
@@ -64,30 +68,59 @@ def value_of(line: xt.Line, knob: str) -> float:
     return float(_values(line)[knob])
 
 
-def is_derived(line: xt.Line, knob: str) -> bool:
-    """Whether it follows another knob, as a member follows its family's."""
-    formula = line.vars[knob]._expr
-    return formula is not None and bool(formula._get_dependencies())
-
-
 def changes(line: xt.Line, knob: str, step: float) -> dict[Field, float]:
-    """What this step of a knob would add to each field that it changes. No element is touched."""
+    """What this step of a knob would add to each field that it changes. It is taken back."""
     values, tasks = _values(line), line.env.ref_manager.find_tasks([line.vars[knob]])
-    formulas = [(str(task.taskid), task.expr) for task in tasks if hasattr(task, "expr")]
-    before, found = [formula._get_value() for _, formula in formulas], {}
-    saved = {knob: values[knob]}
+    tasks = [task for task in tasks if hasattr(task, "expr")]
+    read = {str(each) for task in tasks for each in task.dependencies}
+    before, found = [task.expr._get_value() for task in tasks], {}
+    own, saved = values[knob], []
     try:
         values[knob] += step
-        for (target, formula), old in zip(formulas, before, strict=True):
-            new = formula._get_value()
-            if variable := _VARIABLE.fullmatch(target):
-                saved.setdefault(variable[2], values[variable[2]])
-                values[variable[2]] = new
-            elif new != old and (field := _field(target)):
+        for task, old in zip(tasks, before, strict=True):
+            new, target = task.expr._get_value(), str(task.taskid)
+            if target in read:  # Writing to an element is slow, and most are read by none.
+                saved.append((task.taskid, task.taskid._get_value()))
+                task.taskid._set_value(new)
+            if new != old and (field := _field(target)):
                 found[field] = new - old
     finally:
-        values.update(saved)
+        values[knob] = own
+        for reference, value in reversed(saved):
+            reference._set_value(value)
     return found
+
+
+def governors(line: xt.Line, knob: str) -> set[str]:
+    """The knobs that it follows, as a member follows its family's."""
+    formula = line.vars[knob]._expr
+    return set() if formula is None else sources(line, [formula])
+
+
+def ratings(line: xt.Line) -> dict[str, tuple[float, float]]:
+    """By magnet, the least and the most of `RATINGS`. xtrack's parser keeps them in `extra`."""
+    found = {}
+    for name, magnet in line.element_dict.items():
+        extra = getattr(magnet, "extra", None)
+        if isinstance(extra, dict) and type(magnet).__name__ in LENSES:
+            ends = (extra.get(key) for key in ("kmin", "kmax"))
+            least, most = (
+                line.env.eval(x) if isinstance(x, str) else lines.value_of(x) for x in ends
+            )
+            if rating := rated(least, most, magnet.length):
+                found[name] = rating
+    for name, stored in line.metadata.get(RATINGS, {}).items():  # Earlier, only kmax was kept.
+        found[name] = (-stored, stored) if isinstance(stored, float) else tuple(stored)
+    return found
+
+
+def rated(least: float | None, most: float | None, length: float) -> tuple[float, float] | None:
+    """With no `kmin` a magnet takes either sign."""
+    if not (length and (least or most)):
+        return None
+    most = most or (UNRATED if (least or 0) > 0 else 0.0)
+    ends = sorted(float(length * end) for end in (-most if least is None else least, most))
+    return ends[0], ends[1]
 
 
 def formulas(line: xt.Line) -> dict[Field, Any]:
@@ -109,18 +142,15 @@ def sources(line: xt.Line, expressions: Collection[Any]) -> set[str]:
     found, pending = set[str](), list(expressions)
     while pending:
         for each in pending.pop()._get_dependencies():
-            if (variable := _VARIABLE.fullmatch(str(each))) and variable[2] not in found:
-                found.add(variable[2])
+            if str(each) not in found:
+                found.add(str(each))
                 pending += [] if each._expr is None else [each._expr]
-    return found
+    return {variable[2] for each in found if (variable := _VARIABLE.fullmatch(each))}
 
 
 def drop_unused(line: xt.Line) -> None:
     """Empty an environment of the elements that its one line and its expressions do not use."""
-    used = {*line.element_names}
-    for name in line.element_names:
-        while name := getattr(line.element_dict[name], "parent_name", None):
-            used.add(name)
+    used = lines.owners(line)
     for _, task in _tasks(line):
         used.update(field.element for each in task.dependencies if (field := _field(str(each))))
     for target, _ in _tasks(line):

@@ -222,6 +222,8 @@ class Cutter:
                 continue
             if order or not isinstance(part.element, _BENDS):
                 found[source] = np.eye(order + 1, dtype=complex)[order] * size
+                if any(np.any(getattr(part.element, x, 0)) for x in ("knl_rel", "ksl_rel")):
+                    found[source] = part.share * _rise(part.element, source)
         return found
 
     def _delay(self, part: Part, side: str, at: Pose) -> list[Piece]:
@@ -298,6 +300,16 @@ class Cutter:
 
     def _new(self, name: str, kind: Any, **fields: Any) -> str:
         return self._adopt(name, kind(**fields, _buffer=self._buffer))
+
+
+def _rise(magnet: Any, field: Field) -> Complexes:
+    """Of its strengths for a unit of a field, with the errors that are relative to that."""
+    twin = magnet.copy()
+    if field.order is None:
+        setattr(twin, field.name, getattr(twin, field.name) + 1)
+    else:
+        getattr(twin, field.name)[field.order] += 1
+    return strengths_of(twin) - strengths_of(magnet)
 
 
 def _bending(bend: Any) -> float:

@@ -35,7 +35,8 @@ def rewire(
         copies: The names that each new element has in the line.
     """
     formulas, terms = knobs.formulas(line), defaultdict[Field, list[Link]](list)
-    thick_ratings, ratings = line.metadata.get(knobs.RATINGS, {}), {}
+    thick_ratings, ratings = knobs.ratings(line), {}
+    largest: dict[str, float] = {}
     for link in links:
         for name in copies.get(link.field.element, ()):
             terms[link.field._replace(element=name)].append(link)
@@ -46,7 +47,9 @@ def rewire(
             value = value + factor * (formulas[source] - lines.value_of(formulas[source]))
             if rating := thick_ratings.get(source.element):
                 whole = line.element_dict[source.element].length if source.order is None else 1.0
-                ratings[field.element] = rating * abs(factor) / whole
+                if abs(factor) > largest.get(field.element, 0):  # The others are its errors.
+                    largest[field.element] = abs(factor)
+                    ratings[field.element] = tuple(sorted(x * factor / whole for x in rating))
         knobs.drive(line, field, value)
     staying = {getattr(line.element_dict[n], "parent_name", n) for n in line.element_names}
     dropped = {

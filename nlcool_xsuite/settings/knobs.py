@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ KINDS = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
 
 _UPRIGHT = 0.1
 """A roll that turns more than this share of a field skew makes it a skew magnet."""
+_ERROR, _RADIUS = 0.2, 0.02
+"""A term is an error of a magnet below this share of its main field, at this radius [m]."""
+_UNRATED = -graph.UNRATED, graph.UNRATED
 
 
 class Pattern(NamedTuple):
@@ -26,7 +30,20 @@ class Pattern(NamedTuple):
     sites: Integers
     gains: Floats
     ratings: Floats
-    """The largest |kₙL| of each, which may be infinite."""
+    """The least and the most kₙL of each, in two rows."""
+
+    def limits(self, now: Floats) -> Floats:
+        """Widened to these present strengths, whose sign a unipolar magnet keeps."""
+        is_reversed = (self.ratings.prod(axis=0) >= 0) & (now * self.ratings.sum(axis=0) < 0)
+        low, high = np.where(is_reversed, -self.ratings[::-1], self.ratings)
+        return np.array([np.minimum(low, now), np.maximum(high, now)])
+
+    def holds(self, before: Floats, after: Floats) -> bool:
+        """A unipolar magnet that was off cannot be run below its least, either."""
+        low, high = self.limits(before) + 1e-9 * np.outer([-1, 1], np.abs(after))
+        least = np.abs(self.ratings).min(axis=0) * (self.ratings.prod(axis=0) > 0)
+        is_faint = (before == 0) & (after != 0) & (np.abs(after) < least)
+        return bool(np.all((low <= after) & (after <= high) & ~is_faint))
 
 
 @dataclass(frozen=True)
@@ -37,19 +54,22 @@ class Knob:
     high: float = np.inf
     patterns: dict[int, Pattern] = field(default_factory=dict)
     """By order. There are none for a knob whose action has to be measured."""
-    is_member: bool = False
-    """Whether another knob governs it."""
+    governors: Collection[str] = ()
     is_given: bool = False
 
     def rated(self, lenses: Lenses) -> tuple[float, float]:
         """Its range, within which every magnet keeps to its rating or to what it has now."""
         low, high = self.low, self.high
-        for order, (sites, gains, ratings) in self.patterns.items():
-            now = lenses.strengths[order, sites]
-            ends = (np.outer([-1, 1], np.maximum(ratings, np.abs(now))) - now) / gains
+        for order, pattern in self.patterns.items():
+            now = lenses.strengths[order, pattern.sites]
+            ends = (pattern.limits(now) - now) / pattern.gains
             low = max(low, self.start + ends.min(axis=0).max())
             high = min(high, self.start + ends.max(axis=0).min())
         return low, high
+
+    def clashes(self, other: "Knob") -> bool:
+        """Setting a knob cuts it off from its governor, so their effects do not add."""
+        return self.name in other.governors or other.name in self.governors
 
 
 class Wiring:
@@ -68,7 +88,8 @@ class Wiring:
             sites = self._sites.setdefault(name, [])
             if share:
                 sites.append((index, share))
-        self._magnets: dict[tuple[str, int], tuple[float, float, float]] = {}
+        self._ratings = graph.ratings(line)
+        self._magnets: dict[tuple[str, int], tuple[float, float, Floats]] = {}
 
     def patterns(self, knob: str) -> dict[int, Pattern] | None:
         """None if it also reaches something else, such as a dipole, or if it is not linear."""
@@ -83,16 +104,16 @@ class Wiring:
             back = self._changes(knob, -step / 2)
         except (ArithmeticError, ValueError):
             return None
-        rows = defaultdict[int, list[tuple[int, float, float]]](list)
+        rows = defaultdict[int, list[tuple[float, ...]]](list)
         for each, change in there.items():
             length, upright, rating = self._magnet(each.element, orders[each])
             if not upright or abs(2 * back.get(each, 0) + change) > 1e-6 * abs(change):
                 return None
             gain = upright * change / step * (length if each.order is None else 1)
             for index, share in self._sites[each.element] if gain else ():
-                rows[orders[each]].append((index, share * gain, abs(share) * rating))
+                rows[orders[each]].append((index, share * gain, *sorted(share * rating)))
         columns = {order: np.transpose(sorted(found)) for order, found in rows.items()}
-        return {n: Pattern(sites.astype(int), *rest) for n, (sites, *rest) in columns.items()}
+        return {n: Pattern(x[0].astype(int), x[1], x[2:]) for n, x in columns.items()}
 
     def free(self, kept: Collection[str]) -> Iterator[Knob]:
         """Every knob that reaches only lenses, and none that one of the `kept` knobs governs."""
@@ -107,20 +128,33 @@ class Wiring:
             if taken.isdisjoint(
                 (n, s) for n, each in patterns.items() for s in each.sites.tolist()
             ):
-                start, is_member = graph.value_of(line, name), graph.is_derived(line, name)
-                yield Knob(name, start, patterns=patterns, is_member=is_member)
+                start, governors = graph.value_of(line, name), graph.governors(line, name)
+                yield Knob(name, start, patterns=patterns, governors=governors)
 
     def _changes(self, knob: str, step: float) -> dict[graph.Field, float]:
-        found = graph.changes(self._line, knob, step)
-        return {each: change for each, change in found.items() if each.element in self._sites}
+        """Without the errors that come with a thin magnet's field, as from a roll or a shift."""
+        found, mains = graph.changes(self._line, knob, step), defaultdict[str, float](float)
+        sizes = {
+            each: abs(change) * _RADIUS**each.order / factorial(each.order)
+            for each, change in found.items()
+            if each.order is not None
+        }
+        for each, size in sizes.items():
+            mains[each.element] = max(mains[each.element], size)
+        return {
+            each: change
+            for each, change in found.items()
+            if each.element in self._sites
+            and sizes.get(each, np.inf) >= _ERROR * mains[each.element]
+        }
 
-    def _magnet(self, name: str, order: int) -> tuple[float, float, float]:
+    def _magnet(self, name: str, order: int) -> tuple[float, float, Floats]:
         """Its length, the sign of its upright field or 0 if that is skew, and its rating."""
         if (name, order) not in self._magnets:
             magnet = lines.element(self._line, name)
             roll = (order + 1) * getattr(magnet, "rot_s_rad", 0.0)
             upright = np.cos(roll) * (abs(np.sin(roll)) < _UPRIGHT)
-            rating = self._line.metadata.get(graph.RATINGS, {}).get(name, np.inf)
+            rating = np.sign(upright) * np.array(self._ratings.get(name, _UNRATED))
             length = getattr(magnet, "length", 0.0)
             self._magnets[name, order] = length, upright, rating / abs(rigidity(self._line))
         return self._magnets[name, order]

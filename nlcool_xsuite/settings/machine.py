@@ -95,25 +95,25 @@ class Machine:
     def described(self, response: Response, settings: Settings, reading: Reading) -> Iterator[dict]:
         """Each knob, with the strength that it asks of its magnets in the ring that was read."""
         for knob in (each for each in response.knobs if each.name in settings):
-            magnets = []
+            magnets, rated = [], []
             for order, (sites, _, ratings) in sorted(knob.patterns.items()):
                 strengths = reading.lenses.strengths[order, sites]
-                shares = np.abs(strengths) / ratings
+                rated.append(np.abs(ratings).max() < graph.UNRATED**0.5)
+                shares = np.abs(strengths) / np.abs(ratings).max(axis=0) * rated[-1]
                 magnet = {"kind": KINDS[order], "count": len(set(sites.tolist())), "order": order}
                 magnet["knl"] = float(strengths[np.abs(strengths).argmax()])
                 magnets.append(magnet | {"share_of_kmax": float(shares.max()) or None})
             before = self._own.get(knob.name) if knob.is_given else knob.start
-            rated = [np.isfinite(x.ratings).all() for x in knob.patterns.values()]
             values = {"name": knob.name, "before": before, "after": settings[knob.name]}
             yield values | {"magnets": magnets, "is_rated": bool(rated) and all(rated)}
 
     def overloads(self, response: Response, reading: Reading) -> bool:
         """Whether knobs that share a magnet have together taken it past its rating."""
-        before, after = np.abs(self.reading.lenses.strengths), np.abs(reading.lenses.strengths)
-        return any(
-            np.any(after[order, sites] > (1 + 1e-9) * np.maximum(ratings, before[order, sites]))
+        before, after = self.reading.lenses.strengths, reading.lenses.strengths
+        return not all(
+            pattern.holds(before[order, pattern.sites], after[order, pattern.sites])
             for knob in response.knobs
-            for order, (sites, _, ratings) in knob.patterns.items()
+            for order, pattern in knob.patterns.items()
         )
 
     def _is_followed(self, knob: str) -> bool:

@@ -31,8 +31,9 @@ class Lenses:
 
     @cached_property
     def strengths(self) -> Floats:
-        """The present kₙL, by order and element."""
-        return np.array([self._line.attr[f"k{order}l"] for order in range(max(ORDERS) + 1)])
+        """The present upright kₙL, by order and element."""
+        attr, orders = self._line.attr, range(max(ORDERS) + 1)
+        return np.array([attr[f"k{n}l"] * np.cos((n + 1) * attr["rot_s_rad"]) for n in orders])
 
     def linear(self, sites: Integers, order: int) -> Floats:
         """For a unit of kₙL at each site: Q, Q′ and Q″ by plane, then det_xx, det_yy and det_xy.

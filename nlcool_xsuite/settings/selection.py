@@ -62,7 +62,9 @@ class Selector:
         ]
         self._movable = np.flatnonzero(response.highs > response.lows).tolist()
         self._given = tuple(index for index, knob in enumerate(knobs) if knob.is_given)
-        self._prices = np.array([_PRICE * (1 + k.is_member) * (not k.is_given) for k in knobs])
+        self._prices = np.array(
+            [_PRICE * (1 + bool(k.governors)) * (not k.is_given) for k in knobs]
+        )
 
     def on(self, response: Response) -> "Selector":
         return Selector(response, self._aim, self._tune_move, self._caution)
@@ -100,7 +102,8 @@ class Selector:
         """With its tunes moved off the resonances, where that is worth a knob."""
         shift, tuners = draft.shift, [i for i in self._movable if self._moves_tunes[i]]
         for _ in range(2 + len(self._given) if tuners else 0):
-            best = min((self._scanned(draft, index) for index in tuners), key=_COST)
+            scans = (self._scanned(draft, i) for i in tuners if self._may_join(i, draft.used))
+            best = min(scans, key=_COST, default=draft)
             if best.cost > draft.cost - _PRICE / 10:
                 break
             draft = best
@@ -114,6 +117,10 @@ class Selector:
 
     def keeps_the_tunes(self, draft: Draft) -> bool:
         return bool(np.abs(self._moved(draft.numbers)).max() <= self._tune_move + 1e-6)
+
+    def _may_join(self, index: int, used: Sequence[int]) -> bool:
+        knobs = self.response.knobs
+        return not any(knobs[index].clashes(knobs[each]) for each in used)
 
     def _moved(self, numbers: Numbers) -> Floats:
         return (numbers.tunes.T - self.response.first.tunes).T
@@ -180,7 +187,11 @@ class Selector:
     def _promising(self, values: Floats, used: Sequence[int], shift: float) -> dict[int, Floats]:
         """The knobs that would gain most, if those in use were fitted again, and their values."""
         response, fitted = self.response, [i for i in self._movable if not self._moves_tunes[i]]
-        if not (others := [index for index in fitted if index not in used]):
+        if not (
+            others := [
+                index for index in fitted if index not in used and self._may_join(index, used)
+            ]
+        ):
             return {}
         basis = np.linalg.qr(self._slopes(values, [i for i in fitted if i in used], shift))[0]
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...backend.knobs import LENSES, rated
 from ...backend.lines import is_formula
 from .formulas import Formulas
 
@@ -62,11 +63,13 @@ class Node:
         self.aperture_error = complex(*errors[10:12])
 
     @property
-    def rating(self) -> float:
-        """A lens's `kmax` times its length, or 0. That of a bend or a kicker is of its dipole."""
-        if self.kind not in ("quadrupole", "sextupole", "octupole", "multipole"):
-            return 0.0
-        return float(abs(self.number("kmax") * (self.length or self.number("lrad"))))
+    def rating(self) -> tuple[float, float] | None:
+        """A lens's `kmin` and `kmax` times its length, in the line as it is turned."""
+        if self.kind.capitalize() not in LENSES:
+            return None
+        way = self.way if self.kind in ("quadrupole", "octupole") else 1
+        length = way * np.sign(self.number("polarity") or 1) * (self.length or self.number("lrad"))
+        return rated(self.number("kmin", None), self.number("kmax"), length)
 
     @property
     def pose(self) -> dict[str, Any]:

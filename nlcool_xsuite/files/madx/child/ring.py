@@ -172,6 +172,15 @@ def _defaults(base_type: str) -> dict[str, Any]:
     return {key: (each.value, each.expr) for key, each in data.items()}
 
 
+@cache
+def _says_kmin(name: str) -> bool:
+    if (index := libmadx.get_global_element_index(name)) < 0:
+        return False
+    element = libmadx.get_global_element(index)
+    parent = element["parent"]
+    return parent != name and (bool(element["data"]["kmin"].inform) or _says_kmin(parent))
+
+
 def _nodes(sequence: str) -> list[dict[str, Any]]:
     """With the attributes that differ from their defaults."""
     nodes = []
@@ -183,6 +192,8 @@ def _nodes(sequence: str) -> list[dict[str, Any]]:
             for key, each in node["data"].items()
             if key != "at" and (each.value, each.expr) != usual.get(key)
         }
+        if "kmax" in stated and _says_kmin(node["name"]):  # A kmin of 0 makes it unipolar.
+            stated.setdefault("kmin", (0.0, None))
         kinds = ("align_errors", "field_errors", "phase_errors")
         kept = ("name", "node_name", "base_type", "length", "chkick", "cvkick")
         nodes.append(
