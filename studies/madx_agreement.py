@@ -162,9 +162,9 @@ def outcomes(count: int, first: int = 0) -> Iterator[tuple[int, tuple[str, str]]
     return itertools.islice((each for each in drawn if each[1][0] != "void"), count)
 
 
-def main(count: int, first: int = 0) -> None:
+def main(found: Iterator[tuple[int, tuple[str, str]]]) -> None:
     kinds: Counter[str] = Counter()
-    for seed, (kind, why) in outcomes(count, first):
+    for seed, (kind, why) in found:
         kinds[kind] += 1
         if why:
             print(f"{seed} {kind}: {why}", flush=True)
@@ -172,4 +172,4 @@ def main(count: int, first: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(outcomes(*map(int, sys.argv[1:])))

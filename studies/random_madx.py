@@ -12,12 +12,12 @@ _SPECIES = {
     "Pb54+": "particle=ion, mass=193.70153, charge=54",
 }
 _SIZES = {"dx": 3e-4, "dy": 3e-4, "ds": 1e-3, "dphi": 2e-4, "dtheta": 2e-4, "dpsi": 5e-4}
-_RARE = (
-    "srotation, angle=0.01",
-    "yrotation, angle=1e-4",
-    "elseparator, l=0.2, ex=0.1",
-    "crabcavity, volt=0.01, freq=10",
-    "matrix, rm11=1, rm22=1, rm33=1, rm44=1, rm55=1, rm66=1, rm21=0.01",
+_TRIMS = {
+    "kt": ("quadrupole", "k1", 0.1),
+    "ks": ("sextupole", "k2", 1),
+    "ko": ("octupole", "k3", 50),
+}
+_IDLE = (
     "hacdipole, volt=0.01, freq=0.2",
     "quadrupole, l=0, k1=0.1",
 )
@@ -32,6 +32,10 @@ class Job:
     """The same job, with those written into it."""
     way: int
     cells: int
+    own: str
+    """The job with that beam, and with its own knobs."""
+    settings: dict[str, float]
+    """Where a design might turn the knobs of its wiring."""
 
 
 class _Dice:
@@ -53,7 +57,7 @@ class _Dice:
         return "".join(f", {key}={self.between(-sizes[key], sizes[key])}" for key in kept)
 
 
-def draw(seed: int) -> Job:
+def draw(seed: int, is_wired: bool = False) -> Job:
     dice = _Dice(seed)
     way, cells, is_sliced = dice.pick(1, 1, -1), dice.pick(3, 4), dice.chance(0.3)
     has_errors, has_apertures = dice.chance(0.6), dice.chance(0.5)
@@ -63,7 +67,9 @@ def draw(seed: int) -> Job:
     if has_apertures:
         extras[0] = dice.pick("marker", "collimator, l=0.2", extras[0]) + _aperture(dice)
     body = _ring(dice, way, cells, extras)
-    ending = "use, sequence=ring;\n" * is_used
+    wiring, settings = _wired(_Dice(seed + 2**32)) if is_wired else ("", {})
+    is_used |= "use," in wiring
+    ending = wiring + "use, sequence=ring;\n" * is_used
     if is_sliced:
         ending += f"select, flag=makethin, slice={dice.pick(4, 6)}; makethin, sequence=ring;\n"
         ending += "use, sequence=ring;\n"
@@ -85,7 +91,7 @@ def draw(seed: int) -> Job:
         key = dice.pick("kf", "lq")
         overrides["knobs"] = {key: round(knobs[key] * dice.between(0.9, 1.1), 5)}
     meant = text(particle, rigidity, knobs | overrides.get("knobs", {}))
-    return Job(given, overrides, meant, way, cells)
+    return Job(given, overrides, meant, way, cells, text(particle, rigidity, knobs), settings)
 
 
 def _ring(dice: _Dice, way: int, cells: int, extras: list[str]) -> str:
@@ -113,8 +119,8 @@ def _ring(dice: _Dice, way: int, cells: int, extras: list[str]) -> str:
 
 
 def _extra(dice: _Dice, may_be_thick: bool) -> str:
-    if dice.chance(0.04):
-        return dice.pick(*_RARE)
+    if dice.chance(0.15):
+        return _rare(dice, may_be_thick)
     length, tilt = f", l={dice.pick(0, 0.2)}", dice.some(0.3, tilt=0.5)
     knl, ksl = (", ".join(str(dice.between(-x, x)) for x in (5e-3, 0.1, 1)) for _ in "ns")
     thick = [
@@ -131,6 +137,59 @@ def _extra(dice: _Dice, may_be_thick: bool) -> str:
         f"{dice.pick('monitor', 'instrument', 'placeholder')}{length}",
         *thick * may_be_thick,
     )
+
+
+def _rare(dice: _Dice, may_be_thick: bool) -> str:
+    size = dice.between(-1, 1)
+    return dice.pick(
+        f"srotation, angle={0.01 * size}",
+        f"{dice.pick('x', 'y')}rotation, angle={1e-4 * size}",
+        f"matrix, rm21={0.01 * size}, rm43={-0.01 * size}",
+        f"beambeam, sigx=3e-3, sigy=2e-3, npart=2e9, charge={size / 10}{dice.some(0.5, xma=5e-3)}",
+        f"nllens, knll={1e-6 * size}, cnll=0.05",
+        f"wire, current={{{20 * size}}}, l_phy=1, l_int=2, xma=0.06, yma={0.01 * size}",
+        f"rfmultipole, freq=10, knl={{0, {0.01 * size}}}, pnl={{0, 0.1}}",
+        f"quadrupole, l=0.2, k1=0.05, ktap={0.1 * size}",
+        *_IDLE,
+        *[f"elseparator, l=0.2, e{dice.pick(*'xy')}={0.1 * size}"] * may_be_thick,
+        *["crabcavity, volt=0.001, freq=10"] * may_be_thick,
+    )
+
+
+def _wiring(dice: _Dice, knob: str, kind: str, key: str, unit: float) -> str:
+    """Two magnets, each of which gets its strength from the knob in a way of its own."""
+    rows = [f"{dice.pick('', '', '', 'const ')}{knob} = {dice.pick(0, 0.2 * unit)};"]
+    rows.append(f"{knob}_model: {kind}, l=0.1, {key}:={knob};")
+    for name in (f"{knob}_a", f"{knob}_b"):
+        new, sign = f"{name}: {kind}, l=0.1, {key}", dice.pick(":=", ":=", "=")
+        rows.append(
+            dice.pick(
+                f"{new}{sign}{knob};",
+                f"{name}.k {sign} {knob} / 2; {new}:={name}.k;",
+                f"{name}.j {sign} -{knob}; {name}.k := {name}.j / 3; {new}:={name}.k;",
+                f"const {name}.k = {knob} / 2; {new}:={name}.k;",
+                f"{new}{sign}{knob}_model->{key};",
+                f"{name}.m(NN): macro = {{ {name}NN {sign} {knob} / NN; {new}:={name}NN; }};"
+                f"exec, {name}.m(2);",
+                f"{new}:={knob}; if ({knob} > {0.6 * unit}) {{ {name}, {key}:={knob} / 2; }}",
+            )
+        )
+    return "\n".join(rows) + "\n"
+
+
+def _wired(dice: _Dice) -> tuple[str, dict[str, float]]:
+    """Trim magnets in the ring, and new values for some of their knobs."""
+    text = "use, sequence=ring; twiss; goal = table(summ, q1);\n" * (is_matched := dice.chance(0.3))
+    text += "".join(_wiring(dice, knob, *rest) for knob, rest in _TRIMS.items())
+    names = (f"{knob}_{end}" for knob in _TRIMS for end in "ab")
+    places = (CELL * cell + s for cell in range(3) for s in (3.9, 5.4))
+    rows = (f"install, element={name}, at={s};" for name, s in zip(names, places, strict=True))
+    text += f"seqedit, sequence=ring; {' '.join(rows)} endedit;\n"
+    if is_matched:
+        text += "use, sequence=ring; match, sequence=ring; vary, name=kf, step=1e-5;"
+        text += "global, q1=goal; lmdif, calls=50, tolerance=1e-16; endmatch;\n"
+    turned = [knob for knob in _TRIMS if dice.chance(0.6)] or ["kt"]
+    return text, {knob: dice.between(-1, 1) * _TRIMS[knob][2] for knob in turned}
 
 
 def _aperture(dice: _Dice) -> str:

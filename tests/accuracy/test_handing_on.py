@@ -1,5 +1,7 @@
 """The user's files and settings.str give the ring that was tracked, in MAD-X itself."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xtrack as xt
@@ -11,6 +13,7 @@ from nlcool_xsuite.backend.differences import difference
 from nlcool_xsuite.files.madx import running
 from nlcool_xsuite.files.strengths import save_strengths
 from nlcool_xsuite.study.lines import Lines
+from studies import handing_on
 
 QUICK = {"thin": True, "max_turns": 1500, "effort": 0.1, "kick": "10sigma", "nemitt": "0.2um"}
 CELLS = (INPUTS / "cells.madx").read_text()
@@ -130,3 +133,12 @@ def test_a_knob_that_was_copied_is_not_called_idle(recwarn):
     nc.load_line(INPUTS / "copied.madx", knobs={"ko2": 1.0})
     nc.load_line(INPUTS / "rigidity.madx", knobs={"way": 1.0})
     assert not [each for each in recwarn if "changes nothing" in str(each.message)]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("first", [0, 100, 200])
+def test_random_wiring_is_handed_on_or_refused(first):
+    with warnings.catch_warnings():
+        warnings.resetwarnings()
+        found = dict(handing_on.outcomes(4, first))
+    assert {kind for kind, _ in found.values()} <= {"agrees", "named"}, found
