@@ -9,7 +9,7 @@ import xobjects as xo
 import xtrack as xt
 
 from ..base.exceptions import one_line
-from . import knobs, lines
+from . import lines, ratings
 
 _STAND_IN = "nlcool_stand_in"
 
@@ -45,8 +45,8 @@ def copy_line(
     names[index:index] = insert or ()
     elements |= {name: each.copy(_buffer=buffer) for name, each in (insert or {}).items()}
     twin = lines.assemble(line, elements, names, context, with_knobs)
-    if rated := knobs.ratings(line):
-        twin.metadata[knobs.RATINGS] = rated
+    if rated := ratings.of(line):
+        twin.metadata[ratings.RATINGS] = rated
     twin.reset_s_at_end_turn, twin.skip_end_turn_actions = True, False
     twin.enable_time_dependent_vars = with_knobs and line.enable_time_dependent_vars
     for flag in lines.track_flags(line):

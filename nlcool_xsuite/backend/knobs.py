@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping
+from math import factorial
 from typing import Any, NamedTuple
 
 import xtrack as xt
@@ -15,13 +16,9 @@ CONSTANTS = "nlcool_constants"
 """The variables that describe the hardware, or nature, and so are no settings."""
 UNSLICED = "nlcool_knobs_lost_in_slicing"
 """The variables that reached something of a thick magnet that its slices do not follow."""
-RATINGS = "nlcool_ratings"
-"""By the magnet's name, its `kmin` and `kmax` times its length, in tesla and metres."""
-UNRATED = 1e30
-"""In place of an infinite rating, which JSON lacks."""
-LENSES = ("Quadrupole", "Sextupole", "Octupole", "Multipole")
-"""The rating of a bend or a kicker is of its dipole field."""
 
+_ERROR, _RADIUS = 0.2, 0.02
+"""A term is an error of a magnet below this share of its main field, at this radius [m]."""
 _FIELD = re.compile(r"""element_refs\[(['"])(.*)\1\]\.([\w.]+?)(?:\[(\d+)\])?""")
 _VARIABLE = re.compile(r"""vars\[(['"])(.*)\1\]""")
 
@@ -97,30 +94,15 @@ def governors(line: xt.Line, knob: str) -> set[str]:
     return set() if formula is None else sources(line, [formula])
 
 
-def ratings(line: xt.Line) -> dict[str, tuple[float, float]]:
-    """By magnet, the least and the most of `RATINGS`. xtrack's parser keeps them in `extra`."""
-    found = {}
-    for name, magnet in line.element_dict.items():
-        extra = getattr(magnet, "extra", None)
-        if isinstance(extra, dict) and type(magnet).__name__ in LENSES:
-            ends = (extra.get(key) for key in ("kmin", "kmax"))
-            least, most = (
-                line.env.eval(x) if isinstance(x, str) else lines.value_of(x) for x in ends
-            )
-            if rating := rated(least, most, magnet.length):
-                found[name] = rating
-    for name, stored in line.metadata.get(RATINGS, {}).items():  # Earlier, only kmax was kept.
-        found[name] = (-stored, stored) if isinstance(stored, float) else tuple(stored)
-    return found
-
-
-def rated(least: float | None, most: float | None, length: float) -> tuple[float, float] | None:
-    """With no `kmin` a magnet takes either sign."""
-    if not (length and (least or most)):
-        return None
-    most = most or (UNRATED if (least or 0) > 0 else 0.0)
-    ends = sorted(float(length * end) for end in (-most if least is None else least, most))
-    return ends[0], ends[1]
+def main_changes(line: xt.Line, knob: str, step: float) -> dict[Field, float]:
+    """Without the errors that come with a thin magnet's field, as from a roll or a shift."""
+    found, sizes, mains = changes(line, knob, step), {}, dict[str, float]()
+    for field, change in found.items():
+        if field.order is not None:
+            sizes[field] = abs(change) * _RADIUS**field.order / factorial(field.order)
+            mains[field.element] = max(mains.get(field.element, 0), sizes[field])
+    errors = {field for field, size in sizes.items() if size < _ERROR * mains[field.element]}
+    return {field: change for field, change in found.items() if field not in errors}
 
 
 def formulas(line: xt.Line) -> dict[Field, Any]:

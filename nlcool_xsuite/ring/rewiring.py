@@ -6,7 +6,7 @@ from typing import Any
 
 import xtrack as xt
 
-from ..backend import knobs, lines
+from ..backend import knobs, lines, ratings
 from ..backend.knobs import Field
 from .pieces import Link
 
@@ -35,7 +35,7 @@ def rewire(
         copies: The names that each new element has in the line.
     """
     formulas, terms = knobs.formulas(line), defaultdict[Field, list[Link]](list)
-    thick_ratings, ratings = knobs.ratings(line), {}
+    thick_ratings, thin_ratings = ratings.of(line), {}
     largest: dict[str, float] = {}
     for link in links:
         for name in copies.get(link.field.element, ()):
@@ -49,7 +49,7 @@ def rewire(
                 whole = line.element_dict[source.element].length if source.order is None else 1.0
                 if abs(factor) > largest.get(field.element, 0):  # The others are its errors.
                     largest[field.element] = abs(factor)
-                    ratings[field.element] = tuple(sorted(x * factor / whole for x in rating))
+                    thin_ratings[field.element] = tuple(sorted(x * factor / whole for x in rating))
         knobs.drive(line, field, value)
     staying = {getattr(line.element_dict[n], "parent_name", n) for n in line.element_names}
     dropped = {
@@ -59,5 +59,5 @@ def rewire(
     lost = knobs.sources(line, [formulas[field] for field in dropped])
     if lost := lost.union(line.metadata.get(knobs.UNSLICED, ())):
         line.metadata[knobs.UNSLICED] = sorted(lost)
-    if ratings:
-        line.metadata[knobs.RATINGS] = thick_ratings | ratings
+    if thin_ratings:
+        line.metadata[ratings.RATINGS] = thick_ratings | thin_ratings

@@ -3,14 +3,13 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 import xtrack as xt
 
 from ..backend import knobs as graph
-from ..backend import lines
+from ..backend import lines, ratings
 from ..base.arrays import Floats, Integers
 from ..ring.measuring import rigidity
 from .perturbation import ORDERS, Lenses
@@ -19,9 +18,7 @@ KINDS = {1: "quadrupole", 2: "sextupole", 3: "octupole"}
 
 _UPRIGHT = 0.1
 """A roll that turns more than this share of a field skew makes it a skew magnet."""
-_ERROR, _RADIUS = 0.2, 0.02
-"""A term is an error of a magnet below this share of its main field, at this radius [m]."""
-_UNRATED = -graph.UNRATED, graph.UNRATED
+_UNRATED = -ratings.UNRATED, ratings.UNRATED
 
 
 class Pattern(NamedTuple):
@@ -31,19 +28,6 @@ class Pattern(NamedTuple):
     gains: Floats
     ratings: Floats
     """The least and the most kₙL of each, in two rows."""
-
-    def limits(self, now: Floats) -> Floats:
-        """Widened to these present strengths, whose sign a unipolar magnet keeps."""
-        is_reversed = (self.ratings.prod(axis=0) >= 0) & (now * self.ratings.sum(axis=0) < 0)
-        low, high = np.where(is_reversed, -self.ratings[::-1], self.ratings)
-        return np.array([np.minimum(low, now), np.maximum(high, now)])
-
-    def holds(self, before: Floats, after: Floats) -> bool:
-        """A unipolar magnet that was off cannot be run below its least, either."""
-        low, high = self.limits(before) + 1e-9 * np.outer([-1, 1], np.abs(after))
-        least = np.abs(self.ratings).min(axis=0) * (self.ratings.prod(axis=0) > 0)
-        is_faint = (before == 0) & (after != 0) & (np.abs(after) < least)
-        return bool(np.all((low <= after) & (after <= high) & ~is_faint))
 
 
 @dataclass(frozen=True)
@@ -57,12 +41,18 @@ class Knob:
     governors: Collection[str] = ()
     is_given: bool = False
 
+    @property
+    def rank(self) -> int:
+        """1 for a whole family, and more for a part of one, most of all for a single magnet."""
+        is_single = sum(len(each.sites) for each in self.patterns.values()) == 1
+        return 1 + bool(self.governors) + 2 * is_single
+
     def rated(self, lenses: Lenses) -> tuple[float, float]:
         """Its range, within which every magnet keeps to its rating or to what it has now."""
         low, high = self.low, self.high
         for order, pattern in self.patterns.items():
             now = lenses.strengths[order, pattern.sites]
-            ends = (pattern.limits(now) - now) / pattern.gains
+            ends = (ratings.limits(pattern.ratings, now) - now) / pattern.gains
             low = max(low, self.start + ends.min(axis=0).max())
             high = min(high, self.start + ends.max(axis=0).min())
         return low, high
@@ -88,7 +78,7 @@ class Wiring:
             sites = self._sites.setdefault(name, [])
             if share:
                 sites.append((index, share))
-        self._ratings = graph.ratings(line)
+        self._ratings = ratings.of(line)
         self._magnets: dict[tuple[str, int], tuple[float, float, Floats]] = {}
 
     def patterns(self, knob: str) -> dict[int, Pattern] | None:
@@ -132,21 +122,8 @@ class Wiring:
                 yield Knob(name, start, patterns=patterns, governors=governors)
 
     def _changes(self, knob: str, step: float) -> dict[graph.Field, float]:
-        """Without the errors that come with a thin magnet's field, as from a roll or a shift."""
-        found, mains = graph.changes(self._line, knob, step), defaultdict[str, float](float)
-        sizes = {
-            each: abs(change) * _RADIUS**each.order / factorial(each.order)
-            for each, change in found.items()
-            if each.order is not None
-        }
-        for each, size in sizes.items():
-            mains[each.element] = max(mains[each.element], size)
-        return {
-            each: change
-            for each, change in found.items()
-            if each.element in self._sites
-            and sizes.get(each, np.inf) >= _ERROR * mains[each.element]
-        }
+        found = graph.main_changes(self._line, knob, step)
+        return {each: change for each, change in found.items() if each.element in self._sites}
 
     def _magnet(self, name: str, order: int) -> tuple[float, float, Floats]:
         """Its length, the sign of its upright field or 0 if that is skew, and its rating."""

@@ -10,6 +10,7 @@ import numpy as np
 import xtrack as xt
 
 from ..backend import knobs as graph
+from ..backend import ratings
 from ..base.exceptions import CoolingError, InputError
 from ..base.progress import stage
 from ..simulation.limits import Limits, Range
@@ -95,25 +96,27 @@ class Machine:
     def described(self, response: Response, settings: Settings, reading: Reading) -> Iterator[dict]:
         """Each knob, with the strength that it asks of its magnets in the ring that was read."""
         for knob in (each for each in response.knobs if each.name in settings):
-            magnets, rated = [], []
-            for order, (sites, _, ratings) in sorted(knob.patterns.items()):
+            magnets, is_rated = [], bool(knob.patterns)
+            for order, (sites, _, rated) in sorted(knob.patterns.items()):
                 strengths = reading.lenses.strengths[order, sites]
-                rated.append(np.abs(ratings).max() < graph.UNRATED**0.5)
-                shares = np.abs(strengths) / np.abs(ratings).max(axis=0) * rated[-1]
+                shares = ratings.shares(rated, strengths)
                 magnet = {"kind": KINDS[order], "count": len(set(sites.tolist())), "order": order}
                 magnet["knl"] = float(strengths[np.abs(strengths).argmax()])
-                magnets.append(magnet | {"share_of_kmax": float(shares.max()) or None})
+                magnets.append(
+                    magnet | {"share_of_kmax": float(np.nan_to_num(shares).max()) or None}
+                )
+                is_rated &= not np.isnan(shares).any()
             before = self._own.get(knob.name) if knob.is_given else knob.start
             values = {"name": knob.name, "before": before, "after": settings[knob.name]}
-            yield values | {"magnets": magnets, "is_rated": bool(rated) and all(rated)}
+            yield values | {"magnets": magnets, "is_rated": is_rated}
 
     def overloads(self, response: Response, reading: Reading) -> bool:
         """Whether knobs that share a magnet have together taken it past its rating."""
         before, after = self.reading.lenses.strengths, reading.lenses.strengths
         return not all(
-            pattern.holds(before[order, pattern.sites], after[order, pattern.sites])
+            ratings.hold(rated, before[order, sites], after[order, sites])
             for knob in response.knobs
-            for order, pattern in knob.patterns.items()
+            for order, (sites, _, rated) in knob.patterns.items()
         )
 
     def _is_followed(self, knob: str) -> bool:

@@ -15,7 +15,8 @@ from .selection import Draft, Selector
 _SHIFTS = 2e-4 * 2.0 ** np.arange(6)
 _STEP = 2**0.75
 _MOST = 5
-_WORTHWHILE = 0.002
+_WORTHWHILE, _AS_GOOD = 0.002, 0.01
+"""A gain, and a share of the best cost within which the smallest change is taken."""
 _ALIKE = 0.03
 """Of each knob's change."""
 
@@ -67,7 +68,13 @@ class DraftRanking:
                 walk(first.shift, _STEP)
         if unchanged.estimate < 1 or not ranked:
             gains(unchanged)
-        return min(ranked, key=lambda each: each.cost, default=None)
+        least = min((each.cost for each in ranked), default=0.0)
+        near = [each for each in ranked if each.cost <= least + _AS_GOOD * min(least, 1)]
+        return min(near, key=self._change, default=None)
+
+    def _change(self, ranked: Ranked) -> float:
+        response = self._response
+        return float(np.linalg.norm((ranked.draft.values - response.starts) * response.sizes))
 
     def curves(self, settings: Settings) -> dict[str, dict[str, list[float]]]:
         """For each knob, the `value`s that were ranked, and as `cost` the figure, or NaN."""

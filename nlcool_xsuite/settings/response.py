@@ -77,7 +77,7 @@ def shortlist(knobs: Sequence[Knob], lenses: Lenses, aim: Aim) -> list[Knob]:
     moves = np.minimum(0.1 / sizes, np.ptp(ranges, axis=1) / 2)
     effects = np.vstack([np.abs(linear[:7]) * moves, np.zeros(len(knobs))])
     effects[-1, sextupolar] = np.abs(np.diagonal(form[0])) * moves[sextupolar] ** 2
-    effects /= [1 + bool(knob.governors) for knob in knobs]
+    effects /= [knob.rank for knob in knobs]
     orders, best = np.array([min(knob.patterns) for knob in knobs]), set[int]()
     for order, rows in ((1, (0, 1)), (2, (2, 3, 5, 7)), (3, (5, 6))):
         for row in effects[list(rows)] * (orders == order):

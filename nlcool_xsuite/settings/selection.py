@@ -14,13 +14,15 @@ from .numbers import Numbers
 from .response import Response
 
 _PRICE = 0.005
-"""What a knob must gain to be turned at all. A family's member must gain twice that."""
+"""What a family's knob must gain to be turned at all. A part of one must gain more."""
 _CHANGE = 1.0
 """The harm of a change whose size is 1."""
 _HOLD, _HOLD_TUNES = 0.5, 10.0
 """Of missing the wanted tune shift by all of it, and a wanted tune by 1."""
 _HEAD_TAIL = 0.1
 """Of a unit of the other plane's Q′ on the side where a bunch is unstable."""
+_OTHER_PLANE = 0.01
+"""Of a unit by which `auto` moves that Q′ to either side."""
 _ROOM = 0.95
 """A draft takes only this share of the tunes' largest move, since the response is not exact."""
 _MOST_KNOBS, _POLISHED = 5, 3
@@ -62,9 +64,7 @@ class Selector:
         ]
         self._movable = np.flatnonzero(response.highs > response.lows).tolist()
         self._given = tuple(index for index, knob in enumerate(knobs) if knob.is_given)
-        self._prices = np.array(
-            [_PRICE * (1 + bool(k.governors)) * (not k.is_given) for k in knobs]
-        )
+        self._prices = np.array([_PRICE * k.rank * (not k.is_given) for k in knobs])
 
     def on(self, response: Response) -> "Selector":
         return Selector(response, self._aim, self._tune_move, self._caution)
@@ -133,7 +133,9 @@ class Selector:
         worse = unstable * numbers.other_chromaticity - max(unstable * first.other_chromaticity, 0)
         beyond = np.abs(self._moved(numbers)) - _ROOM * self._tune_move
         head_tail = _HEAD_TAIL * np.maximum(worse, 0)
-        return np.vstack([changes.T, head_tail, 300 * np.maximum(beyond, 0)])
+        drift = _OTHER_PLANE * (numbers.other_chromaticity - first.other_chromaticity)
+        drift *= np.isfinite(self._tune_move)
+        return np.vstack([changes.T, head_tail, drift, 300 * np.maximum(beyond, 0)])
 
     def _costs(self, values: Floats) -> tuple[Floats, Floats]:
         numbers, aim = self.response(values), self._aim

@@ -182,7 +182,6 @@ def test_an_rf_lens_leaves_the_bunchs_centre_its_tori():
 
 
 def test_a_bunched_ring_has_one_tune_shift():
-    """Its chromaticity makes the RF change the detuning by a fifth."""
     line = thin_fodo(vrf=0.005, ksf=0, kof=5)
     found = Reading.of(line, "x").numbers(ACTION).detuning * ACTION
-    assert found == pytest.approx(nc.characterize(line, ACTION).tune_shift, rel=0.03)
+    assert found == pytest.approx(nc.characterize(line, ACTION).tune_shift, rel=0.003)

@@ -9,8 +9,8 @@ from typing import Any
 import xobjects as xo
 import xtrack as xt
 
-from ...backend.knobs import RATINGS
 from ...backend.lines import is_formula, value_of
+from ...backend.ratings import RATINGS
 from .elements import DRIVES, parts_of
 from .formulas import Formulas
 from .nodes import Node

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.knobs import LENSES, rated
 from ...backend.lines import is_formula
+from ...backend.ratings import LENSES, rated
 from .formulas import Formulas
 
 Part = tuple[str, type, dict[str, Any]]
