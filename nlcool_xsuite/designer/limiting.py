@@ -95,6 +95,8 @@ def _suspects(problem: Problem, search: Search) -> Iterator[Suspect]:
             yield text, simulation, replace(limits, **{name: None})  # type: ignore[arg-type]
     if limits.errors:
         text = "The stated errors hold it back: with none"
+        if limits.errors != problem.limits_in(ring).errors:
+            text = "Standing a tune error of ±1e-4 holds it back: with no errors"
         yield text, simulation, replace(limits, errors=Errors())
     if ring.tune_curve and not ring.tune_curve.follow:
         steady = simulation.varied(ring=replace(ring, tune_curve=None))
