@@ -15,9 +15,6 @@ from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Trial
-from .choosing import Choice
-
-STEADY_PRICE = 0.02
 
 _OF_AN_ATTEMPT = "settings turns particles lost lost_bound peak_kick_rad verdict verdict_reason"
 
@@ -31,9 +28,6 @@ class Attempt(NamedTuple):
     trial: Trial
     cut: str = ""
     """Why its pulse was shortened, if it was."""
-    choice: Choice | None = None
-    is_preferred: bool = False
-    """Whether it stands a tune's usual wander, and may have a somewhat worse figure for that."""
 
     @property
     def settings(self) -> Settings:
@@ -44,7 +38,6 @@ class Attempt(NamedTuple):
         """By the verdict, then among failures by the harm, and then by the figure."""
         verdict, (figure, _) = self.result.judgement, self.result.goal.figure(self.result.outcome)
         is_idle, figure = verdict.fault == Fault.NO_GAIN, np.nan_to_num(figure, nan=np.inf)
-        figure -= STEADY_PRICE * self.is_preferred
         return list(Status).index(verdict.status), is_idle, verdict.excess, figure
 
     def summary(self) -> dict[str, Any]:
@@ -124,7 +117,7 @@ def design_of(
     attempts: Sequence[Attempt], messages: list[str], interrupted: bool, **details: Any
 ) -> Design:
     """With a view of it all in the best result's `details`."""
-    simulation, search, seed, result, trial, cut, *_ = best_of(attempts)
+    simulation, search, seed, result, trial, cut = best_of(attempts)
     limits, known, left_out = trial.limits, result.details, list(result.not_modelled)
     messages = messages + [
         f"The limit {name} = {getattr(limits, name):g} binds: the design takes all of it."

@@ -1,7 +1,7 @@
 """All that a design is asked for, whether from Python, a study or a scan."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,15 +49,6 @@ class Problem:
 
     def limits_in(self, ring: Ring) -> Limits:
         return self.retimed(ring.revolution_frequency) if self.retimed else self.limits
-
-    def standing(self, tune_error: float) -> "Problem":
-        def widened(limits: Limits) -> Limits:
-            return replace(limits, errors=replace(limits.errors, tune=tune_error))
-
-        timed = self.retimed
-        return replace(
-            self, limits=widened(self.limits), retimed=timed and (lambda x: widened(timed(x)))
-        )
 
     def measured(self) -> Machine:
         assert self.setup

@@ -26,7 +26,7 @@ _MARGIN = 1.7
 """In standard errors, which is about 95 % confidence."""
 _LADDER, _RUNGS = np.geomspace(0.002, 1, 12), np.linspace(0, 1, 6)[1:-1]
 """Sizes as shares of the beam's tune shift, and then as shares of the step in which a side ends."""
-_RETREATS = np.array([0.9, 0.65, 0.45, 0.3, 0.15])
+RETREATS = np.array([0.9, 0.65, 0.45, 0.3, 0.15])
 
 
 def modelled_range(trial: Trial, rise: float, share: int = 2) -> tuple[float, Range | None]:
@@ -86,7 +86,7 @@ def _safe_range(trial: Trial, result: Result) -> Range:
         return not rise > goal.safe_rise and stands(found, _MARGIN)
 
     def confirmed(edge: float) -> float:
-        tunes = (tune for tune in edge * _RETREATS if abs(tune) > shown and bears(tune))
+        tunes = (tune for tune in edge * RETREATS if abs(tune) > shown and bears(tune))
         return float(next(tunes, np.copysign(shown, edge)) + 0)
 
     low, high = edges or (-guess, guess)

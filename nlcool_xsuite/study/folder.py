@@ -47,7 +47,8 @@ def _keep_strengths(stage: Path, study: Study) -> None:
         )
         if now.lattice == saved.lattice and Path(now.schedule or "").parent == folder.resolve():
             later = assignments(
-                "As a later run set them, which was not tried in MAD-X", dict(now.set.items() - saved.set.items())
+                "As a later run set them, which was not tried in MAD-X",
+                dict(now.set.items() - saved.set.items()),
             )
             (stage / "settings.str").write_bytes(
                 (folder / "settings.str").read_bytes() + later.encode()
