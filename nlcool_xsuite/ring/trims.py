@@ -14,7 +14,8 @@ TUNE_BOUND, CHROMATICITY_BOUND, BETA_BOUND, DETUNING_BOUND = 1e-5, 0.1, 0.01, 0.
 
 _MARGIN = 0.2
 """Trimming goes on until the misses are this share of their bounds."""
-_ROUNDS = 10
+_ROUNDS = 25
+"""On an orbit far off centre, the tunes take five rounds to settle after each octupole's step."""
 _TURNS = 256
 _AMPLITUDE = 5e-3
 """[m] at the mean β, where the detuning is compared unless the beam's action is known."""
