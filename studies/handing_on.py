@@ -28,6 +28,7 @@ from .random_madx import Job, draw
 CHROMATICITY = 0.06
 
 _MAGNETS = re.compile(r"k[tso]_[ab]|qf\d")
+_OWNS_ALL = re.compile("do not use, and we do|none in Xsuite")
 
 
 def outcome(seed: int) -> tuple[str, str]:
@@ -56,11 +57,14 @@ def outcome(seed: int) -> tuple[str, str]:
             gaps = dict(_gaps(job, line, folder))
         except TwissFailed:
             return "void", ""
+        except ValueError:  # xtrack finds no stable optics.
+            gaps = {"stability": np.inf}
     owned = " ".join(str(each.message) for each in said)
     text = "; ".join(f"{what} off by {gap:.1e}" for what, gap in gaps.items())
     if not gaps:
         return "agrees", ""
-    return "named" if all(f"the {what} " in owned for what in gaps) else "differs", text
+    is_named = _OWNS_ALL.search(owned) or all(f"the {what} " in owned for what in gaps)
+    return "named" if is_named else "differs", text
 
 
 def _gaps(job: Job, line: xt.Line, folder: str) -> Iterator[tuple[str, float]]:

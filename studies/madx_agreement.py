@@ -31,7 +31,10 @@ _RAYS = np.outer(np.exp(2j * np.pi * (np.arange(6) + 0.3) / 6), np.linspace(1e-3
 _STOP_BAND = 0.02
 """Nearer to an integer or a half, any two codes differ by more than that."""
 _NAMES = ("x", "px", "y", "py")
-_OWNS_UP = re.compile("from MAD-X's|in Xsuite|Slicing could not|do not use, and we do|fused kernel")
+_OWNS_UP = re.compile(
+    "from MAD-X's|the tunes .* in Xsuite|(none|only) in Xsuite|Slicing could not|"
+    "do not use, and we do|fused kernel"
+)
 
 
 class Reference(NamedTuple):

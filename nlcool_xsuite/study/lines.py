@@ -60,11 +60,19 @@ class Lines:
         if self.follows(settings):
             assert self._setter
             return self._setter.turn(self._turned(settings))
+        return self._afresh(settings)
+
+    def exact(self, settings: Settings) -> xt.Line:
+        """Just as `set` gives it, and compared with MAD-X there: the files may branch on a knob."""
+        is_turned = self._job and self._spelt(settings) != self._loaded_with
+        return self._afresh(settings) if is_turned else self.thick(settings)
+
+    def _afresh(self, settings: Settings) -> xt.Line:
         line = self._kept(settings, lambda: self._loaded(self._all(settings)))
         self._setter, self._loaded_with = knobs.KnobSetter(line), self._spelt(settings)
         return line
 
-    def follows(self, settings: Settings, at_these_values: bool = False) -> bool:
+    def follows(self, settings: Settings) -> bool:
         """Whether turning the loaded line gives the ring that a new load would.
 
         Only MAD-X knows what its files do with a knob, so it is asked when one is first turned.
@@ -75,7 +83,7 @@ class Lines:
         if not (self.lattice.name and all(knobs.follows(setter.line, knob) for knob in turned)):
             return False
         known = [self._followed.get(knob) for knob in turned]
-        if False in known or not (self._job and known and (at_these_values or None in known)):
+        if False in known or None not in known or not self._job:
             return False not in known
 
         def ask(job: MadxJob = self._job) -> bool:
@@ -93,7 +101,7 @@ class Lines:
             return None
 
         def check() -> Handover:
-            tracked = self.thick(settings)
+            tracked = self.exact(settings)
             if self._job:
                 return hand_over(self._job, every, list(self._all({})), tracked)
             with warnings.catch_warnings(action="ignore"):
@@ -103,8 +111,7 @@ class Lines:
 
     def tracked(self, settings: Settings, action: float | None) -> Tracked:
         """Sliced if the study asks for that, with Ω₂ kept at this action."""
-        self.follows(settings, at_these_values=True)  # The files may branch on a knob.
-        thick, at = self.thick(settings), self._study.at
+        thick, at = self.exact(settings), self._study.at
         if not (self._study.thin and gains_from_slicing(thick)):
             advice = "The magnets are thick; --thin would track them hundreds of times as fast."
             return Tracked(thick, at, [advice] if has_thick_magnets(thick) else [])

@@ -98,7 +98,7 @@ class Workbench:
         return view.beam(), collimation_of(self.study, view.emittance)
 
     def _set_up(self, settings: Settings) -> Simulation:
-        study, thick = self.study, self.lines.thick(settings)
+        study, thick = self.study, self.lines.exact(settings)
         line, at, notes = self.lines.tracked(settings, self._beam_action(thick))
         view = _View(line, at, study)
         simulation = Simulation(

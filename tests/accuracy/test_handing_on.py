@@ -76,6 +76,7 @@ def test_a_designs_strength_file_gives_its_ring(tmp_path, name, keys, octupoles)
         ("of0, k3:=floor(ko / 20);" + USE, {"ko": 70}, 11 * 14 + 0.6),
         ("m(NN): macro = { kNN = 0; ofNN, k3:=kNN; }; exec, m(1);" + USE, {"k1": 5}, 11 * 8 + 1),
         (USE, {"lq": 0.38}, 12 * 8),
+        (USE + 'select, flag=error, pattern="^qd1"; ealign, dpsi=0.05;', {"lq": 0.38}, 12 * 8),
         (USE + "select, flag=makethin, slice=8; makethin, sequence=ring;" + USE, {"ko": 50}, 120),
     ],
 )

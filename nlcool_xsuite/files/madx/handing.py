@@ -5,6 +5,7 @@ MAD-X is given the files and the strength file, and is asked what still differs.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ from ...base.exceptions import NlcoolError
 from ...base.progress import stage
 from ..strengths import Handover
 from .loading import Held, MadxJob
+from .nodes import ALIGNMENT
 from .variables import in_use
+
+_ALIGNMENT = *ALIGNMENT, "mrex", "mrey", "mredx", "mredy", "arex", "arey", "mscalx", "mscaly"
 
 
 @stage("Checking the strength file")
@@ -48,9 +52,12 @@ def _completed(
         meant_line, meant = job.held(knobs)
         if job.is_parsed:
             meant, ring = _parsed(meant_line), _parsed(job.held({}, assignments)[0])
-        for remedy in (_variables,) if job.is_parsed else (_variables, _attributes, _errors, _use):
-            if gap and (new := [x for x in remedy(ring, meant) if x not in assignments]):
+        remedies = _variables, _attributes, _errors, _use, _errors
+        for remedy in remedies[: 1 if job.is_parsed else None]:
+            if gap and (new := list(remedy(ring, meant))):
                 gap, ring = loaded(more := (*more, *new))
+        if gap:  # A `use` that does not help would only wipe what a `correct` has found.
+            more = tuple(takewhile(lambda each: not each.startswith("use,"), more))
     return Handover(more, tuple(before), gap)
 
 
@@ -84,22 +91,24 @@ def _attributes(ring: Held, meant: Held) -> Iterator[str]:
 
 
 def _errors(ring: Held, meant: Held) -> Iterator[str]:
-    """Those of the field, which may be relative to a strength."""
-    held = {node["node_name"]: node["errors"].get("field_errors") for node in ring["elements"]}
+    """One of the field may be relative to a strength, and `use` wipes them all."""
+    held = {node["node_name"]: node["errors"] for node in ring["elements"]}
     for node in meant["elements"]:
-        errors, place = node["errors"].get("field_errors"), node["node_name"]
-        if errors and errors != held.get(place, errors):
-            normal, skew = (_written(np.trim_zeros(each, "b") or [0.0]) for each in errors)
-            yield (
-                "eoption, add=false; select, flag=error, clear; "
-                f"select, flag=error, range={place}; efcomp, dkn={normal}, dks={skew};"
-            )
+        errors, own = node["errors"], held.get(place := node["node_name"], {})
+        chosen = (
+            f"eoption, add=false; select, flag=error, clear; select, flag=error, range={place};"
+        )
+        if (field := errors.get("field_errors")) and field != own.get("field_errors"):
+            normal, skew = (_written(np.trim_zeros(each, "b") or [0.0]) for each in field)
+            yield f"{chosen} efcomp, dkn={normal}, dks={skew};"
+        if (pose := errors.get("align_errors")) and pose != own.get("align_errors"):
+            pairs = (f", {key}={x!r}" for key, x in zip(_ALIGNMENT, pose, strict=True) if x)
+            yield f"{chosen} ealign{''.join(pairs)};"
 
 
 def _use(ring: Held, meant: Held) -> Iterator[str]:
-    """Only this moves elements and changes their lengths. It also wipes their errors."""
-    if not any(node["errors"] for node in meant["elements"]):
-        yield f"use, sequence={meant['name']};"
+    """Only this moves elements and changes their lengths."""
+    yield f"use, sequence={meant['name']};"
 
 
 def _written(value: Any) -> str:
