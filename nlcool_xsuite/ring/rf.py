@@ -9,6 +9,7 @@ import xtrack as xt
 from scipy.constants import speed_of_light
 
 from ..backend import lines, raw
+from ..backend.copies import copy_line
 from ..base.arrays import Complexes, Floats
 
 _OFFSETS = 1e-4 * 2.0 ** np.arange(25)
@@ -37,10 +38,20 @@ class Voltage(NamedTuple):
 
 
 def has_rf(line: xt.Line) -> bool:
-    """Whether a particle's energy after a turn depends on when it arrives."""
+    """Whether a particle's energy after a turn depends on when it arrives.
+
+    A crab cavity or an RF lens does not count, since it holds no bunch.
+    """
+    if any(map(_only_deflects, lines.elements_of(line).values())):
+        line = copy_line(line, without=_only_deflects)
     with lines.flag_raised(line, "XS_FLAG_IGNORE_LOCAL_APERTURE"):
         gains = _gains(line, line.particle_ref, np.array([0.0, 1e-3, 0.1, 1.0]))
     return bool(np.any(np.abs(gains - gains[0]) > 0))
+
+
+def _only_deflects(element: object) -> bool:
+    is_lens = isinstance(element, xt.RFMultipole) and not element.voltage
+    return is_lens or isinstance(element, xt.CrabCavity)
 
 
 def voltage_of(line: xt.Line, orbit: xt.Particles) -> Voltage | None:
