@@ -206,7 +206,7 @@ def in_ring(study: Study, revolution_frequency: float) -> Study:
     def plain(key: str, given: Any) -> Any:
         if not (isinstance(given, str) and (quantity := units.parse(given))):
             return given
-        value = quantity.value * revolution_frequency ** _POWERS[quantity.unit]
+        value = quantity.value * float(revolution_frequency) ** _POWERS[quantity.unit]
         value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
         if key in _TURN_KEYS and not value <= MAX_TURNS:
             raise InputError(f"{key} = {given} is past the limit of {MAX_TURNS:,} turns")
