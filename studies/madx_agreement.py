@@ -31,6 +31,8 @@ _RAYS = np.outer(np.exp(2j * np.pi * (np.arange(6) + 0.3) / 6), np.linspace(1e-3
 _STOP_BAND = 0.02
 """Nearer to an integer or a half, any two codes differ by more than that."""
 _NAMES = ("x", "px", "y", "py")
+_UNFUSED = re.compile("lacks the (thick )?(NonLinear|Wire|BeamBeam|RFMulti|Crab|FirstOrder)")
+"""With these `nc.track` is `Line.track`, and says so."""
 _OWNS_UP = re.compile(
     "from MAD-X's|the tunes .* in Xsuite|(none|only) in Xsuite|Slicing could not|"
     "do not use, and we do|fused kernel"
@@ -121,7 +123,8 @@ def _gaps(line: xt.Line, theirs: Reference) -> Iterator[str]:
         orbit, tunes = _by_fused_tracking(line, theirs.start)
         found = [*_compared("fused", tunes, (orbit - theirs.start)[::2], theirs)]
         found += _survival("fused", line, nc.track, theirs)
-    yield from [f"fused: {said[0].message}"] if said else found
+    fallen = [str(each.message) for each in said if not _UNFUSED.search(str(each.message))]
+    yield from [f"fused: {fallen[0]}"] if fallen else found
 
 
 def _compared(form: str, tunes: list[float], miss: np.ndarray, theirs: Reference) -> Iterator[str]:

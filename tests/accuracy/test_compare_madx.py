@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xtrack as xt
 from cpymad.madx import Madx
 from helpers import INPUTS, loaded_line, needs_real_rings
 
@@ -93,7 +94,11 @@ def test_real_rings_have_madxs_tunes_and_chromaticities(name, tmp_path):
 def test_errors_take_effect(tmp_path):
     (path := tmp_path / "job.madx").write_text((INPUTS / "macro_unused.madx").read_text() + ERRORS)
     tunes, _, orbit = in_madx([path], "ring")
-    twiss = nc.load_line(path).twiss4d()
+    line = nc.load_line(path)
+    for magnet in line.element_dict.values():
+        if isinstance(magnet, xt.Quadrupole):  # MAD-X passes over its sextupolar error.
+            magnet.knl[2] = 0
+    twiss = line.twiss4d()
     assert (twiss.qx, twiss.qy) == pytest.approx(tunes, abs=2e-5)
     assert abs(tunes[0] - 2.20273) > 2e-4
     assert twiss.x[0] == pytest.approx(orbit[0], rel=0.01)

@@ -13,7 +13,9 @@ from nlcool_xsuite.files.madx import running
 from studies import madx_agreement
 
 pytestmark = pytest.mark.filterwarnings(
-    "error:Line.track was used", "error:Slicing", "error:.*The drive is made for Xsuite's ring"
+    "error:Line.track was used",
+    "error:Slicing",
+    "error:(?!.*bv = −1 MAD-X reverses).*The drive is made for Xsuite's ring",
 )
 PLAIN = 1.14529, 1.64550
 
@@ -52,6 +54,12 @@ def test_a_file_has_madxs_tunes_thick_and_thin(name, options, expected):
     assert tunes(line)[: len(expected)] == pytest.approx(expected, abs=1e-5)
     nc.make_thin(line)
     assert tunes(line)[: len(expected)] == pytest.approx(expected, abs=2e-5)
+
+
+def test_the_chromaticity_of_a_reversed_beam_is_madxs_own_fault():
+    """One way round MAD-X has 0.661, and with linear edges it would be 0.494."""
+    with pytest.warns(UserWarning, match="0.326 and -0.050 in MAD-X.*bv = −1 MAD-X reverses"):
+        nc.load_line(INPUTS / "reversed.madx", p0c=1e9)
 
 
 def test_an_ac_dipole_is_left_out_with_a_note():

@@ -88,7 +88,7 @@ def test_a_knob_is_known_by_what_it_reaches(fodo):
         **{"kqf": [1], "kqd": [1], "octupole_by_name": [1], "ksf": [2]},
         **{"family": [3], "kof": [3], "kod": [3]},
     }
-    assert {name for name, each in found.items() if each.is_member} == {"kod", "kof"}
+    assert {name for name, each in found.items() if each.governors} == {"kod", "kof"}
     np.testing.assert_allclose(found["family"].patterns[3].gains, np.full(16, 0.2))
 
 

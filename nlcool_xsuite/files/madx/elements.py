@@ -114,6 +114,10 @@ def _bend(node: Node) -> list[Part]:
             "with bv = −1 MAD-X gives an rbend's edges the wrong sign, so define it as an sbend "
             "with e1 and e2, or run makethin"
         )
+    elif node.way < 0 and angle:
+        node.quirks.append(
+            "with bv = −1 MAD-X reverses what a bend's edges add to the chromaticity"
+        )
     if is_rectangular:
         fields["length_straight"] = length * np.sinc(angle / (2 * np.pi))
     else:

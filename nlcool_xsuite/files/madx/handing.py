@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xtrack as xt
 
+from ...backend import knobs as graph
 from ...backend.differences import difference
 from ...base.exceptions import NlcoolError
 from ...base.progress import stage
@@ -63,8 +64,8 @@ def _completed(
 
 def _parsed(line: xt.Line) -> Held:
     """Of a line from xtrack's parser, whose elements may follow any of its variables."""
-    plain = (name for name in line.vars.keys() if line.vars[name]._expr is None)  # noqa: SIM118
-    return {"variables": {name: (line.vars.val[name], None) for name in plain}}
+    plain = (name for name in graph.names(line) if not graph.governors(line, name))
+    return {"variables": {name: (graph.value_of(line, name), None) for name in plain}}
 
 
 def _variables(ring: Held, meant: Held) -> Iterator[str]:
