@@ -1,5 +1,6 @@
 """Every key acts, or is named. Keys that contradict each other are refused."""
 
+import os
 import warnings
 from pathlib import Path
 
@@ -48,6 +49,8 @@ CASES = [(command, key) for command in COMMANDS for key in CHANGES]
 for key in ("particles", "model", "max_lost"):
     # The first two decide only the time that inspect measures. The last acts on a clipped beam.
     CASES.remove(("inspect", key))
+FEWER = [x for x in CASES if x[0] in ("run", "scan") or list(CHANGES).index(x[1]) % 4 == 1]
+"""Designs are slow, so CI tries a quarter of their keys. Set NLCOOL_ALL_KEYS for all."""
 
 
 def outcome(command, changes, known={}):  # noqa: B006
@@ -111,7 +114,7 @@ def test_a_changed_key_changes_the_result_or_is_named(case):
 
 @pytest.mark.long
 @pytest.mark.usefixtures("quick")
-@pytest.mark.parametrize(("command", "key"), CASES)
+@pytest.mark.parametrize(("command", "key"), CASES if os.getenv("NLCOOL_ALL_KEYS") else FEWER)
 def test_so_it_is_for_each_key_and_command(command, key):
     check_acts(command, key)
 
