@@ -75,12 +75,17 @@ def three_ways(name: str) -> None:
 
 
 def second_command() -> None:
-    """From the study to the measured ring."""
+    """From the study to the measured ring, for the plain files and with a macro after them."""
     forget_rings()
-    for title in ("first", "second"):
-        started = time.perf_counter()
-        Workbench(ring_study("lhc", **LHC_BEAM)).simulation()
-        print(f"the LHC's {title} command: {time.perf_counter() - started:.1f} s", flush=True)
+    study = ring_study("lhc", **LHC_BEAM)
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job.madx").write_text("m(NN): macro = { spareNN = 1; }; exec, m(1);")
+        job = study.updated({"lattice": [*study.lattice, f"{folder}/job.madx"]})
+        for name, each in (("the LHC", study), ("with a macro", job)):
+            for title in ("first", "second", "third"):
+                started = time.perf_counter()
+                Workbench(each).simulation()
+                print(f"{name}, {title} command: {time.perf_counter() - started:.1f} s", flush=True)
 
 
 if __name__ == "__main__":
