@@ -9,14 +9,34 @@ import numpy as np
 from ..drive.schedule import Schedule
 from ..search.ladder import Search
 from ..settings.aim import Settings
-from ..simulation.limits import HARDWARE
+from ..simulation.limits import HARDWARE, Limits
 from ..simulation.report import html_table, text_table, tune_warnings, worst
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Trial
+from .problem import Problem
 
 _OF_AN_ATTEMPT = "settings turns particles lost lost_bound peak_kick_rad verdict verdict_reason"
+
+
+class Proposal(NamedTuple):
+    """Settings, the ring that they give, and the search for a pulse in it."""
+
+    settings: Settings
+    simulation: Simulation
+    unseen: Simulation
+    """With the particles that judge it."""
+    search: Search
+
+    @staticmethod
+    def of(
+        problem: Problem, settings: Settings, simulation: Simulation, limits: Limits, attempt: int
+    ) -> "Proposal":
+        """Its search has not yet run."""
+        seen, unseen = problem.halves(simulation, attempt)
+        search = Search(seen, limits, problem.seed_of(attempt), problem.effort)
+        return Proposal(settings, simulation, unseen, search)
 
 
 class Attempt(NamedTuple):

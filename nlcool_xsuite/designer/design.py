@@ -126,8 +126,10 @@ def design(
         return in_band(Simulation(turned(settings), given, **place), band)
 
     def gap(settings: Settings) -> str:
-        fresh = settings and knobs.KnobSetter(copy_line(line, with_knobs=True)).turn(settings)
-        return difference(fresh, turned(settings)) if settings else ""
+        if not settings:
+            return ""
+        fresh = knobs.KnobSetter(copy_line(line, with_knobs=True)).turn(settings)
+        return difference(fresh, turned(settings))
 
     hardware = max_kick, max_sweep, max_slew, rise_time, band
     limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)

@@ -77,7 +77,7 @@ def schedule_findings(trial: Trial, num_particles: int | None) -> Rows:
     schedule = simulation.ring.schedule_of(trial.plan)
     yield "Resonances", ", ".join(resonances(simulation, schedule)) or "none up to fifth order"
     if breach := trial.limits.breach(simulation.ring, trial.plan):
-        yield "Kicker", breach.cause
+        yield "Kicker", f"{breach.cause}. That is the pulse above; a design keeps within the limits"
     try:
         with stage("Trying errors"):
             expected, safe = modelled_range(trial, TOLERATED_RISE)

@@ -9,8 +9,6 @@ import numpy as np
 from ..base.exceptions import CoolingError
 from ..base.progress import Progress, reporting, silent
 from ..beams.kinds import Beam
-from ..search.ladder import Search
-from ..settings.aim import Settings
 from ..simulation.limits import Limits
 from ..simulation.playing import Scenario
 from ..simulation.probe import probe
@@ -19,7 +17,7 @@ from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Trial
 from ..tracking.recording import Store
-from .attempts import Attempt, Design, best_of, design_of
+from .attempts import Attempt, Design, Proposal, best_of, design_of
 from .choosing import Choice
 from .limiting import limiting_factors, trade
 from .problem import Problem
@@ -91,7 +89,7 @@ class _Loop:
                     knobs, simulation = choice.taken() if choice else ({}, problem.simulation({}))
                     limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
                     simulation.goal.check(simulation)
-                self._attempt(knobs, simulation, limits)
+                self._attempt(Proposal.of(self.problem, knobs, simulation, limits, number - 1))
                 if number == _MOST_ATTEMPTS or not (
                     lesson := _learn(self.attempts[-1], self.choice)
                 ):
@@ -115,42 +113,44 @@ class _Loop:
         except CoolingError as refusal:
             self.messages.append(f"There is no tune diagram, since {refusal}.")
 
-    def _attempt(self, settings: Settings, simulation: Simulation, limits: Limits) -> None:
+    def _attempt(self, proposal: Proposal) -> None:
         """Search and track. If Ctrl-C comes before the first verdict, the model gives one."""
-        problem, progress, number = self.problem, self.progress, len(self.attempts)
-        (seen, unseen), seed = problem.halves(simulation, number), problem.seed_of(number)
-        search, cut, ring = Search(seen, limits, seed, problem.effort), "", simulation.ring
-        options: dict[str, Any] = {"stride": problem.stride, "progress": progress}
-        options["checkpoint"] = self.checkpoint and self.checkpoint.part("attempt", number)
-
-        def track(subject: Simulation) -> None:
-            plan, size = subject.plan(search.best.marked(ring.terms)), problem.num_particles
-            trial, given = Trial(subject, plan, problem.limits_in(ring)), None
-            if size:
-                given = subject.particles(size, seed)
-            elif not subject.is_element_by_element:  # A model can afford more, and the map most.
-                size = _MODEL_PARTICLES // (1 if subject.engine.sees_losses else 4)
-                size = max(size, seen.goal.usual_particles) if isinstance(seen.beam, Beam) else None
-            for result in trial.looks(given, seed, size, **options):
-                result = replace(result, settings=settings)
-                self.attempts[number:] = [Attempt(simulation, search, seed, result, trial, cut)]
-
+        problem, progress, number, cut = self.problem, self.progress, len(self.attempts), ""
         try:
-            search.run(progress)
-            if not number and (found := steadier(problem, search, progress)):
-                (self.aimed, self.choice, search), (settings, simulation) = found, found[1].taken()
-                (seen, unseen), ring = problem.halves(simulation, number), simulation.ring
+            proposal.search.run(progress)
+            choice = None if number else self.choice
+            if choice and (found := steadier(problem, choice, proposal.search, progress)):
+                self.aimed, self.choice, proposal = found
+            settings, simulation, unseen, search = proposal
             if problem.setup and (gap := problem.setup.gap(settings)):
                 simulation.source = unseen.source = simulation.source._replace(gap=gap)
-            said = remarks(unseen, None, search.best.num_turns)
-            tell(said, unheard if number else self.notify)
+            tell(remarks(unseen, None, search.best.num_turns), unheard if number else self.notify)
             if problem.verify:
-                search, cut = shortened(search, seen, progress)
-            track(unseen if problem.verify else unseen.modelled())
+                search, cut = shortened(search, search.simulation, progress)
+                proposal = proposal._replace(search=search)
+            self._track(proposal, unseen if problem.verify else unseen.modelled(), cut)
         except KeyboardInterrupt:
-            if search.pulses and len(self.attempts) == number:
-                track(unseen.modelled())
+            if proposal.search.pulses and len(self.attempts) == number:
+                self._track(proposal, proposal.unseen.modelled(), cut)
             raise
+
+    def _track(self, proposal: Proposal, subject: Simulation, cut: str) -> None:
+        (settings, simulation, _, search), problem = proposal, self.problem
+        number, ring, size = len(self.attempts), simulation.ring, problem.num_particles
+        options: dict[str, Any] = {"stride": problem.stride, "progress": self.progress}
+        options["checkpoint"] = self.checkpoint and self.checkpoint.part("attempt", number)
+        plan, seed = subject.plan(search.best.marked(ring.terms)), problem.seed_of(number)
+        trial, given = Trial(subject, plan, problem.limits_in(ring)), None
+        if size:
+            given = subject.particles(size, seed)
+        elif not subject.is_element_by_element:  # A model can afford more, and the map most.
+            size = _MODEL_PARTICLES // (1 if subject.engine.sees_losses else 4)
+            size = (
+                max(size, subject.goal.usual_particles) if isinstance(subject.beam, Beam) else None
+            )
+        for result in trial.looks(given, seed, size, **options):
+            result = replace(result, settings=settings)
+            self.attempts[number:] = [Attempt(simulation, search, seed, result, trial, cut)]
 
 
 def _learn(attempt: Attempt, choice: Choice | None) -> tuple[Limits | None, str] | None:

@@ -10,6 +10,7 @@ from ..simulation.limits import Limits
 from ..simulation.report import STEADY_TUNE
 from ..simulation.safety import RETREATS, modelled_range
 from ..simulation.verifying import Trial
+from .attempts import Proposal
 from .choosing import Choice
 from .problem import Problem
 
@@ -17,8 +18,8 @@ _PRICE = 0.02
 
 
 def steadier(
-    problem: Problem, search: Search, progress: Progress
-) -> tuple[Problem, Choice, Search] | None:
+    problem: Problem, choice: Choice, search: Search, progress: Progress
+) -> tuple[Problem, Choice, Proposal] | None:
     """The same with a tune error, if this search's pulse does not stand one and theirs does."""
 
     def modelled(found: Search) -> tuple[float, bool]:
@@ -36,11 +37,12 @@ def steadier(
     other = replace(problem, limits=widened(problem.limits), retimed=timed)
     with suppress(CoolingError), reporting(progress):
         figure, stands = modelled(search)
-        if not stands:
-            seen, _ = other.halves((choice := Choice(other, other.measured())).taken()[1], 0)
-            limits = other.limits_in(seen.ring).for_ring(seen.ring)
-            own, stands = modelled(
-                search := Search(seen, limits, other.seed, other.effort).run(progress)
-            )
-            return (other, choice, search) if stands and own <= figure + _PRICE else None
+        if stands:
+            return None
+        choice = Choice(other, choice.machine.within(other.limits))
+        settings, simulation = choice.taken()
+        limits = other.limits_in(simulation.ring).for_ring(simulation.ring)
+        proposal = Proposal.of(other, settings, simulation, limits, 0)
+        own, stands = modelled(proposal.search.run(progress))
+        return (other, choice, proposal) if stands and own <= figure + _PRICE else None
     return None

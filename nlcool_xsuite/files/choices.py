@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-import numpy as np
 import xtrack as xt
 
 from ..backend import lines
 from ..base.exceptions import FileError, InputError, NlcoolError, suggest
+from ..ring.guards import bending_turns
 
 
 def choose_line(environment: xt.Environment, name: str | None, where: str) -> xt.Line:
@@ -16,7 +16,9 @@ def choose_line(environment: xt.Environment, name: str | None, where: str) -> xt
     for spelling in spellings:
         if spelling in names:
             return _composed(environment.lines[spelling])
-    closed = [each for each in names if _is_closed(_composed(environment.lines[each]))]
+    closed = [
+        each for each in names if abs(bending_turns(_composed(environment.lines[each])) - 1) < 0.01
+    ]
     raise no_such_line(list(dict.fromkeys(closed + names)), name, where)
 
 
@@ -49,9 +51,3 @@ def _composed(line: xt.Line) -> xt.Line:
     if line.mode == "compose":
         line.end_compose()
     return line
-
-
-def _is_closed(line: xt.Line) -> bool:
-    elements = lines.elements_of(line)
-    angles = {n: getattr(e, "angle", 0) or getattr(e, "hxl", 0) for n, e in elements.items()}
-    return bool(np.isclose(abs(sum(angles[name] for name in line.element_names)), 2 * np.pi, 0.01))

@@ -44,8 +44,8 @@ def no_length() -> InputError:
     )
 
 
-def open_arc(line: xt.Line) -> str:
-    """A warning if the bends do not close, as in one cell of a ring, or else ""."""
+def bending_turns(line: xt.Line) -> float:
+    """What the horizontal bends add up to, in whole circles."""
     angles = {}
     for name, element in lines.elements_of(line).items():
         kind, share = type(element).__name__, 1.0
@@ -55,7 +55,12 @@ def open_arc(line: xt.Line) -> str:
         angle = element.angle if isinstance(element, xt.Bend | xt.RBend) else 0.0
         roll = getattr(element, "rot_s_rad", 0.0)
         angles[name] = share * (angle or getattr(element, "hxl", 0.0)) * math.cos(roll)
-    turns = abs(sum(angles[name] for name in line.element_names)) / (2 * math.pi)
+    return abs(sum(angles[name] for name in line.element_names)) / (2 * math.pi)
+
+
+def open_arc(line: xt.Line) -> str:
+    """A warning if the bends do not close, as in one cell of a ring, or else ""."""
+    turns = bending_turns(line)
     if abs(turns - round(turns)) < 0.01:
         return ""
     return (

@@ -30,7 +30,7 @@ class Motion:
         table = None if kernel.obstacle(particles) else self._fusion.table_for(particles)
         return table if isinstance(table, FusedLattice) else None
 
-    @property
+    @cached_property
     def cost(self) -> int:
         """Of a particle-turn, in records of the fused kernel."""
         if table := self._table_for(self.optics.particles(Coordinates.of([0.0]))):

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -58,6 +59,12 @@ class Machine:
             return self.read({})[1]
         except (CoolingError, InputError):
             return None
+
+    def within(self, limits: Limits) -> "Machine":
+        """The same measurements, for a pulse with other limits."""
+        twin = copy(self)
+        twin.aim = replace(self.aim, limits=limits)
+        return twin
 
     def read(self, settings: Settings) -> tuple[Reading, Numbers]:
         reading = Reading.of(self._setup.line(settings), self._setup.plane)
