@@ -5,6 +5,7 @@
 // in its registers. On a GPU a block is one particle.
 //
 // A kernel may define SINGLE for single precision, and HEAVY if it holds many coordinates.
+// WIDE is the number of chains in one whose numbers live in memory, and not in registers.
 
 #include "xobjects/headers/common.h"
 
@@ -42,7 +43,9 @@
     #define FEWEST_CHAINS 2
 #endif
 #define LANES ((int) (BYTES / sizeof(Real)))
-#ifdef HEAVY
+#if defined(WIDE) && defined(XO_CONTEXT_CPU)
+    #define CHAINS WIDE
+#elif defined(HEAVY)
     #define CHAINS FEWEST_CHAINS
 #else
     #define CHAINS MOST_CHAINS
@@ -54,6 +57,9 @@
     #define LANE(vector, lane) (vector)[lane]
     #define SPREAD(value) ((value) - (Vector) {0})
     #define POSITIVE_PART(vector) ((Vector) ((Alarm) (vector) & (Alarm) ((vector) > 0)))
+    // Every bit is set in the lanes where the size is above the limit, or NaN.
+    #define EXCEEDS(vector, limit) ((ALARM(vector) & INT64_MAX) > ALARM(SPREAD((Real) (limit))))
+    #define CHOOSE(where, a, b) ((Vector) (((where) & (Alarm) (a)) | (~(where) & (Alarm) (b))))
     #define UNROLLED _Pragma("GCC unroll 16")
     #define INLINED static inline __attribute__((always_inline))
     #define APART static __attribute__((noinline))
@@ -70,6 +76,8 @@
     #define LANE(vector, lane) (vector)
     #define SPREAD(value) ((Real) (value))
     #define POSITIVE_PART(vector) ((vector) > 0 ? (vector) : 0)
+    #define EXCEEDS(vector, limit) (!(fabs(vector) <= (limit)))
+    #define CHOOSE(where, a, b) ((where) ? (a) : (b))
     #define UNROLLED
     #define INLINED GPUFUN
     #define APART GPUFUN
@@ -99,15 +107,22 @@
 
 #define BLOCK (LANES * CHAINS)
 #define EACH(chain) UNROLLED for (int chain = 0; chain < CHAINS; chain++)
+// Compilers unroll these by themselves. GCC would hand the pragma on to a short loop around them.
+#define FOR(k, first, end) for (int k = first; k < end; k++)
+#define ALL(chain) FOR(chain, 0, CHAINS)
 
 // NUM_STATES coordinates of every particle.
 typedef struct { Vector at[NUM_STATES][CHAINS]; } Block;
 #define STATE(block, k, i) LANE((block).at[k][(i) / LANES], (i) % LANES)
 
 INLINED int is_raised(Alarm alarm) {
+#if defined(XO_CONTEXT_CPU) && defined(__AVX2__) && defined(__FMA__) && !defined(__AVX512F__)
+    return INTRINSIC(_mm256_movemask)((Vector) (alarm << 1)) != 0;
+#else
     int raised = 0;
     for (int lane = 0; lane < LANES; lane++) raised |= IS_RAISED(alarm, lane);
     return raised;
+#endif
 }
 
 #ifdef XO_CONTEXT_CPU

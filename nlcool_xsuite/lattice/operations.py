@@ -27,8 +27,8 @@ class Code(IntEnum):
     """The order matters: the rare ones begin at CAVITY, and the thick ones at EXACT_DRIFT."""
 
     NOTHING, QUADRUPOLE, EDGE, BEND, MULTIPOLE, CURVED_MULTIPOLE, FRAME, APERTURE = range(8)
-    CAVITY, DIPOLE, MODULATOR, TROMBONE, END = range(8, 13)
-    EXACT_DRIFT, SOLENOID, ONE_TURN_MAP, SIMPLE_RING = range(13, 17)
+    CAVITY, DIPOLE, MODULATOR, TROMBONE, MAP, END = range(8, 14)
+    EXACT_DRIFT, SOLENOID, ONE_TURN_MAP, SIMPLE_RING = range(14, 18)
 
 
 class Operation(NamedTuple):
@@ -41,6 +41,10 @@ class Operation(NamedTuple):
 
 class Unfused(Exception):
     """Names what the kernel lacks."""
+
+
+class Unmapped(Exception):
+    """Says why no maps are used."""
 
 
 def translate(element: Any, config: Mapping[str, Any]) -> list[Operation]:

@@ -7,8 +7,9 @@
 INLINED void set_momentum(Block* block, int i, double beta0, double pzeta, double momentum) {
     OF(PZETA) = pzeta;
     OF(DELTA) = momentum - 1;
-    OF(RPP) = 1 / momentum;
-    OF(RVV) = momentum / (1 + beta0 * (beta0 * pzeta));
+    double const energy = 1 + beta0 * (beta0 * pzeta), shared = 1 / (momentum * energy);
+    OF(RPP) = shared * energy;
+    OF(RVV) = shared * (momentum * momentum);
 }
 
 // The voltage, the phase in cycles, and the frequency as f / c and as cycles per metre.

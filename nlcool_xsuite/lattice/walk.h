@@ -42,7 +42,7 @@ INLINED int take_records(Block* block, Lattice lattice, int64_t* index, int part
         y[c] = block->at[Y][c], yp[c] = block->at[PY][c] * rpp[c];
         detour[c] = SPREAD(0.0);  // Twice the path beyond the reference's.
     }
-    double const limit = fmin(lattice.limit, 2.0);
+    double const limit = lattice.limit < 2 ? lattice.limit : 2;
     double travelled = 0;
     Alarm alarm = NO_ALARM;
     int64_t at = *index;
@@ -106,7 +106,8 @@ INLINED int take_records(Block* block, Lattice lattice, int64_t* index, int part
         if (parts == KICK_ALONE) break;
     }
     EACH(c) {
-        Vector const momentum = 1 + block->at[DELTA][c], slowness = 1 / block->at[RVV][c];
+        Vector const momentum = 1 + block->at[DELTA][c];
+        Vector const slowness = FMA(lattice.beta0 * lattice.beta0, block->at[PZETA][c], 1.0) * rpp[c];
         block->at[X][c] = x[c], block->at[PX][c] = xp[c] * momentum;
         block->at[Y][c] = y[c], block->at[PY][c] = yp[c] * momentum;
         block->at[ZETA][c] += travelled * (1 - slowness) - 0.5 * slowness * detour[c];

@@ -9,6 +9,9 @@ from ..backend import lines
 from ..base.arrays import Complexes, Floats
 from ..lattice import kernel
 from ..lattice.checking import Fusion
+from ..lattice.kernel import Batch
+from ..lattice.maps import Maps, Voyage
+from ..lattice.operations import Unmapped
 from ..lattice.table import FusedLattice
 from .coordinates import Coordinates, linear_action
 from .optics import COORDINATES, Optics
@@ -31,17 +34,19 @@ class Motion:
         return table if isinstance(table, FusedLattice) else None
 
     @cached_property
+    def table(self) -> FusedLattice | None:
+        return self._table_for(self.optics.particles(Coordinates.of([0.0])))
+
+    @property
     def cost(self) -> int:
         """Of a particle-turn, in records of the fused kernel."""
-        if table := self._table_for(self.optics.particles(Coordinates.of([0.0]))):
-            return table.cost
-        return _STOCK_COST * len(self.optics.line.element_names)
+        return self.table.cost if self.table else _STOCK_COST * len(self.optics.line.element_names)
 
     def orbits(self, start: Coordinates, num_turns: int) -> Coordinates:
         """Arrays of turns by particles that begin with `start`. NaN once lost."""
         particles, line = self.optics.particles(start), self.optics.line
         if table := self._table_for(particles):
-            log = kernel.fly(table, particles, num_turns, self._threads, logged=True).log
+            log = kernel.fly(table, Batch.of(particles), num_turns, self._threads, logged=True).log
             coordinates = np.array([log[:, kernel.STATES.index(name)] for name in COORDINATES])
         else:
             with self._fusion.lock:  # A line keeps one record, and threads may share a line.
@@ -82,10 +87,15 @@ class Motion:
             return np.nan_to_num(_STEP * here / (here - ahead), posinf=0, neginf=0)
 
     def carry(self, start: Coordinates, num_turns: int, index: int = 0) -> Coordinates:
-        """`start` after whole turns, and on to the entry of an element."""
+        """`start` after whole turns, by maps where they pay, and on to an element's entry."""
         particles, line = self.optics.particles(start), self.optics.line
         if table := self._table_for(particles):
-            kernel.track(table, particles, num_turns, self._threads)
+            try:
+                Maps(table, Voyage(particles, num_turns, care=0), self._threads).track(
+                    particles, num_turns
+                )
+            except Unmapped:
+                kernel.track(table, particles, num_turns, self._threads)
         elif num_turns:
             line.track(particles, num_turns=num_turns)
         if index:
