@@ -12,6 +12,8 @@ from ..base import checks, limits
 from ..base.exceptions import InputError
 from ..base.progress import progress_bar
 from ..elements import CoolingDipole
+from ..lattice.maps import Maps, Voyage
+from ..lattice.operations import Unmapped
 from ..ring.guards import check_clock, no_length
 from .tracker import FusedTracker, fallback_warning
 
@@ -28,6 +30,7 @@ def track(
     *,
     threads: int | None = None,
     with_progress: bool = False,
+    maps: bool = False,
 ) -> None:
     """Track particles in place, with the result of `line.track` but by the fastest path.
 
@@ -43,20 +46,45 @@ def track(
             does not depend on it.
         with_progress: Whether to show a progress bar, in a terminal or a notebook. By default
             False.
+        maps: Whether symplectic maps may stand for the lattice's long spans. They are fitted to
+            this beam and checked against the elements, which take over with a warning if they
+            fail or save nothing. The statistics then agree with `line.track`, but single orbits
+            part in time. By default False.
     """
     if not (isinstance(line, xt.Line) and isinstance(particles, xt.Particles)):
         raise InputError("track takes an xt.Line and then xt.Particles")
     num_turns = checks.count("num_turns", num_turns, limits.MAX_TURNS, minimum=0)
     threads, tracker = thread_count(threads), _tracker_of(line)
     _check_timing(line, particles)
-    chunk, lack = max(1, num_turns // 100 if with_progress else num_turns), None
-    with progress_bar(with_progress) as report:
+    chunk = max(1, num_turns // 100 if with_progress else num_turns)
+
+    def advance(fitted: Maps | None) -> None:
+        lack = None
         for done in range(0, num_turns, chunk):
             turns = min(chunk, num_turns - done)
-            lack = tracker.track(line, particles, turns, threads)
+            lack = tracker.track(line, particles, turns, threads, fitted)
             report("Tracking", done + turns, num_turns, "")
-    if lack:
-        warnings.warn(fallback_warning(line, lack), stacklevel=2)
+        if lack:
+            warnings.warn(fallback_warning(line, lack), stacklevel=3)
+
+    with progress_bar(with_progress) as report:
+        if maps and num_turns:
+            arrays, scalars = raw.particle_arrays(particles), raw.particle_scalars(particles)
+            try:
+                advance(
+                    fitted := tracker.maps(
+                        line, Voyage(raw.on_host(particles), num_turns, care=0.5), threads
+                    )
+                )
+                if doubt := fitted.checked(particles):
+                    raise Unmapped(doubt)
+                return
+            except Unmapped as cause:
+                warnings.warn(f"No maps were used, since {cause}", stacklevel=2)
+                raw.write(particles, arrays)
+                raw.write_scalars(particles, scalars)
+                raw.recount(particles)
+        advance(None)
 
 
 def _tracker_of(line: xt.Line) -> FusedTracker:

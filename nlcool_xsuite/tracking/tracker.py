@@ -9,7 +9,8 @@ from ..backend.copies import copy_line
 from ..base.exceptions import BackendError, NlcoolError, one_line
 from ..lattice import kernel
 from ..lattice.checking import Fusion
-from ..lattice.operations import Unfused
+from ..lattice.maps import Maps, Voyage
+from ..lattice.operations import Unfused, Unmapped
 from ..lattice.table import FusedLattice
 from ..ring.slices import gains_from_slicing, has_thick_magnets
 from .planar import track_planar
@@ -30,12 +31,27 @@ class FusedTracker:
         table = self._table(line, particles)
         return str(table) if isinstance(table, Unfused) else None
 
+    def maps(self, line: xt.Line, voyage: Voyage, threads: int) -> Maps:
+        """`Unmapped` says why there are none."""
+        if not len(raw.living(voyage.start, "state")):
+            raise Unmapped("no particle is alive")
+        if isinstance(table := self._table(line, voyage.start), Unfused):
+            raise Unmapped(f"they need the fused kernel, which lacks {table}")
+        return Maps(table, voyage, threads)
+
     def track(
-        self, line: xt.Line, particles: xt.Particles, num_turns: int, threads: int
+        self,
+        line: xt.Line,
+        particles: xt.Particles,
+        num_turns: int,
+        threads: int,
+        maps: Maps | None = None,
     ) -> str | None:
         """Move the particles in place. If that took `Line.track`, returns the `lack`."""
         turns = raw.living(particles, "at_turn")
-        if len(turns) and not track_planar(line, particles, num_turns, threads):
+        if maps:
+            maps.track(particles, num_turns)
+        elif len(turns) and not track_planar(line, particles, num_turns, threads):
             if isinstance(table := self._table(line, particles), Unfused):
                 _track_elements(line, particles, num_turns, threads)
                 return str(table)
