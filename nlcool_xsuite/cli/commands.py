@@ -166,6 +166,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main() -> None:
     """Run the command line. A user's mistake ends in one line and the exit code 1."""
     gc.freeze()  # Otherwise the collector spends a second on Xsuite's modules.
+    gc.set_threshold(100_000)  # And a tenth of its time on the elements of a large ring.
     warnings.showwarning = _show_warning
     try:
         app(prog_name="nlcool")
