@@ -20,7 +20,7 @@ ROUNDS = 7
 SIZE = 4096
 WAYS = {"1 thread": ("cpu", 1), "2 threads": ("cpu", 2), "OpenCL": ("opencl", 1)}
 # Multiplications, fused or not, that a particle-turn puts through the FMA units.
-MULTIPLIES = {"plain C": 6, "map": 2, "flow": 80, "averaged": 11, "fast": 50}
+MULTIPLIES = {"plain C": 6, "map": 2, "flow": 80, "averaged": 11}
 
 Task = tuple[Callable[[], object], float]
 """Something to time, and the particle-turns in it."""
@@ -61,7 +61,7 @@ def our_tasks(way: str) -> dict[tuple[str, str], Task]:
         nc.install(line, schedule(turns))
         line.build_tracker(_context=make_context(context, threads))
         tasks[row, way] = through(line, nc.annulus(line, 0.05, size), turns // slow, track)
-    for model, turns in (("flow", 20_000), ("averaged", 100_000), ("fast", 30_000)):
+    for model, turns in (("flow", 20_000), ("averaged", 100_000)):
         options: dict[str, Any] = {"model": model, "context": name, "threads": threads}
         tasks[model, way] = reduced(
             nc.Simulation(nc.one_turn_map(), nc.Beam(), **options), turns // slow

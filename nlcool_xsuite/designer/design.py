@@ -57,6 +57,7 @@ def design(
     max_turns: int | None = None,
     rise_time: float | None = None,
     max_tune_move: float = MAX_TUNE_MOVE,
+    maps: bool = True,
 ) -> Design:
     """Find the pulse that cools a beam furthest, or cleans its halo best, and check it by tracking.
 
@@ -97,6 +98,7 @@ def design(
         max_turns: The longest that the pulse may be [turns]. By default 2,000 natural times.
         rise_time: The least time [turns] from no kick to the peak, or back. By default no limit.
         max_tune_move: The furthest that "auto" may move either tune. By default 0.03.
+        maps: Whether most particles go through maps, as in `Simulation`. By default True.
 
     Returns:
         The `Design`, with its `schedule`, its `cooling_ratio` and its `verdict`.
@@ -121,7 +123,7 @@ def design(
 
     def set_up(settings: Settings) -> Simulation:
         place: dict[str, Any] = {"at": at, "plane": plane, "sideband": sideband, "omega2": omega2}
-        place |= {"model": model, "threads": threads, "tune_curve": tune_curve}
+        place |= {"model": model, "threads": threads, "tune_curve": tune_curve, "maps": maps}
         place |= {"collimation": collimation, "intensity": intensity, "max_lost": max_lost}
         return in_band(Simulation(turned(settings), given, **place), band)
 

@@ -32,7 +32,7 @@ def shortened(search: Search, simulation: Simulation, progress: Progress) -> tup
     allowed = limits.max_lost / 3 if limits.max_lost else _RISK / judged
     if turns <= _SLOW or allowed * _POOL > 1:
         return search, ""
-    size = min(_MOST_TRACKED, judged // 8)
+    size = min(_MOST_TRACKED * simulation.map_gain(turns), judged // 8)
     lost = most = _edge_losses(simulation, search.chosen.schedule, size)
     for _ in range(_MOST_CUTS if most > allowed else 0):
         # Such losses grow about as the square of the length.

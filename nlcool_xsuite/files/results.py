@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -133,8 +133,10 @@ def load_result(folder: str | Path) -> Result:
         raise FileError(f"{folder}: summary.json and schedule.json are of different runs")
     derived = {"format_version", *result.summary()} - _NOT_DERIVED
     derived -= {f"{name}_error" for name in ("halo_left", "core_lost", "core_growth")}
-    result.details["sees_losses"] = result.sees_losses  # Version 1 does not say.
     result.details.update({key: value for key, value in summary.items() if key not in derived})
+    result.details["sees_losses"] = result.sees_losses  # Version 1 does not say.
+    if result.sees_losses and "particles_by_element" in summary:
+        result = replace(result, mapped=len(result.points_before) - summary["particles_by_element"])
     return result.judged(Verdict.from_details(summary)) if "verdict" in summary else result
 
 

@@ -22,7 +22,7 @@ QUANTILES = np.linspace(0, 1, 21)
 
 _FIXED_GROUPS = ("scan", "output", "report")
 _FIXED_KEYS = ("set", "free", "run_madx")
-_QUICK_MODELS = ("fast", "flow", "averaged")
+_QUICK_MODELS = ("flow", "averaged")
 _CASES_PER_BATCH = 16
 _PARTICLES_PER_BATCH = 2**17
 

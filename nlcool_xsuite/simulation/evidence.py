@@ -34,17 +34,26 @@ class Case(NamedTuple):
     """With the actions of the other plane."""
 
 
-def of_tracking(goal: Goal, cases: Sequence[Case], undriven: Undriven, swings: Floats) -> Evidence:
+def of_tracking(
+    goal: Goal, cases: Sequence[Case], undriven: Undriven, swings: Floats, has_control: bool = True
+) -> Evidence:
     """`swings` is the largest |δ| of each particle."""
-    outcome, pairs = cases[0].outcome, np.arange(len(swings)) // 2
+    losses, checks = [_loss(case, undriven, swings) for case in cases], _checks(goal, cases)
+    size = int(np.isfinite(cases[0].outcome.before).sum())
+    return Evidence(
+        size, losses, checks + ([_controlled(goal, cases[0], undriven)] if has_control else [])
+    )
+
+
+def _controlled(goal: Goal, case: Case, undriven: Undriven) -> Check:
+    outcome, pairs = case.outcome, np.arange(len(case.outcome.before)) // 2
     # A few controls show a large gain. Only a doubtful one takes them all.
     for stride in sorted({np.clip(len(pairs) // _FEWEST_CONTROLS, 1, _CONTROL_STRIDE), 1})[::-1]:
         some = (pairs % stride == 0) & np.isfinite(outcome.before)
-        gain = _gain(goal, outcome.take(some), undriven(some, cases[0].errors), "with no drive")
+        gain = _gain(goal, outcome.take(some), undriven(some, case.errors), "with no drive")
         if gain.holds():
             break
-    losses = [_loss(case, undriven, swings) for case in cases]
-    return Evidence(int(np.isfinite(outcome.before).sum()), losses, [*_checks(goal, cases), gain])
+    return gain
 
 
 def of_model(goal: Goal, cases: Sequence[Case], model: str) -> Evidence:

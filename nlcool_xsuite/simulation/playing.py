@@ -2,7 +2,7 @@
 
 import warnings
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import xtrack as xt
 
@@ -11,9 +11,12 @@ from ..base.exceptions import CoolingError
 from ..base.progress import Progress, silent
 from ..beams.replicas import replica_labels
 from ..drive.plan import Plan
+from ..lattice.maps import check_gain
+from ..lattice.operations import Unmapped
 from ..ring.measurement_copy import collimators
 from ..tracking.charge import scaled
 from ..tracking.errors import Errors
+from ..tracking.line import LineModel, LineRun
 from ..tracking.recording import KEPT_PARTICLES, Store, empty_history, record
 from ..tracking.run_key import run_key
 from .confirming import confirmed
@@ -35,7 +38,21 @@ class Scenario(NamedTuple):
     """The particles that the bunch holds, however few stand for it. By default its intensity."""
 
 
-def play(
+def play(plan: Plan, scenario: Scenario, *, needs_maps: bool = False, **options: Any) -> Result:
+    """With no verdict yet. The options are those of `Simulation.run`.
+
+    Where maps fail the elements take over, unless the sample is so large that it `needs_maps`.
+    """
+    try:
+        return _played(plan, scenario, **options)
+    except Unmapped as cause:
+        if needs_maps:
+            raise
+        scenario = scenario._replace(simulation=scenario.simulation.by_elements(cause))
+    return _played(plan, scenario, **options)
+
+
+def _played(
     plan: Plan,
     scenario: Scenario,
     *,
@@ -45,7 +62,6 @@ def play(
     checkpoint: Store | None = None,
     refuse_unfitted: bool = False,
 ) -> Result:
-    """With no verdict yet. The options are those of `Simulation.run`."""
     simulation, particles, errors, charge = scenario
     inputs, before = simulation.inputs, simulation.checked(particles)
     schedule, start = inputs.ring.schedule_of(plan), simulation.optics.normalise(before)
@@ -54,8 +70,17 @@ def play(
     history = empty_history(before, felt.num_turns, stride, kept_particles)
     checkpoint = checkpoint if simulation.is_element_by_element else None
     bunch = scaled(before, factor := simulation.source.weighing(before, charge))
-    key = run_key(inputs, schedule, errors, bunch, history) if checkpoint else ""
+    is_line = simulation.is_element_by_element
+    if has_maps := is_line and not simulation.unmapped:
+        assert isinstance(model, LineModel)
+        if model.care and (table := inputs.site.motion.table):  # It spares a copy.
+            check_gain(table, start.size, felt.num_turns)
+        model = model.mapping(inputs.ring, bunch, felt.num_turns)
+    elif is_line:
+        details |= {"maps_note": f"No maps were used, since {simulation.unmapped}."}
+    key = run_key(inputs, schedule, errors, bunch, history, has_maps) if checkpoint else ""
     run = record(partial(model.launch, inputs, felt), bunch, history, progress, checkpoint, key)
+    by_element, doubt = run.checked() if isinstance(run, LineRun) else (None, "")
     after = scaled(run.particles(), 1 / factor)
     _warn_of_acceleration(before, after)
     own = collimators(inputs.line) if simulation.collimation else []
@@ -78,6 +103,8 @@ def play(
         ring_error=errors,
         replicas=replica_labels(start.size, simulation.replicas),
         own_collimators=own,
+        mapped=0 if by_element is None else start.size - by_element,
+        doubt_of_maps=doubt,
     )
     if result.lost and model.needs_fit and refuse_unfitted:
         raise CoolingError(

@@ -10,7 +10,6 @@ from ..base.units import show
 from ..ring.measuring import Ring
 from ..ring.waveform import Waveform
 from ..tracking.errors import Errors
-from ..tracking.fast import Fit
 
 Rows = Iterator[tuple[str, str]]
 STEADY_TUNE = 1e-4
@@ -28,8 +27,19 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
     how = summary.get("tracker") or (f"steps of {step:.3g} turns" if step else "")
     model = f"model {summary['model']}{how and f' ({how})'}"
     yield "Tracked", f"{summary['particles']:,} particles, {model}"
-    if fit := summary.get("fast_model_fit"):
-        yield "Fast model", str(Fit(**fit))
+    if maps := summary.get("maps"):
+        count = f"{maps['number']} of up to order {maps['order']}, with {maps['terms']} terms"
+        yield "Maps", f"{count}; {_misses(maps)}, and the tunes by {maps['tune_error']:.1e}"
+    elif note := summary.get("maps_note"):
+        yield "Maps", note.replace("No maps were used", "none").removesuffix(".")
+    elif fit := summary.get("fast_model_fit"):  # As results up to version 3 have it.
+        yield "Fast model", f"{_misses(fit)}, and {fit['tune_error']:.1e} of the tune shift"
+
+
+def _misses(fit: dict[str, float]) -> str:
+    return (
+        f"to J = {fit['reach']:.3g} m they miss {fit['turn_error']:.1e} of the amplitude in a turn"
+    )
 
 
 def safe_text(safe: Sequence[float], rise: float, figure_name: str) -> str:

@@ -48,7 +48,7 @@ class Result:
     """What a schedule did to a beam. Printed, or in Jupyter, it shows as a table.
 
     Attributes:
-        model: What moved the particles. "line" is element-by-element tracking.
+        model: What moved the particles. "line" is the ring's own elements, and their maps.
         ring: The measured `Ring`.
         schedule: The one that was played.
         sideband: The n of the betatron line n + Q on which it was played.
@@ -71,6 +71,8 @@ class Result:
         replicas: Each particle's independent part of the sample, or None if it has none.
         not_modelled: What the verdict does not cover.
         safety: Gives `safe_tune_error`.
+        mapped: The number of particles that went through maps in place of the elements.
+        doubt_of_maps: Why those may have missed losses, or "". A verdict is never left with one.
     """
 
     model: str
@@ -95,6 +97,8 @@ class Result:
     replicas: Integers | None = None
     not_modelled: Sequence[str] = ()
     safety: Callable[[], Sequence[float] | None] = Deferred(None)  # noqa: RUF009
+    mapped: int = 0
+    doubt_of_maps: str = ""
 
     @property
     def verdict(self) -> str:
@@ -108,8 +112,14 @@ class Result:
 
     @property
     def sees_losses(self) -> bool:
-        """Whether the model knows the ring's apertures and resonances, as only "line" does."""
-        return model_named(self.model).sees_losses
+        """Whether the model knows the ring's apertures and resonances, as "line" and "fast" do."""
+        is_former = self.model == "fast" and "tracker" not in self.details  # It had no apertures.
+        return model_named(self.model).sees_losses and not is_former
+
+    @property
+    def particles_by_element(self) -> int:
+        """The number of particles that went through every element."""
+        return (len(self.points_before) - self.mapped) * self.sees_losses
 
     @property
     def goal(self) -> Goal:
@@ -250,6 +260,7 @@ class Result:
             "liouville_floor": self.liouville_floor,
             "lost": self.lost,
             "particles": len(self.points_before),
+            "particles_by_element": self.particles_by_element,
             "turns": self.schedule.num_turns,
             "model": self.model,
             "tune": self.ring.tune,
@@ -314,6 +325,8 @@ def joined(first: Result, second: Result) -> Result:
     return replace(
         first,
         grew=True,
+        mapped=first.mapped + second.mapped,
+        doubt_of_maps=first.doubt_of_maps or second.doubt_of_maps,
         replicas=np.append(labels, labels.max() + 1 + second.outcome.replicas),
         before=raw.joined(first.before, second.before, count),
         after=raw.joined(first.after, second.after, count),

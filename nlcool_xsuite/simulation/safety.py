@@ -68,7 +68,10 @@ def _safe_range(trial: Trial, result: Result) -> Range:
         _, edges = modelled_range(trial, goal.safe_rise, share=1)
     if not result.sees_losses:
         return edges or (0.0, 0.0)
-    size = max(len(result.points_before) // (1 if result.collimation else 2), _FEWEST)
+    subject = subject if result.mapped else subject.by_elements("the verdict has none")
+    size = len(result.points_before)  # A cooling's limits show in a far smaller sample.
+    size //= 1 if result.collimation else max(2, subject.map_gain(plan.drive.num_turns) // 2)
+    size, trial = max(size, _FEWEST), trial._replace(subject=subject)
     most = fitting(subject, plan.drive.num_turns) * isinstance(subject.beam, Beam)
     nominal, batches = goal.figure(result.outcome), range(int(np.clip(most / size / 2, 1, 4)))
     # What the verdict has shown needs no more tracking, unless the figure has a limit too.
@@ -79,7 +82,12 @@ def _safe_range(trial: Trial, result: Result) -> Range:
         off = real + Errors(tune)
         runs = (play(plan, Scenario(subject, each, off), stride=2**26) for each in samples)
         for run in accumulate(runs, joined):  # It grows while it is within the limits, but barely.
-            found, (value, error) = trial.evidence([run]), goal.figure(run.outcome)
+            if run.doubt_of_maps:
+                return False
+            found, (value, error) = (
+                trial.evidence([run], has_control=False),
+                goal.figure(run.outcome),
+            )
             rise = value - nominal.value - 2 * np.hypot(error, nominal.error)
             if rise > goal.safe_rise or not stands(found, 0) or stands(found, _MARGIN):
                 break

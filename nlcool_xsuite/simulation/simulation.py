@@ -25,6 +25,7 @@ from ..drive.plan import Plan, following
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
 from ..drive.tune_curve import TuneCurve
+from ..lattice.maps import gain
 from ..ring.coordinates import Coordinates
 from ..ring.guards import check_at_start, no_length
 from ..ring.measurement_copy import dynamics, tracked_copy
@@ -47,6 +48,7 @@ from .safety import with_safety
 from .verifying import Trial, fitting
 
 _SAMPLE = 4096
+_MAPPED_PARTICLES, _MOST_DOUBLINGS = 16384, 5
 _USUAL_NATURAL_TIMES = 2000
 
 
@@ -58,9 +60,9 @@ class Simulation:
         beam: A `Beam`, or your own particles at the start of the line.
         action: For particles, the J₀ [m] at which the detuning is taken. By default their mean.
         model: "line" (the default) tracks element by element. "resonant" takes steps of many turns
-            in the true action and angle. "fast" is a one-turn map fitted to the line. "flow" is the
-            paper's continuous Hamiltonian, for the one-turn map only. "averaged" is the paper's
-            averaged one, with the ring's Ω₂.
+            in the true action and angle. "fast" is the line's maps with no particle by element.
+            "flow" is the paper's continuous Hamiltonian, for the one-turn map only. "averaged" is
+            the paper's averaged one, with the ring's Ω₂.
         at: The dipole's place, as an element's name or a position [m]. By default the start.
         plane: The plane that is driven, "x" (the default) or "y".
         omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default measured.
@@ -73,6 +75,8 @@ class Simulation:
             and from which space charge is estimated. By default it is left out.
         max_lost: The share of the beam that may lie beyond the ring's aperture, and the default for
             `run`. By default none may.
+        maps: Whether the model "line" takes most particles through symplectic maps, where those
+            agree with the elements and save time. By default True.
     """
 
     def __init__(
@@ -92,8 +96,11 @@ class Simulation:
         tune_curve: TuneCurve | None = None,
         intensity: float | None = None,
         max_lost: float | None = None,
+        maps: bool = True,
     ) -> None:
         kind = model_named(model)
+        self.unmapped = "" if maps else "they were not asked for"
+        """Internal: why no maps are tried."""
         self.line, self.model, sideband = line, model, checks.sideband(sideband)
         self.threads, self.context = thread_count(threads), make_context(context, threads)
         if action is not None and isinstance(beam, Beam):
@@ -204,6 +211,20 @@ class Simulation:
         twin.inputs = replace(self.inputs, **changes) if changes else self.inputs
         return twin
 
+    def by_elements(self, cause: object) -> "Simulation":
+        """Internal: with no maps, for this cause."""
+        twin = copy(self)
+        twin.unmapped = str(cause)
+        return twin
+
+    def map_gain(self, num_turns: float) -> int:
+        """Internal: by what power of two the maps should let the usual sample grow."""
+        table, size = self.inputs.site.motion.table, self.goal.usual_particles
+        if self.unmapped or self.left_out or not (table and self.is_element_by_element):
+            return 1
+        factors = (2**n for n in range(1, _MOST_DOUBLINGS + 1))
+        return max((x for x in factors if gain(table, x * size, num_turns) >= x), default=1)
+
     def modelled(self) -> "Simulation":
         """Internal: this simulation, with `reduced` in place of element-by-element tracking."""
         return self.varied(model=self.reduced.name if self.is_element_by_element else None)
@@ -212,7 +233,6 @@ class Simulation:
         """Internal: this simulation, with the fast model in place of tracking the elements."""
         twin = self.varied(model="fast" if self.is_element_by_element else None)
         twin.model_kind.check(twin.inputs)
-        _ = twin.reduced
         return twin
 
     def sample(self, num_particles: int, seed: int = 0) -> Coordinates:
@@ -235,7 +255,8 @@ class Simulation:
 
         Args:
             num_particles: The size of the sample. By default all of your own particles, or as many
-                of a `Beam` as can be tracked in minutes, up to 1,024 (16,384 for a halo).
+                of a `Beam` as can be tracked in minutes, up to 1,024. For a halo, or with maps,
+                that is up to 16,384.
             seed: The seed of the random numbers. By default 0.
             num_turns: The run's length [turns], for that default. By default 2,000 natural times.
 
@@ -252,8 +273,11 @@ class Simulation:
     def affordable(self, num_turns: int | None = None) -> int:
         """Internal: the goal's usual sample, halved down to 64 particles until it takes minutes."""
         turns = num_turns or min(_USUAL_NATURAL_TIMES * self.ring.natural_time, 1e12)
-        most = fitting(self, turns) if self.is_element_by_element else np.inf
-        return int(np.clip(2 ** np.floor(np.log2(most)), 64, self.goal.usual_particles))
+        is_costly = self.is_element_by_element and self.model == LineModel.name
+        most = fitting(self, turns) if is_costly else np.inf
+        usual = self.goal.usual_particles
+        usual = max(usual, min(usual * self.map_gain(turns), _MAPPED_PARTICLES))
+        return int(np.clip(2 ** np.floor(np.log2(most)), 64, usual))
 
     def final_actions(
         self, schedules: Sequence[Schedule], beams: Sequence[Coordinates]

@@ -112,6 +112,8 @@ class Evidence(NamedTuple):
     """A limit of the kicker that is broken, or what a probe of the line ran into."""
     neglected: Sequence[str] = ()
     """What bears on the answer, and is not in the line that was tracked."""
+    mapped: int = 0
+    """The particles that went through maps. The others met every element."""
 
 
 def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
@@ -125,6 +127,10 @@ def judge(evidence: Evidence, confidence: float = CONFIDENCE) -> Verdict:
         reason = f"the figures are the {evidence.model} model's. A probe of the line met no harm"
         return Verdict(Status.UNVERIFIED, reason)
     tracking = f"element-by-element tracking of {evidence.particles:,} particles"
+    if evidence.mapped:
+        tracking = f"tracking of {evidence.particles:,} particles ({evidence.mapped:,} through maps"
+        exposed = evidence.particles - evidence.mapped
+        tracking += f", and the {exposed:,} most exposed through every element)" if exposed else ")"
     if evidence.neglected:
         reason = f"{tracking} shows no fault, but it leaves out {' and '.join(evidence.neglected)}"
         return Verdict(Status.UNVERIFIED, reason)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,10 +17,12 @@ from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..drive.plan import Plan
 from ..drive.schedule import Schedule
+from ..lattice.operations import Unmapped
 from ..ring.coordinates import linear_action
 from ..tracking.charge import carried
 from ..tracking.errors import Errors
-from ..tracking.evaluator import Evaluator, Modelled
+from ..tracking.evaluator import Evaluator
+from ..tracking.line import FastModel
 from ..tracking.uncovered import not_modelled
 from .confirming import model_gap
 from .evidence import Case, of_model, of_tracking
@@ -27,7 +30,7 @@ from .limits import Limits
 from .playing import Scenario, play
 from .probe import probe
 from .result import Result, joined
-from .verdict import Evidence, Verdict, judge
+from .verdict import Evidence, Status, Verdict, judge
 
 if TYPE_CHECKING:
     from .simulation import Simulation
@@ -40,11 +43,12 @@ _FIRST_RISK, _LAST_RISK = 0.01, 0.025
 """Each look that may end the growth takes half the risk of the one before. With the last look's,
 they add up to less than the 5 % that a single look may take."""
 _MOST_TUNES = 17
+_UNCHECKED = "the check against every element, which the model 'line' makes"
 
 
-def fitting(subject: Modelled, num_turns: float) -> float:
+def fitting(subject: "Simulation", num_turns: float) -> float:
     """The particles that take a few minutes on two cores."""
-    return _WORK / (subject.inputs.site.motion.cost * num_turns)
+    return _WORK * subject.map_gain(num_turns) / (subject.inputs.site.motion.cost * num_turns)
 
 
 class Trial(NamedTuple):
@@ -58,7 +62,19 @@ class Trial(NamedTuple):
     def looks(
         self, batch: xt.Particles | None, seed: int, size: int | None = None, **options: Any
     ) -> Iterator[Result]:
-        """The judged result, each time that its sample has grown. Given particles do not grow."""
+        """The judged result, each time that its sample has grown. Given particles do not grow.
+
+        If the maps fail, it begins again with the elements, and with a sample that suits those.
+        """
+        try:
+            yield from self._looks(batch, seed, size, dict(options))
+        except Unmapped as cause:
+            twin = self._replace(subject=self.subject.by_elements(cause))
+            yield from twin._looks(batch, seed, size, options)
+
+    def _looks(
+        self, batch: xt.Particles | None, seed: int, size: int | None, options: dict[str, Any]
+    ) -> Iterator[Result]:
         (subject, plan, limits, real), turns = self, self.plan.drive.num_turns
         if real and not subject.model_kind.takes_errors:
             raise InputError(f"the model {subject.model!r} takes no ring_error; use 'line'")
@@ -70,9 +86,10 @@ class Trial(NamedTuple):
         batch = subject.particles(size, seed, turns) if batch is None else batch
         for number in count():
             options["checkpoint"] = store and store.part("sample", number)
-            runs = [play(plan, Scenario(subject, batch, real), **options)]
+            played = partial(play, plan, needs_maps=True)
+            runs = [played(Scenario(subject, batch, real), **options)]
             with stage("Tracking across the errors"):
-                runs += [play(plan, Scenario(subject, batch, x), stride=2 * turns) for x in rings]
+                runs += [played(Scenario(subject, batch, x), stride=2 * turns) for x in rings]
             first, *_ = results = list(map(joined, results, runs)) if results else runs
             found, details = self.evidence(results), _worst_cases(results)
             if not found.model:
@@ -82,17 +99,24 @@ class Trial(NamedTuple):
                 if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
                     found = found._replace(objection=found.objection or met.failure)
             verdict, more = look(found, number, most)
+            if verdict.status != Status.FAILS and (
+                doubts := [x.doubt_of_maps for x in runs if x.doubt_of_maps]
+            ):
+                raise Unmapped(doubts[0])
             left_out = not_modelled(subject.inputs, subject.source, subject.engine, first.history)
             yield replace(first, not_modelled=left_out).judged(verdict, **details)
             if not more:
                 return
             batch = subject.particles(more, (seed + (number + 1) * 2**44) % 2**52, turns)
 
-    def evidence(self, runs: Sequence[Result]) -> Evidence:
-        """From runs of one sample, of which the first has a control."""
-        return self.weighed(runs[0].before, list(map(self._case, runs)))
+    def evidence(self, runs: Sequence[Result], has_control: bool = True) -> Evidence:
+        """From runs of one sample, of which the first may get a control."""
+        found = self.weighed(runs[0].before, list(map(self._case, runs)), has_control)
+        return found._replace(mapped=runs[0].mapped)
 
-    def weighed(self, before: xt.Particles, cases: Sequence[Case]) -> Evidence:
+    def weighed(
+        self, before: xt.Particles, cases: Sequence[Case], has_control: bool = True
+    ) -> Evidence:
         (subject, plan, limits, _), turns = self, self.plan.drive.num_turns
         charge, slots = subject.source.intensity or carried(before), raw.by_id(before)
 
@@ -103,10 +127,11 @@ class Trial(NamedTuple):
 
         if subject.model_kind.sees_losses:
             swings = subject.optics.momentum_swing(*subject.optics.normalise(before)[2:4])
-            found = of_tracking(subject.goal, cases, undriven, swings)
+            found = of_tracking(subject.goal, cases, undriven, swings, has_control)
         else:
             found = of_model(subject.goal, cases, subject.model)
         doubts = subject.source.doubts(subject.inputs, turns, bool(charge))
+        doubts += [_UNCHECKED] if subject.model == FastModel.name else []
         if subject.replicas == 1 and subject.source.unkicked and (limits.max_lost or 1) < 1e-3:
             doubts.append("the beam's outermost 1e-4, which a sample with no replicas lacks")
         breach = limits.breach(subject.ring, plan)

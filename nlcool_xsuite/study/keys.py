@@ -301,6 +301,9 @@ class Study(BaseModel):
             "line",
         )
     )
+    maps: bool = option(
+        "tracking", "", "Take most particles through symplectic maps, where that saves time.", True
+    )
     sideband: v.Whole = option("tracking", "N", "Drive on the betatron line N + Q.", 0)
     band: v.Band | None = option(
         "tracking", "LOW:HIGH", "The kicker's bandwidth, within which the sideband is chosen."

@@ -116,6 +116,7 @@ class Workbench:
             tune_curve=view.tune_curve(),
             intensity=study.intensity,
             max_lost=study.max_lost,
+            maps=study.maps,
         )
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None

@@ -10,13 +10,18 @@ import xtrack as xt
 
 from ..backend import lines, raw
 from ..backend.copies import copy_line
+from ..base.exceptions import InputError
 from ..drive.schedule import Schedule
 from ..elements import CoolingDipole, Trombone, TuneModulator
 from ..elements.trombone import mode_numbers
 from ..elements.tune_modulator import lens_table
+from ..lattice.maps import MISS, Voyage
 from ..ring.coordinates import Coordinates
-from ..ring.measurement_copy import dynamics
+from ..ring.measurement_copy import collimators, dynamics
 from ..ring.measuring import Ring
+from ..ring.places import locate
+from ..ring.slices import gains_from_slicing
+from ..ring.thin import make_thin
 from .errors import Errors
 from .model import COLLIMATOR, Model, ModelInputs, Run
 from .planar import is_planar
@@ -24,7 +29,9 @@ from .recurrence import MapModel, map_parameters
 from .tracker import FusedTracker, fallback_warning
 
 _DIPOLE, _MODULATOR = "nlcool_simulation_dipole", "nlcool_tune_curve"
-_TROMBONE = "nlcool_ring_error"
+_TROMBONE, _PLACE = "nlcool_ring_error", "nlcool_dipole_place"
+_MISS_PER_SHIFT = 0.01
+"""Maps may miss in a turn by this share of the phase that the beam's tune shift makes."""
 _COST_PER_RECORD = 5
 
 
@@ -34,7 +41,10 @@ class LineModel(Model):
     name = "line"
     leaves_out = ""
     sees_losses = takes_errors = True
+    care = 1.0
+    """As a `Voyage` takes it."""
     _errors = Errors()
+    _voyage: Voyage | None = None
 
     @classmethod
     def of(cls, inputs: ModelInputs) -> Self:
@@ -54,6 +64,16 @@ class LineModel(Model):
         twin._errors = errors
         return twin, schedule
 
+    def mapping(self, ring: Ring, start: xt.Particles, num_turns: int) -> Self:
+        """With maps for the run of these particles. Its `launch` may raise `Unmapped`."""
+        twin, miss = copy(self), _MISS_PER_SHIFT * 2 * np.pi * abs(ring.tune_shift)
+        twin._voyage = Voyage(start, num_turns, min(miss or MISS, MISS), self.care)
+        return twin
+
+    def _place(self, inputs: ModelInputs) -> tuple[xt.Line, int]:
+        """The line to track, and the dipole's index in it."""
+        return inputs.line, inputs.site.index
+
     def launch(
         self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
@@ -62,32 +82,79 @@ class LineModel(Model):
             run.element_names = list(inputs.line.element_names[-1:])
             return run
         start_turn = int(raw.living(particles, "at_turn").min(initial=2**52)) - done
+        source, index = self._place(inputs)
         line = copy_line(
-            inputs.line,
+            source,
             inputs.context,
             insert=_insertions(inputs, schedule, start_turn, self._errors),
-            index=inputs.site.index,
+            index=index,
             with_knobs=inputs.line.enable_time_dependent_vars,
         )
-        return LineRun(line, inputs, particles)
+        return LineRun(line, inputs, particles, self._voyage)
+
+
+class FastModel(LineModel):
+    """The maps alone. A thick line is sliced for them."""
+
+    name = "fast"
+    care = 0.0
+
+    @classmethod
+    def check(cls, inputs: ModelInputs) -> None:
+        if found := dynamics(inputs.line):
+            raise InputError(f"the model 'fast' cannot represent {found[0]}; use the model 'line'")
+
+    def launch(
+        self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
+    ) -> Run:
+        run = super().launch(inputs, schedule, particles, done)
+        fit = run.details.get("maps", {"reach": np.inf, "turn_error": 0.0, "tune_error": 0.0})
+        own = {"reach": fit["reach"], "turn_error": fit["turn_error"]}
+        own["tune_error"] = fit["tune_error"] / abs(inputs.ring.tune_shift or 1)
+        run.details = run.details | {"fast_model_fit": own, "model_reach": fit["reach"]}
+        return run
+
+    def _place(self, inputs: ModelInputs) -> tuple[xt.Line, int]:
+        if not gains_from_slicing(inputs.line):
+            return super()._place(inputs)
+        if "thin" not in inputs.built:
+            line = copy_line(inputs.line, insert={_PLACE: xt.Marker()}, index=inputs.site.index)
+            place = make_thin(line, _PLACE, action=inputs.ring.action)
+            inputs.built["thin"] = line, locate(line, place)
+        return inputs.built["thin"]
 
 
 class LineRun:
     """Through a private line that holds the dipole."""
 
-    def __init__(self, line: xt.Line, inputs: ModelInputs, particles: xt.Particles) -> None:
+    def __init__(
+        self, line: xt.Line, inputs: ModelInputs, particles: xt.Particles, voyage: Voyage | None
+    ) -> None:
         self._line, self._inputs, self._tracker = line, inputs, FusedTracker(is_private=True)
         self._particles = particles.copy(_context=lines.context_of(line))
         self.element_names = list(line.element_names)
+        self._maps = voyage and self._tracker.maps(line, voyage, inputs.threads)
         lack = self._tracker.lack(line, self._particles)
         if lack:
             warnings.warn(fallback_warning(line, lack), stacklevel=1)
         tracker = f"Line.track, since the fused kernel lacks {lack}" if lack else "fused lattice"
         self.details: dict[str, Any] = {"tracker": tracker}
+        if self._maps:
+            self.details |= {"maps": self._maps.summary}
+
+    def checked(self) -> tuple[int | None, str]:
+        """At the end: the particles that met every element if not all did, and any doubt."""
+        if not self._maps:
+            return None, ""
+        wanted = COLLIMATOR, *collimators(self._line)
+        places = [index for index, name in enumerate(self.element_names) if name in wanted]
+        return self._maps.by_element, self._maps.checked(self._particles, places)
 
     def advance(self, num_turns: int) -> None:
         if num_turns:
-            self._tracker.track(self._line, self._particles, num_turns, self._inputs.threads)
+            self._tracker.track(
+                self._line, self._particles, num_turns, self._inputs.threads, self._maps
+            )
 
     def normalised(self) -> Coordinates:
         """At the ring's first momentum, since the damping of an acceleration is no cooling."""

@@ -2,8 +2,7 @@
 
 from ..base.exceptions import InputError, suggest
 from .averaged import AveragedModel
-from .fast import FastModel
-from .line import LineModel
+from .line import FastModel, LineModel
 from .model import Model
 from .recurrence import FlowModel
 from .resonant import ResonantModel

@@ -18,12 +18,13 @@ def run_key(
     errors: Errors,
     particles: xt.Particles,
     history: History,
+    has_maps: bool,
 ) -> str:
     """A digest of all that decides the course of a run."""
     digest, ring = hashlib.sha256(), inputs.ring
     feed_line(digest, inputs.line)
     drive = ring.drive(schedule).segments, ring.tune_curve, ring.plane, inputs.sideband
-    place = inputs.site.index, inputs.cut, *([repr(errors)] if errors else [])
+    place = inputs.site.index, inputs.cut, *([repr(errors)] if errors else []), *["maps"] * has_maps
     beam = raw.particle_arrays(particles), raw.particle_scalars(particles)
     feed(digest, [drive, place, beam, history.turns, history.particle_id])
     return digest.hexdigest()

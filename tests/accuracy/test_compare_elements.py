@@ -1,4 +1,4 @@
-"""The fast model and the tolerance report, against the real thing."""
+"""The resonant model and the tolerance report, against the real thing."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,8 @@ import xtrack as xt
 from helpers import needs_real_rings, thin_fodo, tracked
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.ring.coordinates import Coordinates
 from nlcool_xsuite.ring.motion import orbit_tunes
 from nlcool_xsuite.study.preparation import Workbench
-from nlcool_xsuite.tracking.batch import Batch
 from nlcool_xsuite.tracking.trials import free_orbits
 from studies.rings import ring_study
 
@@ -20,19 +18,19 @@ def both_ratios(simulation, num_particles=64):
         ring.action, 1.252 * ring.action**1.5, t1=round(200 * ring.natural_time)
     )
     beam = simulation.particles(num_particles)
-    real, fast = (each.run(schedule, beam) for each in (simulation, simulation.in_fused_model()))
-    print("ratios:", real.cooling_ratio, fast.cooling_ratio)
+    real, model = (each.run(schedule, beam) for each in (simulation, simulation.modelled()))
+    print("ratios:", real.cooling_ratio, model.cooling_ratio)
     assert real.lost == 0
-    return real.cooling_ratio, fast.cooling_ratio
+    return real.cooling_ratio, model.cooling_ratio
 
 
 @pytest.mark.long
 @needs_real_rings
 @pytest.mark.parametrize("name", ["pimms", "elena"])
-def test_real_rings_cool_as_the_fast_model_says(name):
-    real, fast = both_ratios(Workbench(ring_study(name)).simulation())
+def test_real_rings_cool_as_the_resonant_model_says(name):
+    real, model = both_ratios(Workbench(ring_study(name)).simulation())
     assert real < 0.16
-    assert fast == pytest.approx(real, abs=0.02)
+    assert model == pytest.approx(real, abs=0.02)
 
 
 @pytest.mark.long
@@ -41,50 +39,33 @@ def test_cooling_with_orbit_coupling_and_dispersion_at_a_dipole_in_mid_ring(plan
     line = thin_fodo()
     line.discard_tracker()
     line.insert("error", xt.Multipole(knl=[2e-4], ksl=[1e-4, 0.01]), at=1.5, with_progress=False)
-    real, fast = both_ratios(nc.Simulation(line, nc.Beam(action=1e-5), at=29.5, plane=plane))
+    real, model = both_ratios(nc.Simulation(line, nc.Beam(action=1e-5), at=29.5, plane=plane))
     assert real < 0.16
-    assert fast == pytest.approx(real, abs=0.02)
+    assert model == pytest.approx(real, abs=0.02)
 
 
 @pytest.mark.long
 def test_cooling_of_a_bunch_with_chromaticity():
     beam = nc.Beam(action=1e-5, momentum_spread=3e-4, emittance_other=5e-8)
-    real, fast = both_ratios(nc.Simulation(thin_fodo(ksf=0.1, vrf=1.0), beam), 128)
+    real, model = both_ratios(nc.Simulation(thin_fodo(ksf=0.1, vrf=1.0), beam), 128)
     assert real < 0.25
-    assert fast == pytest.approx(real, abs=0.02)
+    assert model == pytest.approx(real, abs=0.02)
 
 
 def test_tune_follows_momentum_and_the_other_plane():
     beam = nc.Beam(action=1e-5, momentum_spread=5e-4, emittance_other=3e-7)
     simulation = nc.Simulation(thin_fodo(ksf=0, ksd=0), beam)
     sample = simulation.sample(32)
-    real, fast = (
+    real, model = (
         orbit_tunes(orbits.driven, simulation.ring.tune)
         for orbits in (
             simulation.inputs.site.motion.orbits(sample, 512),
-            free_orbits(simulation.in_fused_model().reduced, sample, 512),
+            free_orbits(simulation.reduced, sample, 512),
         )
     )
-    # The fast model's tune is the one seen against the drive, which slips by Q η δ.
+    # The model model's tune is the one seen against the drive, which slips by Q η δ.
     slip = simulation.ring.tune * simulation.line.twiss4d().slip_factor * sample.pzeta
-    assert np.std(real - slip - fast) < 0.02 * np.std(real)
-
-
-def test_fast_model_is_symplectic(on_map):
-    model = on_map(model="fast").reduced
-    start = Coordinates.of(0.25 + 0.1j + 1e-6 * np.array([1, -1, 1j, -1j]))
-    batch = Batch(model, [model.enter(start)])
-    batch.advance(50)
-    end = model.leave(batch.read()[0][0], start, None, 50).driven
-    assert (np.conj(end[0] - end[1]) * (end[2] - end[3])).imag / 4e-12 == pytest.approx(1, abs=1e-7)
-
-
-def test_fast_model_refuses_what_it_does_not_fit(on_map):
-    with pytest.raises(nc.CoolingError, match="does not fit"):
-        on_map(model="fast").run(nc.Schedule([0, 1.0], 0.02, 50_000))
-    strays = xt.Particles(p0c=1e9, x=[0.2] * 50 + [1.5])
-    with pytest.raises(nc.CoolingError, match="does not fit"):
-        _ = nc.Simulation(nc.one_turn_map(), strays, model="fast").reduced
+    assert np.std(real - slip - model) < 0.02 * np.std(real)
 
 
 @pytest.mark.parametrize("point", [7, 12])

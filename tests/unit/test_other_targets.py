@@ -21,7 +21,6 @@ from nlcool_xsuite.backend.kernels import ALIVE
 from nlcool_xsuite.elements import SimpleRing, Trombone, TuneModulator
 from nlcool_xsuite.lattice import kernel
 from nlcool_xsuite.tracking.averaged import AveragedModel
-from nlcool_xsuite.tracking.fast import FastModel
 from nlcool_xsuite.tracking.kernels import Program
 from nlcool_xsuite.tracking.recurrence import MapModel
 
@@ -32,22 +31,20 @@ RESONANT = ("DEGREE", 5), ("WATCHED", 2), ("BENT", 1)
 PROGRAMS = {
     "map": MapModel(0.414, 1, 0.5, 10).program,
     "averaged": AveragedModel.program,
-    "fast": FastModel.program,
     "resonant": Program("resonant.h", 10, (*RESONANT, ("MODULATED", 1), ("CUT", 1))),
     "resonant-single": Program("resonant.h", 7, (*RESONANT, ("MODULATED", 0), ("SINGLE", 1))),
 }
 RUN_MODELS = """
-import os, sys, numpy as np, nlcool_xsuite as nc
-for model in ("line", "fast", "averaged", "resonant"):
+import numpy as np, nlcool_xsuite.lattice.maps, nlcool_xsuite as nc
+for model in ("line", "averaged", "resonant"):
     simulation = nc.Simulation(nc.one_turn_map(), nc.Beam(), model=model)
-    if model == "fast":  # One fit for all builds, since fitting magnifies their rounding.
-        if not os.path.exists(sys.argv[1]):
-            np.save(sys.argv[1], simulation.reduced.coefficients)
-        simulation.reduced.coefficients = np.load(sys.argv[1])
     print(*simulation.final_actions([nc.ProtocolC(0.05, t1=500)], [simulation.sample(50)])[0])
 nc.make_thin(line := nc.load_line("fodo", knobs={"vrf": 0.5}))
 nc.track(line, beam := line.build_particles(x=np.linspace(0, 0.01, 50), y=1e-3, zeta=0.1), 100)
 print(*beam.x)
+nlcool_xsuite.lattice.maps._FIT_COST = 1e5
+nc.track(line, beam := nc.annulus(line, 1e-6, 256), 50, maps=True)
+print(*beam.x * 1e-4)  # Each build has a fit of its own.
 """
 # Steps 48 particles of the map, some of them unstable, and prints each one's x and step of loss.
 DRIVER = """
@@ -72,13 +69,12 @@ def needs(*tools):
 @pytest.mark.skipif(
     (platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="needs Linux on x86"
 )
-def test_narrower_x86_vectors_agree(tmp_path):
+def test_narrower_x86_vectors_agree():
     builds = ["-march=native", "-march=x86-64"]
     if "avx512f" in Path("/proc/cpuinfo").read_text():
         builds.append("-march=native -mno-avx512f")
     native, *narrower = (
-        np.array(python(RUN_MODELS, tmp_path / "fit.npy", NLCOOL_CFLAGS=flags).split(), float)
-        for flags in builds
+        np.array(python(RUN_MODELS, NLCOOL_CFLAGS=flags).split(), float) for flags in builds
     )
     np.testing.assert_allclose(narrower, [native] * len(narrower), rtol=0, atol=1e-9)
 
@@ -131,7 +127,7 @@ def nvrtc_compile(source):
 
 @pytest.mark.parametrize("name", ["elements", "lattice", *PROGRAMS])
 def test_cuda_source_compiles(name):
-    """There is no device to run it on."""
+    """Which needs no device."""
     if name == "elements":
         kinds = nc.CoolingDipole, nc.OneTurnMap, SimpleRing, Trombone, TuneModulator
         structs = sort_classes([kind._XoStruct for kind in kinds])
