@@ -15,6 +15,7 @@ from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from ..simulation.verdict import Fault, Status
 from ..simulation.verifying import Trial
+from ..tracking.line import FastModel
 from .problem import Problem
 
 _OF_AN_ATTEMPT = "settings turns particles lost lost_bound peak_kick_rad verdict verdict_reason"
@@ -80,7 +81,7 @@ class Design:
         result: The `Result` of the pulse on a fresh sample, which the search never saw.
         model_ratio: The cooling ratio of that sample in the model that the search used.
         worst_ratio: The ratio, or the halo left, at its worst within the stated errors, or None.
-        verified: Whether every element was tracked. It is `verdict` that says whether it holds.
+        verified: Whether the lattice itself was tracked. `verdict` says whether it holds.
         interrupted: Whether Ctrl-C cut the design short.
         messages: What holds the design back, and whatever else the figures need beside them.
         attempts: Every design that was tracked, each with its `settings` and its `result`.
@@ -153,7 +154,8 @@ def design_of(
     ]:
         left_out.append(f"the ratings of the magnets of {', '.join(names)}, which are unknown")
     figures = {"model_ratio": known.get("expected_ratio", result.cooling_ratio)}
-    figures |= {"worst_ratio": worst(known, result.goal.figure_key), "verified": result.sees_losses}
+    figures |= {"worst_ratio": worst(known, result.goal.figure_key)}
+    figures |= {"verified": result.sees_losses and result.model != FastModel.name}
     figures |= {"interrupted": interrupted, "messages": messages}
     worsts = {f"worst_{key}": worst(known, key) for key in ("core_lost", "core_growth", "lost")}
     account = figures | {name: getattr(limits, name) for name in HARDWARE}

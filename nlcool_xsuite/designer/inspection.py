@@ -120,9 +120,11 @@ def dynamic_aperture(simulation: Simulation) -> float:
 
 @stage("Timing the tracking")
 def _seconds(simulation: Simulation, schedule: Schedule, num_particles: int | None) -> float:
-    """From a run of a fraction of a second, on at most 4,096 particles."""
-    size = num_particles and min(num_particles, 4096)
-    particles = simulation.particles(size, num_turns=schedule.num_turns)
+    """From a run of a fraction of a second, on a part of a large sample."""
+    particles = simulation.particles(
+        num_particles and min(num_particles, 4096), 0, schedule.num_turns
+    )
+    whole = max(num_particles or 0, len(particles.x))
     run, turns, seconds = simulation.engine.launch(simulation.inputs, schedule, particles), 1, 0.0
     run.advance(1)
     while seconds < 0.15 and turns < schedule.num_turns:
@@ -130,7 +132,8 @@ def _seconds(simulation: Simulation, schedule: Schedule, num_particles: int | No
         started = time.perf_counter()
         run.advance(turns)
         seconds = time.perf_counter() - started
-    return seconds * schedule.num_turns / turns * max(1, (num_particles or 0) / 4096)
+    seconds *= schedule.num_turns / turns * whole / len(particles.x)
+    return seconds / simulation.speed_of_maps(whole, schedule.num_turns)
 
 
 def _duration(seconds: float) -> str:

@@ -40,7 +40,7 @@ class Checkpoint:
 
     def remove(self) -> None:
         """Delete the file, and those of further samples and attempts beside it."""
-        for kind in ("sample", "attempt"):
+        for kind in ("sample", "attempt", "elements"):
             for part in self.path.parent.glob(f"{self.path.stem}.{kind}[0-9]*{self.path.suffix}"):
                 part.unlink()
         self.path.unlink(missing_ok=True)

@@ -44,12 +44,12 @@ def gain(table: FusedLattice, size: int, num_turns: float, cost: float | None = 
     return size * table.cost / (own + _FITS * _FIT_COST / max(num_turns, 1))
 
 
-def check_gain(table: FusedLattice, size: int, num_turns: float, cost: float | None = None) -> None:
-    if gain(table, size, num_turns, cost) < _LEAST_GAIN:
-        is_short = _LEAST_GAIN * (cost or least_cost(table)) < table.cost
-        raise Unmapped(
-            f"they would save nothing in so {'short a run' if is_short else 'small a ring'}"
-        )
+def needless(table: FusedLattice, size: int, num_turns: float, cost: float | None = None) -> str:
+    """Why maps would save nothing, or ""."""
+    if gain(table, size, num_turns, cost) >= _LEAST_GAIN:
+        return ""
+    is_short = _LEAST_GAIN * (cost or least_cost(table)) < table.cost
+    return f"they would save nothing in so {'short a run' if is_short else 'small a ring'}"
 
 
 def _num_exposed(size: int) -> int:
@@ -62,23 +62,25 @@ class Maps:
     def __init__(self, table: FusedLattice, voyage: Voyage, threads: int | None) -> None:
         self._table, self._voyage, self._threads = table, voyage, threads
         batch = Batch.of(voyage.start)._replace(context=xo.context_default)
-        check_gain(table, size := batch.states.shape[1], voyage.num_turns)
+        if cause := needless(table, size := batch.states.shape[1], voyage.num_turns):
+            raise Unmapped(cause)
         with stage("Fitting the maps"):
             self._frame = Frame.closed(table.steady().open(), batch)
             order = _by_exposure(self._frame.sizes(batch.points), batch.points[4:])
             self._order = raw.living(voyage.start, "particle_id")[order]
             self._exposed = batch.take(order[: _num_exposed(len(order))])
-            self._mapped = self._piloted(batch)
-            check_gain(table, size, voyage.num_turns, self._mapped.table.cost)
+            self.mapped = self._piloted(batch)
+            if needless(table, size, voyage.num_turns, self.mapped.table.cost):
+                raise Unmapped("those that hold this beam are hardly quicker than the elements")
             some = _beside(
                 self._exposed.take(slice(_FEWEST_EXPOSED)), _evenly(batch, _PLAIN_PILOTS)
             )
-            self._misses = compared(table, self._mapped.table, self._frame, some, voyage.miss)
+            self._misses = compared(table, self.mapped.table, self._frame, some, voyage.miss)
         self.by_element = int(self._exposed.states.shape[1] * voyage.care)
 
     @property
     def summary(self) -> dict[str, Any]:
-        maps = self._mapped.maps
+        maps = self.mapped.maps
         figures = {"number": len(maps), "order": max(each.order for each in maps)}
         figures["terms"] = sum(each.terms for each in maps)
         return figures | {"reach": min(each.reach for each in maps)} | self._misses._asdict()
@@ -91,7 +93,7 @@ class Maps:
         ranks = sorter[np.searchsorted(self._order, ids, sorter=sorter)]
         # Those that may stray share their blocks, so that they hold up no others.
         parts = np.split(np.argsort(ranks), [np.count_nonzero(ranks < self.by_element)])
-        batch, table = Batch.of(particles), self._mapped.table
+        batch, table = Batch.of(particles), self.mapped.table
         few = batch.take(parts[0])._replace(context=xo.context_default)
         exposed = fly(self._table, few, num_turns, self._threads)
         exposed = exposed._replace(lost_place=exposed.lost_place + len(table.places))
@@ -116,7 +118,7 @@ class Maps:
         ours = Fates(
             self._frame.sizes(np.where(is_lost, np.nan, points)[:, some]), is_unwanted[some]
         )
-        table = self._mapped.table
+        table = self.mapped.table
         twins = fly(table, self._exposed.take(some), self._voyage.num_turns, self._threads)
         is_elsewhere = twins.is_lost & ~np.isin(table.places[twins.lost_place, 0], wanted)
         check_outcome(ours, Fates(self._frame.sizes(twins.points), is_elsewhere))

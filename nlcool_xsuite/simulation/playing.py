@@ -11,7 +11,6 @@ from ..base.exceptions import CoolingError
 from ..base.progress import Progress, silent
 from ..beams.replicas import replica_labels
 from ..drive.plan import Plan
-from ..lattice.maps import check_gain
 from ..lattice.operations import Unmapped
 from ..ring.measurement_copy import collimators
 from ..tracking.charge import scaled
@@ -49,7 +48,13 @@ def play(plan: Plan, scenario: Scenario, *, needs_maps: bool = False, **options:
         if needs_maps:
             raise
         scenario = scenario._replace(simulation=scenario.simulation.by_elements(cause))
-    return _played(plan, scenario, **options)
+    return _played(plan, scenario, **afresh(options))
+
+
+def afresh(options: dict[str, Any]) -> dict[str, Any]:
+    """For the elements, once maps have failed. Their checkpoint stays, so a job resumes alike."""
+    store = options.get("checkpoint")
+    return options | {"checkpoint": store and store.part("elements", 1)}
 
 
 def _played(
@@ -70,15 +75,12 @@ def _played(
     history = empty_history(before, felt.num_turns, stride, kept_particles)
     checkpoint = checkpoint if simulation.is_element_by_element else None
     bunch = scaled(before, factor := simulation.source.weighing(before, charge))
-    is_line = simulation.is_element_by_element
-    if has_maps := is_line and not simulation.unmapped:
-        assert isinstance(model, LineModel)
-        if model.care and (table := inputs.site.motion.table):  # It spares a copy.
-            check_gain(table, start.size, felt.num_turns)
+    cause = simulation.why_no_maps(start.size, felt.num_turns)
+    if isinstance(model, LineModel) and not cause:
         model = model.mapping(inputs.ring, bunch, felt.num_turns)
-    elif is_line:
-        details |= {"maps_note": f"No maps were used, since {simulation.unmapped}."}
-    key = run_key(inputs, schedule, errors, bunch, history, has_maps) if checkpoint else ""
+    elif simulation.is_element_by_element:
+        details |= {"maps_note": f"No maps were used, since {cause}."}
+    key = run_key(inputs, schedule, errors, bunch, history, not cause) if checkpoint else ""
     run = record(partial(model.launch, inputs, felt), bunch, history, progress, checkpoint, key)
     by_element, doubt = run.checked() if isinstance(run, LineRun) else (None, "")
     after = scaled(run.particles(), 1 / factor)

@@ -25,14 +25,14 @@ from ..drive.plan import Plan, following
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule
 from ..drive.tune_curve import TuneCurve
-from ..lattice.maps import gain
+from ..lattice.maps import gain, needless
 from ..ring.coordinates import Coordinates
 from ..ring.guards import check_at_start, no_length
 from ..ring.measurement_copy import dynamics, tracked_copy
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
 from ..tracking.errors import Errors
-from ..tracking.line import LineModel
+from ..tracking.line import FastModel, LineModel
 from ..tracking.model import Model, ModelInputs
 from ..tracking.models import model_named
 from ..tracking.neglected import Source
@@ -217,13 +217,25 @@ class Simulation:
         twin.unmapped = str(cause)
         return twin
 
+    def why_no_maps(self, size: int, num_turns: float) -> str:
+        """Internal: as far as that is known before a fit, or else ""."""
+        if self.unmapped or not self.is_element_by_element:
+            return self.unmapped or "no lattice is tracked"
+        if self.left_out:
+            return f"the line has {self.left_out[0]}"
+        if table := self.inputs.site.motion.table:
+            return needless(table, size, num_turns)
+        return "" if self.model == FastModel.name else "they need the fused kernel"
+
+    def speed_of_maps(self, size: int, num_turns: float) -> float:
+        """Internal: how many times as fast as the elements they should be."""
+        table = None if self.why_no_maps(size, num_turns) else self.inputs.site.motion.table
+        return gain(table, size, num_turns) if table else 1.0
+
     def map_gain(self, num_turns: float) -> int:
-        """Internal: by what power of two the maps should let the usual sample grow."""
-        table, size = self.inputs.site.motion.table, self.goal.usual_particles
-        if self.unmapped or self.left_out or not (table and self.is_element_by_element):
-            return 1
-        factors = (2**n for n in range(1, _MOST_DOUBLINGS + 1))
-        return max((x for x in factors if gain(table, x * size, num_turns) >= x), default=1)
+        """Internal: by what power of two the maps let the usual sample grow."""
+        factors, size = (2**n for n in range(_MOST_DOUBLINGS + 1)), self.goal.usual_particles
+        return max(x for x in factors if self.speed_of_maps(x * size, num_turns) >= x)
 
     def modelled(self) -> "Simulation":
         """Internal: this simulation, with `reduced` in place of element-by-element tracking."""

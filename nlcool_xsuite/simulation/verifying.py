@@ -27,7 +27,7 @@ from ..tracking.uncovered import not_modelled
 from .confirming import model_gap
 from .evidence import Case, of_model, of_tracking
 from .limits import Limits
-from .playing import Scenario, play
+from .playing import Scenario, afresh, play
 from .probe import probe
 from .result import Result, joined
 from .verdict import Evidence, Status, Verdict, judge
@@ -70,7 +70,7 @@ class Trial(NamedTuple):
             yield from self._looks(batch, seed, size, dict(options))
         except Unmapped as cause:
             twin = self._replace(subject=self.subject.by_elements(cause))
-            yield from twin._looks(batch, seed, size, options)
+            yield from twin._looks(batch, seed, size, afresh(options))
 
     def _looks(
         self, batch: xt.Particles | None, seed: int, size: int | None, options: dict[str, Any]

@@ -15,7 +15,7 @@ from ..base.atomic import staged_file
 from ..base.exceptions import FileError, InputError, suggest
 from ..base.numerals import COULD_BE_THOUSANDS, to_number
 from ..beams.kinds import KINDS
-from ..files.lattices import BUILT_IN_ACTIONS
+from ..files.lattices import BUILT_IN_ACTIONS, built_in_name
 from ..files.text import decode, read_bytes
 from .keys import FORMAT_VERSION, TABLES, Study
 
@@ -56,6 +56,9 @@ def load_study(path: str | Path) -> Study:
         warnings.warn(f"{path} is not UTF-8; its accents were read as Windows-1252", stacklevel=2)
     try:
         study = Study.of(values)
+        is_mapped = study.model == "line" and built_in_name(study.lattice) not in ("simple", "map")
+        if version in (1, 2, 3) and is_mapped and values.keys() & {"particles", "schedule"}:
+            study = Study.of({"maps": False} | values)  # And through every element.
     except InputError as error:
         key = re.sub(r"^unknown key '", "", str(error)).split()[0].strip("';").split(".")[-1]
         found = re.search(

@@ -62,9 +62,11 @@ def _idle(study: Study, command: str, given: set[str]) -> Iterator[tuple[set[str
         yield {"ripple_period"}, "no ripple is asked for"
     if not study.out:
         yield {"overwrite", "animate", *["title"] * is_scan}, "nothing is written without out"
+    if study.model != "line" and "model" not in varied:
+        yield {"maps"}, f"the model is {study.model!r}"
     if "lattice" not in varied:
         if ring in ("simple", "map"):
-            yield {"line", "thin"}, f"the ring {ring!r} is a single map"
+            yield {"line", "thin", "maps"}, f"the ring {ring!r} is a single map"
         if ring or study.lattice[0].lower().endswith(".json"):
             yield {"run_madx", "madx_seconds"}, "no MAD-X job is run"
     if not varied & {"beam", "goal"}:

@@ -40,7 +40,14 @@ CHANGES = {
     **{"rise_time": 400, "free": {"set.det_xx": [400, 500]}, "max_tune_move": 0.01},
     **{"effort": 0.05, "verify": False, "tune_error": 5e-3, "omega2_error": 0.4},
     **{"kick_error": 0.4, "ripple_error": 5e-3, "ripple_period": 100, "model": "resonant"},
-    **{"sideband": 40, "band": "1MHz:2MHz", "stride": 7, "tolerance": True, "animate": True},
+    **{
+        "maps": False,
+        "sideband": 40,
+        "band": "1MHz:2MHz",
+        "stride": 7,
+        "tolerance": True,
+        "animate": True,
+    },
     **{"title": "Named", "overwrite": True, "vary": {"seed": [1]}, "scheduler": "nowhere://"},
 }
 OF_THE_PROCESS = {"context", "threads", "out", "strict"}
