@@ -221,3 +221,17 @@ def test_the_boosters_diagnosis_names_both_causes():
     rows = findings(study_of("psb"))
     decider = next(text for label, text in rows if label == "Decided by")
     assert all(cause in decider for cause in ("chromaticity", "lack of detuning", "5Qx = 22"))
+
+
+@pytest.mark.long
+def test_auto_takes_a_family_and_a_plan_that_stands_a_wandering_tune(fodo, unexplained):
+    """The ring's own octupoles cool as well, but only while the tune holds to some 3e-5."""
+    study = fodo("kof = 4; kod = 0; of.1, k3 := kof + single;", effort=0.05, max_turns=200_000)
+    study = study.updated({"kick": "6sigma", "set": {"ksf": 0, "ksd": 0}})
+    plain, found = (
+        nc.run_study(study.updated({"verify": False} | x), design=True)
+        for x in ({}, {"free": "auto", "max_tune_move": 0})
+    )
+    assert max(map(abs, plain.safe_tune_error)) < 1e-4 <= min(map(abs, found.safe_tune_error))
+    assert found.cooling_ratio < plain.cooling_ratio + 0.02
+    assert found.settings.keys() <= {"kof", "kod"}
