@@ -2,14 +2,18 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import xobjects as xo
 import xtrack as xt
 
+T = TypeVar("T")
+
+_MOST_RECALLED = 2**15
 _OF_THE_ORBIT = r"method|delta|zeta0|co_|steps_|matrix_|symplectify|radiation_method|.*t_rev"
 """The Twiss defaults that help to find the optics. Others would change the table's rows."""
 
@@ -33,6 +37,23 @@ def elements_of(line: xt.Line) -> dict[str, Any]:
 def element(line: xt.Line, name: str) -> Any:
     found = line.element_dict[name]
     return found.resolve(line.element_dict) if isinstance(found, xt.Replica) else found
+
+
+def once_for_equals(work: Callable[[Any], T]) -> Callable[[Any], T]:
+    """For a slow function of an element's own fields. A ring has thousands that are alike."""
+    known: dict[tuple[type, bytes], T] = {}
+
+    @wraps(work)
+    def recalled(element: Any) -> T:
+        struct = element._xobject
+        key = type(element), bytes(struct._buffer.to_bytearray(struct._offset, struct._size))
+        if (found := known.get(key)) is None:
+            if len(known) > _MOST_RECALLED:
+                known.clear()
+            found = known[key] = work(element)
+        return found
+
+    return recalled
 
 
 def has_knobs(line: xt.Line) -> bool:

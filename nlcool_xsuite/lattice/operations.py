@@ -10,6 +10,7 @@ from numpy.polynomial import Polynomial
 from scipy.constants import speed_of_light
 from scipy.special import factorial
 
+from ..backend.lines import once_for_equals
 from ..base.arrays import Complexes
 from ..elements import CoolingDipole, OneTurnMap, SimpleRing, Trombone, TuneModulator
 
@@ -78,6 +79,7 @@ def equivalent(piece: Any) -> Any:
         return piece
 
 
+@once_for_equals
 def strengths_of(magnet: Any) -> Complexes:
     """knl + i ksl by order, with the main field. A lowered `order` switches the rest off."""
     knl, ksl, kept = np.array(magnet.knl), np.array(magnet.ksl), magnet.order + 1
@@ -91,6 +93,7 @@ def strengths_of(magnet: Any) -> Complexes:
         total = normal + 1j * skew
     for unit, own in ((1, knl), (1j, ksl)):
         total[kept : len(own)] -= unit * own[kept:]
+    total.flags.writeable = False
     return total
 
 
@@ -134,6 +137,7 @@ def _posed(element: Any, operation: Operation) -> list[Operation]:
     return [there, operation, home]
 
 
+@once_for_equals
 def _multipole(element: xt.Multipole) -> list[Operation]:
     strengths, (shift, roll) = strengths_of(element), _pose(element)
     if angle := element.hxl:
