@@ -22,11 +22,14 @@ import xobjects as xo
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.copies import copy_line
+from nlcool_xsuite.designer.problem import Problem
+from nlcool_xsuite.designer.solving import solve
 from nlcool_xsuite.lattice import kernel
 from nlcool_xsuite.lattice.frames import Frame
 from nlcool_xsuite.lattice.maps import Maps, Voyage
 from nlcool_xsuite.lattice.table import FusedLattice
 from nlcool_xsuite.ring.motion import window
+from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.study.preparation import Workbench
 
 from .benchmark import c_tasks, measure
@@ -36,7 +39,7 @@ from .settings import CASES, study_of
 
 LARGE = "sps", "ps", "lhc"
 RELEASE = "60a8cf7"
-_SIZE, _SEED = 16384, 7
+_SIZE, _SEED, _NATURAL_TIMES = 16384, 7, 75
 _JAW = {"lattice": [str(Path(__file__).parents[1] / "tests" / "inputs" / "jaw.madx")], "thin": True}
 _JAW |= {"kick": "10sigma", "nemitt": "0.2um", "max_turns": 20_000, "max_lost": 0.05}
 _README = (
@@ -132,11 +135,16 @@ def both_ways(simulation: nc.Simulation, result: nc.Result, size: int) -> tuple[
 
 
 def ratios(name: str) -> None:
-    mapped, plain = both_ways(*designed(name), _SIZE)
+    """Of a pulse at the chosen settings, so short that the elements take only minutes."""
+    simulation, chosen = designed(name)
+    turns = min(int(_NATURAL_TIMES * simulation.ring.natural_time) + 1, chosen.schedule.num_turns)
+    problem = Problem(lambda _: simulation, Limits(max_turns=turns), verify=False)
+    mapped, plain = both_ways(simulation, solve(problem, explain=False).result, _SIZE)
     gap, noise = mapped.goal.change(mapped.outcome, plain.outcome)
     print(
-        f"| {name} | {mapped.cooling_ratio:.4f} by maps | {plain.cooling_ratio:.4f} by element "
-        f"| {gap:+.4f} ± {noise:.4f} | {mapped.lost} and {plain.lost} lost |"
+        f"| {name} | {mapped.schedule.num_turns:,} turns | {mapped.cooling_ratio:.4f} by maps | "
+        f"{plain.cooling_ratio:.4f} | {gap:+.4f} ± {noise:.4f} | "
+        f"{mapped.lost} and {plain.lost} lost |"
     )
 
 

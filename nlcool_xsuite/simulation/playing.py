@@ -107,6 +107,7 @@ def _played(
         own_collimators=own,
         mapped=0 if by_element is None else start.size - by_element,
         doubt_of_maps=doubt,
+        maps_failed=simulation.maps and bool(simulation.unmapped),
     )
     if result.lost and model.needs_fit and refuse_unfitted:
         raise CoolingError(

@@ -73,6 +73,7 @@ class Result:
         safety: Gives `safe_tune_error`.
         mapped: The number of particles that went through maps in place of the elements.
         doubt_of_maps: Why those may have missed losses, or "". A verdict is never left with one.
+        maps_failed: Whether maps were tried, and the elements had to take over.
     """
 
     model: str
@@ -99,6 +100,7 @@ class Result:
     safety: Callable[[], Sequence[float] | None] = Deferred(None)  # noqa: RUF009
     mapped: int = 0
     doubt_of_maps: str = ""
+    maps_failed: bool = False
 
     @property
     def verdict(self) -> str:

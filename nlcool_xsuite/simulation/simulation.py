@@ -99,7 +99,7 @@ class Simulation:
         maps: bool = True,
     ) -> None:
         kind = model_named(model)
-        self.unmapped = "" if maps else "they were not asked for"
+        self.maps, self.unmapped = maps, "" if maps else "they were not asked for"
         """Internal: why no maps are tried."""
         self.line, self.model, sideband = line, model, checks.sideband(sideband)
         self.threads, self.context = thread_count(threads), make_context(context, threads)

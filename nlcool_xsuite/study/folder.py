@@ -67,6 +67,8 @@ def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     dropped |= {"vary", "scheduler", *(() if result.ring_error else ("ring_error",))}
     if lattice.format == "madx" and not lattice.text:  # The ring that came of a job.
         dropped |= {"set", "line", "particle", "p0c"}
+    if result.maps_failed:  # They may have for a larger sample, and would not for this one.
+        values["maps"] = False
     if curve := result.ring.tune_curve:
         write_table(stage / "tune_curve.csv", [{"turn": curve.turns, "tune_shift": curve.shifts}])
         values["tune_curve"] = "tune_curve.csv"
