@@ -69,6 +69,15 @@ class Batch(NamedTuple):
     def take(self, some: Any) -> "Batch":
         return self._replace(states=self.states[:, some])
 
+    def evenly(self, size: int) -> "Batch":
+        """At most so many, in step with no pattern that the particles' order may have."""
+        count = self.states.shape[1]
+        shares = np.arange(min(size, count)) * 0.6180339887 % 1
+        return self.take(np.unique((shares * count).astype(int)))
+
+    def beside(self, other: "Batch") -> "Batch":
+        return self._replace(states=np.hstack([self.states, other.states]))
+
 
 class Flight(NamedTuple):
     states: Floats

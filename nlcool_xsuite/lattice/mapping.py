@@ -77,8 +77,13 @@ def _with_fewest_cavities(
 
 
 def _hull(sizes: Floats) -> Floats:
-    top = np.maximum(_ROOM * sizes.max(axis=1), _LEAST_SIZES)
-    return np.r_[np.maximum(top[:2], top[:2].max() / _FLATTEST), top[2]]
+    top = _ROOM * sizes.max(axis=1)
+    return np.maximum(top, _least(top))
+
+
+def _least(region: Floats) -> Floats:
+    """A beam with no size in one plane may get some from the other."""
+    return np.maximum(_LEAST_SIZES, region[:2].max() / _FLATTEST * np.array([1, 1, 0]))
 
 
 def _cost(found: SpanMap) -> int:
@@ -93,14 +98,15 @@ def _parts(
     if table.cost < 2 * USUAL_COST or not reach.points.size:
         yield table, None
         return
-    regions = list(_regions(span.frame.sizes(reach.points), reach.shares * table.cost))
-    cut = span.blocked_at(regions[-1])
-    if cut is None:
-        widest = next(each for each in regions if span.blocked_at(each) is None)
-        for region in [widest, regions[-1]][: 1 + (widest is not regions[-1])]:
-            if found := span.fitted(region, own, circumference):
-                yield table, found
-                return
+    *wider, narrowest = _regions(span.frame.sizes(reach.points), reach.shares * table.cost)
+    if (cut := span.blocked_at(narrowest)) is None:
+        widest = next((each for each in wider if span.blocked_at(each) is None), narrowest)
+        found = span.fitted(widest, own, circumference)
+        if not found or _cost(found) > 3 * USUAL_COST:  # A few particles may be far out.
+            found = span.fitted(narrowest, own, circumference) or found
+        if found:
+            yield table, found
+            return
     edges = (table.size // 2,) * 2 if cut is None else (cut, cut + 1)
     for first, end in zip((0, *edges), (*edges, table.size), strict=True):
         if first < end:
@@ -113,13 +119,14 @@ def _parts(
 def _regions(sizes: Floats, costs: Floats) -> Iterator[Floats]:
     """From one that holds every point, down to where the strays cost as much as another map."""
     rungs = np.ceil(np.log(_hull(sizes)) / np.log(_RUNG))
-    for _ in range(12):
+    while True:
         yield _RUNG**rungs
-        trials = rungs - np.eye(3)
-        prices = [costs[(sizes > _RUNG ** each[:, None]).any(axis=0)].sum() for each in trials]
-        if min(prices) > USUAL_COST:
+        trials = _RUNG ** (rungs - np.eye(3))
+        prices = np.array([costs[(sizes > each[:, None]).any(axis=0)].sum() for each in trials])
+        prices[~(np.diag(trials) >= _least(_RUNG**rungs))] = np.inf
+        if prices.min() > USUAL_COST:
             return
-        rungs = trials[np.argmin(prices)]
+        rungs = rungs - np.eye(3)[prices.argmin()]
 
 
 def _beyond(span: Span, reach: Reach) -> tuple[Frame, Reach]:

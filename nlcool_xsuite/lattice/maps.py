@@ -62,7 +62,7 @@ class Maps:
     def __init__(self, table: FusedLattice, voyage: Voyage, threads: int | None) -> None:
         self._table, self._voyage, self._threads = table, voyage, threads
         batch = Batch.of(voyage.start)._replace(context=xo.context_default)
-        if cause := needless(table, size := batch.states.shape[1], voyage.num_turns):
+        if cause := needless(table, batch.states.shape[1], voyage.num_turns):
             raise Unmapped(cause)
         with stage("Fitting the maps"):
             self._frame = Frame.closed(table.steady().open(), batch)
@@ -70,11 +70,7 @@ class Maps:
             self._order = raw.living(voyage.start, "particle_id")[order]
             self._exposed = batch.take(order[: _num_exposed(len(order))])
             self.mapped = self._piloted(batch)
-            if needless(table, size, voyage.num_turns, self.mapped.table.cost):
-                raise Unmapped("those that hold this beam are hardly quicker than the elements")
-            some = _beside(
-                self._exposed.take(slice(_FEWEST_EXPOSED)), _evenly(batch, _PLAIN_PILOTS)
-            )
+            some = self._exposed.take(slice(_FEWEST_EXPOSED)).beside(batch.evenly(_PLAIN_PILOTS))
             self._misses = compared(table, self.mapped.table, self._frame, some, voyage.miss)
         self.by_element = int(self._exposed.states.shape[1] * voyage.care)
 
@@ -128,10 +124,10 @@ class Maps:
 
     def _piloted(self, batch: Batch) -> Mapped:
         """Maps for all that a few particles reach on the voyage, which they scout through maps."""
-        plain, turns = _evenly(batch, _PLAIN_PILOTS), self._voyage.num_turns
-        pilots = _beside(plain, self._exposed)
+        plain, turns = batch.evenly(_PLAIN_PILOTS), self._voyage.num_turns
+        pilots = plain.beside(self._exposed)
         is_plain = np.arange(pilots.states.shape[1]) < plain.states.shape[1]
-        beam = _evenly(batch, _MOST_POINTS).points
+        beam = batch.evenly(_MOST_POINTS).points
         typical, extreme = [plain.points], [self._exposed.points]
 
         def fitted() -> Mapped:
@@ -141,9 +137,12 @@ class Maps:
                 for x, w in zip(groups, (0.5, 0.5, 0), strict=True)
             ]
             reach = Reach(np.hstack(groups), np.concatenate(shares))
-            return mapped(self._table, self._frame, batch, reach, self._voyage.miss)
+            found = mapped(self._table, self._frame, batch, reach, self._voyage.miss)
+            if needless(self._table, batch.states.shape[1], turns, found.table.cost):
+                raise Unmapped("those that hold this beam are hardly quicker than the elements")
+            return found
 
-        maps, wasted = fitted(), 0
+        maps, wasted, patience = fitted(), 0, _FIT_COST
         for step in np.diff(np.unique(np.linspace(0, turns, _STOPS + 1).astype(int))).tolist():
             flight = fly(maps.table, pilots, step, self._threads)
             left = ~flight.is_lost
@@ -151,8 +150,8 @@ class Maps:
             extreme.append(flight.points[:, left & ~is_plain])
             pilots = pilots._replace(states=flight.states[:, left], turn=pilots.turn + step)
             is_plain, wasted = is_plain[left], wasted + flight.strayed.max(initial=0) * len(left)
-            if wasted > _FIT_COST:
-                maps, wasted = fitted(), 0
+            if wasted > patience:
+                maps, wasted, patience = fitted(), 0, 2 * patience
         return fitted()
 
 
@@ -163,14 +162,3 @@ def _by_exposure(sizes: Floats, longitudinal: Floats) -> Integers:
     ranks = np.argsort(np.argsort(-np.array([*sizes[:2], swings]), kind="stable"), kind="stable")
     overall = np.argsort(np.argsort(np.log1p(ranks).sum(axis=0), kind="stable"), kind="stable")
     return np.argsort(np.minimum(ranks.min(axis=0), overall), kind="stable")
-
-
-def _evenly(batch: Batch, size: int) -> Batch:
-    count = batch.states.shape[1]
-    return batch.take(
-        np.unique((np.arange(min(size, count)) * 0.6180339887 % 1 * count).astype(int))
-    )
-
-
-def _beside(first: Batch, second: Batch) -> Batch:
-    return first._replace(states=np.hstack([first.states, second.states]))

@@ -118,6 +118,14 @@ def test_an_aperture_takes_the_particles_that_it_takes_in_line_track(line, beam,
     assert set(table.places[flight.lost_place[lost], 0]) == {narrow.element_names.index("jaw")}
 
 
+def test_one_particle_far_out_does_not_cost_a_flat_beam_its_maps(line):
+    flat = nc.Beam(action=1e-6).particles(line, 512)
+    flat.x[0] = 0.2
+    table, _ = with_maps(line, flat)
+    assert table.saved > 2 * table.cost
+    assert list(np.flatnonzero(fly(table, Batch.of(flat), 1).strayed)) == [0]
+
+
 def test_threads_chunks_and_neighbours_change_no_bit(table, beam):
     batch = Batch.of(beam)
     batch.states[0, ::37] *= 6
