@@ -79,7 +79,7 @@ def design(
         plane: The plane that is driven, "x" (the default) or "y".
         omega2: The detuning Ω₂ = 2π dQ/dJ [rad/turn/m] that the drive assumes. By default measured.
         sideband: The betatron line n + Q that is driven, so −1 selects 1 − Q. By default 0.
-        verify: Whether to check the pulse element by element. By default True.
+        verify: Whether to check the pulse by tracking through the lattice. By default True.
         num_particles: The size of the sample that judges. By default what settles the verdict.
         seed: The seed of the random numbers. By default 0.
         effort: A factor on the length of the search. By default 1.

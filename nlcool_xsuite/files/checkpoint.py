@@ -1,4 +1,4 @@
-"""A file from which an element-by-element run goes on after it was stopped."""
+"""A file from which a run through a lattice goes on after it was stopped."""
 
 import time
 from pathlib import Path

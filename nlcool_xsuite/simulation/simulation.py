@@ -59,7 +59,7 @@ class Simulation:
         line: The ring, with a reference particle. It is copied, and stays as it was.
         beam: A `Beam`, or your own particles at the start of the line.
         action: For particles, the J₀ [m] at which the detuning is taken. By default their mean.
-        model: "line" (the default) tracks element by element. "resonant" takes steps of many turns
+        model: "line" (the default) tracks through the lattice. "resonant" takes steps of many turns
             in the true action and angle. "fast" is the line's maps with no particle by element.
             "flow" is the paper's continuous Hamiltonian, for the one-turn map only. "averaged" is
             the paper's averaged one, with the ring's Ω₂.

@@ -275,7 +275,7 @@ class Study(BaseModel):
     effort: v.Number = option(
         "design", "FACTOR", "A factor on the length of the search.", 1.0, gt=0, le=1000
     )
-    verify: bool = option("design", "", "Check the design element by element.", True)
+    verify: bool = option("design", "", "Check the design by tracking through the lattice.", True)
 
     tune_error: v.TuneError = option(
         "errors", "TUNE", "The pulse must stand ± this error of the tune.", 0.0

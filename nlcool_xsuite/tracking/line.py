@@ -36,7 +36,7 @@ _COST_PER_RECORD = 5
 
 
 class LineModel(Model):
-    """Element by element: in a fused kernel where one is known to agree, or by `Line.track`."""
+    """Through the fused kernel and its maps where those are known to agree, or by `Line.track`."""
 
     name = "line"
     leaves_out = ""
