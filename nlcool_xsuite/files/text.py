@@ -107,7 +107,7 @@ def decode(data: bytes, path: Path) -> tuple[str, bool]:
     Legacy code pages differ only outside ASCII, so numbers and names read alike in them all.
     """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in (head := data[:512]):
+    if encoding == "utf-8" and 8 * (head := data[:512]).count(0) > len(head):
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text, assumed = data.decode(encoding), False

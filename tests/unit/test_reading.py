@@ -221,3 +221,9 @@ def test_a_file_past_the_limit_is_refused_unread(save):
     ):
         with pytest.raises(nc.FileError, match="limit"):
             load(path)
+
+
+def test_one_stray_null_does_not_make_a_file_utf_16(tmp_path):
+    (path := tmp_path / "ring.madx").write_bytes(b"k = 1;\0 ring: sequence, l=1; endsequence;\n")
+    with pytest.raises(nc.FileError, match="not a text file"):
+        nc.load_line(path)
