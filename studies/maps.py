@@ -128,7 +128,9 @@ def both_ways(simulation: nc.Simulation, result: nc.Result, size: int) -> tuple[
     """Maps are taken here even where they save nothing."""
     run = partial(simulation.track, result.schedule, simulation.particles(size, _SEED))
     with patch("nlcool_xsuite.lattice.maps._LEAST_GAIN", 0):
-        mapped = run()
+        if not (mapped := run()).mapped:
+            with patch("nlcool_xsuite.lattice.fitting.MULTIPLIES_PER_RECORD", 40):
+                mapped = run()
     print("   ", dict(mapped.rows())["Maps"], flush=True)
     with patch.object(simulation, "unmapped", "they are compared"):
         return mapped, run()

@@ -44,15 +44,15 @@ class FusedLattice:
     @cached_property
     def cost(self) -> int:
         """Of a particle-turn, in plain records. A rare operation is worth many."""
-        is_rare = (self._codes >= Code.CAVITY) & ~np.isin(self._codes, (Code.MAP, Code.END))
+        is_rare = (self.codes >= Code.CAVITY) & ~np.isin(self.codes, (Code.MAP, Code.END))
         return len(self.operations) + _RARE_COST * int(is_rare.sum()) - self.saved
 
     @property
-    def _codes(self) -> Integers:
+    def codes(self) -> Integers:
         return self.operations & _CODE
 
     def has(self, *codes: Code) -> bool:
-        return bool(np.isin(self._codes, codes).any())
+        return bool(np.isin(self.codes, codes).any())
 
     def open(self) -> "FusedLattice":
         """With no apertures but the global one."""
@@ -63,12 +63,12 @@ class FusedLattice:
         return self.without(*_TIMED)
 
     def without(self, *codes: Code) -> "FusedLattice":
-        return replace(self, operations=self.operations * ~np.isin(self._codes, codes))
+        return replace(self, operations=self.operations * ~np.isin(self.codes, codes))
 
     def with_rf_stations(self, longest: int) -> "FusedLattice":
         """Cavities of one frequency, fewer than so many records apart, kick in the middle one."""
         operations, records = self.operations.copy(), self.records.reshape(-1, WIDTH).copy()
-        cavities = np.flatnonzero(self._codes == Code.CAVITY)
+        cavities = np.flatnonzero(self.codes == Code.CAVITY)
         for frequency in np.unique(records[cavities, 3:5], axis=0):
             alike = cavities[(records[cavities, 3:5] == frequency).all(axis=1)]
             for station in np.split(alike, np.flatnonzero(np.diff(alike) >= longest) + 1):
@@ -76,7 +76,7 @@ class FusedLattice:
                 operations[station], middle = Code.NOTHING, station[len(station) // 2]
                 operations[middle] = Code.CAVITY
                 records[middle, 1:3] = abs(wave), np.angle(wave) / (2 * np.pi)
-        is_kept = (operations != Code.NOTHING) | (self._codes != Code.CAVITY)
+        is_kept = (operations != Code.NOTHING) | (self.codes != Code.CAVITY)
         ends = np.flatnonzero(is_kept)
         records[ends, 0] = np.add.reduceat(records[:, 0], np.r_[0, ends[:-1] + 1])
         kept = operations[is_kept], records[is_kept].ravel(), self.extra, self.limit
@@ -84,14 +84,14 @@ class FusedLattice:
 
     def spans(self) -> Iterator[tuple["FusedLattice", bool]]:
         """The table in parts, each with whether it is steady. A drift ends the part before."""
-        is_cut = np.isin(self._codes, (*_TIMED, Code.END)) & (self.records[::WIDTH] != 0)
+        is_cut = np.isin(self.codes, (*_TIMED, Code.END)) & (self.records[::WIDTH] != 0)
         rows = np.repeat(np.arange(len(is_cut)), 1 + is_cut)
         operations, records = self.operations[rows], self.records.reshape(-1, WIDTH)[rows]
         drifts = np.flatnonzero(np.diff(rows) == 0)
         operations[drifts], records[drifts + 1, 0] = Code.NOTHING, 0
         places = self.places.reshape(-1, 2, 3)[rows].reshape(-1, 3)
         whole = FusedLattice(operations, records.ravel(), self.extra, self.limit, places)
-        is_steady = ~np.isin(whole._codes[:-1], _TIMED)
+        is_steady = ~np.isin(whole.codes[:-1], _TIMED)
         edges = [0, *np.flatnonzero(np.diff(is_steady)) + 1, whole.size]
         for first, end in pairwise(edges if whole.size else ()):
             yield whole.part(first, end), bool(is_steady[first])
@@ -117,7 +117,7 @@ class FusedLattice:
         shared = min(int(x.operations[0] >> 8) if x.has(Code.MAP) else len(x.extra) for x in parts)
         operations, extra = [], parts[0].extra[:shared]
         for each in parts:
-            moved = (each._codes == Code.MAP) * (len(extra) - shared << 8)
+            moved = (each.codes == Code.MAP) * (len(extra) - shared << 8)
             operations.append((each.operations + moved)[:-1])
             extra = np.r_[extra, each.extra[shared:]]
         records = np.concatenate([*(each.records[:-WIDTH] for each in parts), np.zeros(WIDTH)])

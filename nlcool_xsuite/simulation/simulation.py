@@ -100,7 +100,7 @@ class Simulation:
     ) -> None:
         kind = model_named(model)
         self.maps, self.unmapped = maps, "" if maps else "they were not asked for"
-        """Internal: why no maps are tried."""
+        """Whether maps were asked for, and why none are tried."""
         self.line, self.model, sideband = line, model, checks.sideband(sideband)
         self.threads, self.context = thread_count(threads), make_context(context, threads)
         if action is not None and isinstance(beam, Beam):

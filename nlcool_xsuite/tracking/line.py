@@ -70,7 +70,7 @@ class LineModel(Model):
         twin._voyage = Voyage(start, num_turns, min(miss or MISS, MISS), self.care)
         return twin
 
-    def _place(self, inputs: ModelInputs) -> tuple[xt.Line, int]:
+    def place(self, inputs: ModelInputs) -> tuple[xt.Line, int]:
         """The line to track, and the dipole's index in it."""
         return inputs.line, inputs.site.index
 
@@ -82,7 +82,7 @@ class LineModel(Model):
             run.element_names = list(inputs.line.element_names[-1:])
             return run
         start_turn = int(raw.living(particles, "at_turn").min(initial=2**52)) - done
-        source, index = self._place(inputs)
+        source, index = self.place(inputs)
         line = copy_line(
             source,
             inputs.context,
@@ -114,9 +114,9 @@ class FastModel(LineModel):
         run.details = run.details | {"fast_model_fit": own, "model_reach": fit["reach"]}
         return run
 
-    def _place(self, inputs: ModelInputs) -> tuple[xt.Line, int]:
+    def place(self, inputs: ModelInputs) -> tuple[xt.Line, int]:
         if not gains_from_slicing(inputs.line):
-            return super()._place(inputs)
+            return super().place(inputs)
         if "thin" not in inputs.built:
             line = copy_line(inputs.line, insert={_PLACE: xt.Marker()}, index=inputs.site.index)
             place = make_thin(line, _PLACE, action=inputs.ring.action)

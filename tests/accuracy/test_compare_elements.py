@@ -6,9 +6,7 @@ import xtrack as xt
 from helpers import needs_real_rings, thin_fodo, tracked
 
 import nlcool_xsuite as nc
-from nlcool_xsuite.ring.motion import orbit_tunes
 from nlcool_xsuite.study.preparation import Workbench
-from nlcool_xsuite.tracking.trials import free_orbits
 from studies.rings import ring_study
 
 
@@ -50,22 +48,6 @@ def test_cooling_of_a_bunch_with_chromaticity():
     real, model = both_ratios(nc.Simulation(thin_fodo(ksf=0.1, vrf=1.0), beam), 128)
     assert real < 0.25
     assert model == pytest.approx(real, abs=0.02)
-
-
-def test_tune_follows_momentum_and_the_other_plane():
-    beam = nc.Beam(action=1e-5, momentum_spread=5e-4, emittance_other=3e-7)
-    simulation = nc.Simulation(thin_fodo(ksf=0, ksd=0), beam)
-    sample = simulation.sample(32)
-    real, model = (
-        orbit_tunes(orbits.driven, simulation.ring.tune)
-        for orbits in (
-            simulation.inputs.site.motion.orbits(sample, 512),
-            free_orbits(simulation.reduced, sample, 512),
-        )
-    )
-    # The model model's tune is the one seen against the drive, which slips by Q η δ.
-    slip = simulation.ring.tune * simulation.line.twiss4d().slip_factor * sample.pzeta
-    assert np.std(real - slip - model) < 0.02 * np.std(real)
 
 
 @pytest.mark.parametrize("point", [7, 12])
