@@ -7,9 +7,9 @@
 enum { BY_Q1, BY_Q2, BY_P1, BY_P2, BY_PZETA, NUM_SLOPES };
 #define MOST_POWERS (MAP_ORDER * (MAP_ORDER + 1) * (MAP_ORDER + 2) / 6)
 #define MOST_SUMS (MAP_ORDER * (MAP_ORDER + 1) / 2)
-#define FEWEST_ITERATIONS 5
+#define FEWEST_ITERATIONS 6
 #define MOST_ITERATIONS 24
-#define SETTLED 1e-10
+#define SETTLED 1e-13  // What is left is no longer symplectic, and would add up.
 
 typedef struct {
     // From 1, four coordinates and pzeta to four coordinates and a step in zeta.
