@@ -100,7 +100,9 @@ def _compile(source: str, compiler: list[str], flags: list[str], folder: Path, k
 def processor_flags() -> list[str]:
     if "NLCOOL_CFLAGS" in os.environ:
         return shlex.split(os.environ["NLCOOL_CFLAGS"])
-    return ["-march=native" if platform.machine() in ("x86_64", "AMD64") else "-mcpu=native"]
+    if platform.machine() in ("x86_64", "AMD64"):  # Plain loops should be as wide as our own.
+        return ["-march=native", "-mprefer-vector-width=512"]
+    return ["-mcpu=native"]
 
 
 @cache
