@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from nlcool_xsuite.backend.copies import copy_line
 from nlcool_xsuite.designer.problem import Problem
 from nlcool_xsuite.designer.solving import solve
 from nlcool_xsuite.lattice import kernel
+from nlcool_xsuite.lattice.comparing import Misses
 from nlcool_xsuite.lattice.frames import Frame
 from nlcool_xsuite.lattice.maps import Maps, Voyage
 from nlcool_xsuite.lattice.table import FusedLattice
@@ -86,9 +88,9 @@ def speed(name: str) -> None:
         checked, fitting = timed(lambda: Maps(table, Voyage(beam, turns), 1))
         bare = Maps(table, Voyage(beam, turns, care=0), 1)
         tasks = {
-            ("elements", ""): (lambda: kernel.track(table, few.copy(), 300, 1), 256 * 300),
-            ("maps", ""): (lambda: bare.track(beam.copy(), 300), _SIZE * 300),
-            ("checked", ""): (lambda: checked.track(beam.copy(), 300), _SIZE * 300),
+            ("elements", ""): (lambda: kernel.track(table, few.copy(), 2000, 1), 256 * 2000),
+            ("maps", ""): (lambda: bare.track(beam.copy(), 2000), _SIZE * 2000),
+            ("checked", ""): (lambda: checked.track(beam.copy(), 2000), _SIZE * 2000),
         }
         ns = measure(tasks | {("peak", ""): c_tasks(folder)["one FMA", "1 thread"]})
     elements, maps, both, peak = ns.values()
@@ -112,7 +114,10 @@ def drift(name: str, turns: int = 10**6, span: int = 8192) -> None:
         log = kernel.fly(way, batch, span, logged=True).logged_points
         return np.tensordot(window(span), [frame.sizes(each)[:2] ** 2 for each in log], 1)
 
-    maps = Maps(table, Voyage(beam, span, care=0), None).mapped.table
+    maps, _, loop = Maps(table, Voyage(beam, span, care=0), None).mapped
+    if loop:
+        table, maps, frame = loop.elements, loop.table, loop.frame
+        start = start._replace(states=kernel.fly(loop.entry, start, 1).states)
     for title, way in (("elements", table), ("maps", maps)):
         end = start._replace(states=kernel.fly(way, start, turns).states)
         first, last = actions(way, start), actions(way, end)
@@ -125,12 +130,17 @@ def drift(name: str, turns: int = 10**6, span: int = 8192) -> None:
 
 
 def both_ways(simulation: nc.Simulation, result: nc.Result, size: int) -> tuple[nc.Result, ...]:
-    """Maps are taken here even where they save nothing."""
+    """Where the maps would save nothing, or fail their check, they are forced."""
     run = partial(simulation.track, result.schedule, simulation.particles(size, _SEED))
-    with patch("nlcool_xsuite.lattice.maps._LEAST_GAIN", 0):
-        if not (mapped := run()).mapped:
-            with patch("nlcool_xsuite.lattice.fitting.MULTIPLIES_PER_RECORD", 40):
-                mapped = run()
+    if not (mapped := run()).mapped:
+        print("    forced, for the product takes", dict(mapped.rows())["Maps"])
+        with (
+            patch("nlcool_xsuite.lattice.maps._LEAST_GAIN", 0),
+            patch("nlcool_xsuite.lattice.maps.compared", return_value=Misses(np.nan, np.nan)),
+            patch("nlcool_xsuite.lattice.mapping.USUAL_COST", 20),
+            patch("nlcool_xsuite.lattice.fitting.MULTIPLIES_PER_RECORD", 80),
+        ):
+            mapped = run()
     print("   ", dict(mapped.rows())["Maps"], flush=True)
     with patch.object(simulation, "unmapped", "they are compared"):
         return mapped, run()
@@ -162,7 +172,8 @@ def cleaning(turns: int = 100_000) -> None:
     """The time by element is that of a part of the same sample, scaled up."""
     weak = {"max_turns": None, "turns": turns, "max_kick": "40nrad"}
     study = ring_study("lhc", **EXPERIMENTS["halo-lhc"][1] | weak)
-    simulation, design = designed("cleaning", study)
+    found = solve(replace(Workbench(study).problem(), verify=False), explain=False)
+    simulation, design = found.best.simulation, found.result
     result, seconds = timed(lambda: simulation.run(design.schedule))
     part = simulation.particles(256)
     plain = simulation.by_elements("they are compared")

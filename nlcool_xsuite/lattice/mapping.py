@@ -10,6 +10,7 @@ from ..base.arrays import Floats
 from .fitting import MULTIPLIES_PER_RECORD, Span, SpanMap
 from .frames import Frame
 from .kernel import Batch, fly
+from .looping import Loop
 from .operations import Code, Unmapped
 from .table import FusedLattice
 
@@ -35,24 +36,64 @@ class Reach(NamedTuple):
 class Mapped(NamedTuple):
     table: FusedLattice
     maps: list[SpanMap]
+    """Those that a turn takes."""
+    loop: Loop | None = None
+
+
+class _Part(NamedTuple):
+    span: Span
+    reach: Reach
+    found: SpanMap | None = None
+
+    @property
+    def table(self) -> FusedLattice:
+        elements, found = self.span.table, self.found
+        return elements.behind(found.operation, _cost(found)) if found else elements
+
+
+class _Demand(NamedTuple):
+    """The rms `miss` of a whole turn, as a share of the largest amplitude."""
+
+    miss: float
+    turn_cost: int
+    circumference: float
 
 
 @threadpool_limits.wrap(1, "blas")  # Or the last bits would depend on the cores.
-def mapped(table: FusedLattice, frame: Frame, like: Batch, reach: Reach, miss: float) -> Mapped:
-    """`miss` is the rms of a whole turn, as a share of the largest amplitude."""
-    table, parts, maps = _with_fewest_cavities(table, frame, like.at(reach.points), miss), [], []
-    whole = table.cost, table.places[-1, 1]
-    for part, is_steady in table.spans():
-        found = (
-            _parts(Span(part, frame, like), reach, miss, *whole) if is_steady else [(part, None)]
-        )
-        for elements, own in found:
-            parts.append(elements.behind(own.operation, _cost(own)) if own else elements)
-            maps += [own] if own else []
-        frame, reach = _beyond(Span(part.steady(), frame, like), reach)
-    if not maps:
+def mapped(
+    table: FusedLattice, frame: Frame, like: Batch, reach: Reach, miss: float, loops: bool = False
+) -> Mapped:
+    table, parts = _with_fewest_cavities(table, frame, like.at(reach.points), miss), list[_Part]()
+    demand = _Demand(miss, table.cost, table.places[-1, 1])
+    for elements, is_steady in table.spans():
+        part = _Part(Span(elements, frame, like), reach)
+        parts += _parts(part, demand) if is_steady else [part]
+        frame, reach = _beyond(Span(elements.steady(), frame, like), reach)
+    if not (maps := [each.found for each in parts if each.found]):
         raise Unmapped(f"none that saves work holds the beam's reach to {miss:.0e}")
-    return Mapped(FusedLattice.joined(parts), maps)
+    plain = Mapped(_joined(parts), maps)
+    return _looped(plain, parts, demand) if loops and parts[1:] else plain
+
+
+def _looped(plain: Mapped, parts: list[_Part], demand: _Demand) -> Mapped:
+    """If the first map and the last cost more than one for both."""
+    head, *middle, tail = parts
+    if not (head.found and tail.found):
+        return plain
+    elements = FusedLattice.joined([tail.span.table, head.span.table])
+    both = tail._replace(span=tail.span._replace(table=elements))
+    found, _ = _fitted(both, demand)
+    if not found or _cost(found) >= _cost(head.found) + _cost(tail.found):
+        return plain
+    tables = head.table, _joined([*middle, both._replace(found=found)]), _joined(parts[1:])
+    wrapped = sum(each.table.size for each in middle) + 1 + tail.span.table.size
+    elements = FusedLattice.joined([each.span.table for each in (*middle, both)])
+    loop = Loop(*tables, wrapped, elements, parts[1].span.frame)
+    return Mapped(plain.table, [*plain.maps[1:-1], found], loop)
+
+
+def _joined(parts: list[_Part]) -> FusedLattice:
+    return FusedLattice.joined([each.table for each in parts])
 
 
 def least_cost(table: FusedLattice) -> int:
@@ -90,30 +131,36 @@ def _cost(found: SpanMap) -> int:
     return found.multiplies // MULTIPLIES_PER_RECORD
 
 
-def _parts(
-    span: Span, reach: Reach, miss: float, turn_cost: int, circumference: float
-) -> Iterator[tuple[FusedLattice, SpanMap | None]]:
+def _parts(part: _Part, demand: _Demand) -> Iterator[_Part]:
     """A span that is blocked is cut at that aperture, and one that no map fits in the middle."""
-    table, own = span.table, miss * (span.table.cost / turn_cost) ** 0.5
+    (table, frame, like), reach, _ = part
     if table.cost < 2 * USUAL_COST or not reach.points.size:
-        yield table, None
+        yield part
         return
-    *wider, narrowest = _regions(span.frame.sizes(reach.points), reach.shares * table.cost)
-    if (cut := span.blocked_at(narrowest)) is None:
-        widest = next((each for each in wider if span.blocked_at(each) is None), narrowest)
-        found = span.fitted(widest, own, circumference)
-        if not found or _cost(found) > 3 * USUAL_COST:  # A few particles may be far out.
-            found = span.fitted(narrowest, own, circumference) or found
-        if found:
-            yield table, found
-            return
+    found, cut = _fitted(part, demand)
+    if found:
+        yield part._replace(found=found)
+        return
     edges = (table.size // 2,) * 2 if cut is None else (cut, cut + 1)
     for first, end in zip((0, *edges), (*edges, table.size), strict=True):
         if first < end:
-            part = span._replace(table=table.part(first, end))
-            yield from _parts(part, reach, miss, turn_cost, circumference)
-            frame, reach = _beyond(part, reach)
-            span = span._replace(frame=frame)
+            span = Span(table.part(first, end), frame, like)
+            yield from _parts(_Part(span, reach), demand)
+            frame, reach = _beyond(span, reach)
+
+
+def _fitted(part: _Part, demand: _Demand) -> tuple[SpanMap | None, int | None]:
+    """One map for all of it, or else any record that blocks it."""
+    span, reach, _ = part
+    asked = demand.miss * (span.table.cost / demand.turn_cost) ** 0.5, demand.circumference
+    *wider, narrowest = _regions(span.frame.sizes(reach.points), reach.shares * span.table.cost)
+    if (cut := span.blocked_at(narrowest)) is not None:
+        return None, cut
+    widest = next((each for each in wider if span.blocked_at(each) is None), narrowest)
+    found = span.fitted(widest, *asked)
+    if not found or _cost(found) > 3 * USUAL_COST:  # A few particles may be far out.
+        found = span.fitted(narrowest, *asked) or found
+    return found, None
 
 
 def _regions(sizes: Floats, costs: Floats) -> Iterator[Floats]:

@@ -1,6 +1,7 @@
 """A beam that goes through maps, while its most exposed particles go through the elements."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from . import kernel
 from .comparing import Fates, check_outcome, compared
 from .frames import Frame
 from .kernel import Batch, Flight, fly
+from .looping import Looping
 from .mapping import Mapped, Reach, least_cost, mapped
 from .operations import Unmapped
 from .table import FusedLattice
@@ -72,6 +74,11 @@ class Maps:
             self.mapped = self._piloted(batch)
             some = self._exposed.take(slice(_FEWEST_EXPOSED)).beside(batch.evenly(_PLAIN_PILOTS))
             self._misses = compared(table, self.mapped.table, self._frame, some, voyage.miss)
+            if loop := self.mapped.loop:
+                entered = fly(loop.entry, some, 1)
+                some = some._replace(states=entered.states[:, ~entered.is_lost])
+                self._misses = compared(loop.elements, loop.table, loop.frame, some, voyage.miss)
+        self._fly, self._places = self._way()
         self.by_element = int(self._exposed.states.shape[1] * voyage.care)
 
     @property
@@ -89,12 +96,12 @@ class Maps:
         ranks = sorter[np.searchsorted(self._order, ids, sorter=sorter)]
         # Those that may stray share their blocks, so that they hold up no others.
         parts = np.split(np.argsort(ranks), [np.count_nonzero(ranks < self.by_element)])
-        batch, table = Batch.of(particles), self.mapped.table
+        batch = Batch.of(particles)
         few = batch.take(parts[0])._replace(context=xo.context_default)
         exposed = fly(self._table, few, num_turns, self._threads)
-        exposed = exposed._replace(lost_place=exposed.lost_place + len(table.places))
-        rest = fly(table, batch.take(parts[1]), num_turns, self._threads)
-        places = np.vstack([table.places, self._table.places])
+        exposed = exposed._replace(lost_place=exposed.lost_place + len(self._places))
+        rest = self._fly(batch.take(parts[1]), num_turns)
+        places = np.vstack([self._places, self._table.places])
         kernel.land(particles, Flight.merged([exposed, rest], parts), places, num_turns)
 
     def checked(self, ended: xt.Particles, collimators: Collection[int] = ()) -> str:
@@ -114,13 +121,19 @@ class Maps:
         ours = Fates(
             self._frame.sizes(np.where(is_lost, np.nan, points)[:, some]), is_unwanted[some]
         )
-        table = self.mapped.table
-        twins = fly(table, self._exposed.take(some), self._voyage.num_turns, self._threads)
-        is_elsewhere = twins.is_lost & ~np.isin(table.places[twins.lost_place, 0], wanted)
+        twins = self._way()[0](self._exposed.take(some), self._voyage.num_turns)
+        is_elsewhere = twins.is_lost & ~np.isin(self._places[twins.lost_place, 0], wanted)
         check_outcome(ours, Fates(self._frame.sizes(twins.points), is_elsewhere))
         if is_elsewhere.any() or not 0 < (count := is_unwanted.sum()) == ours.is_unwanted.sum():
             return ""
         return f"they lose no particle, and the elements {count} of the most exposed"
+
+    def _way(self) -> tuple[Callable[[Batch, int], Flight], Floats]:
+        """Through the maps, for one beam, and the places of its losses."""
+        table, _, loop = self.mapped
+        if loop:
+            return Looping(loop, self._threads).fly, loop.places
+        return partial(fly, table, threads=self._threads), table.places
 
     def _piloted(self, batch: Batch) -> Mapped:
         """Maps for all that a few particles reach on the voyage, which they scout through maps."""
@@ -130,14 +143,14 @@ class Maps:
         beam = batch.evenly(_MOST_POINTS).points
         typical, extreme = [plain.points], [self._exposed.points]
 
-        def fitted() -> Mapped:
+        def fitted(loops: bool = False) -> Mapped:
             groups = beam, np.hstack(typical), np.hstack(extreme)
             shares = [
                 np.full(x.shape[1], w / max(x.shape[1], 1))
                 for x, w in zip(groups, (0.5, 0.5, 0), strict=True)
             ]
             reach = Reach(np.hstack(groups), np.concatenate(shares))
-            found = mapped(self._table, self._frame, batch, reach, self._voyage.miss)
+            found = mapped(self._table, self._frame, batch, reach, self._voyage.miss, loops)
             if needless(self._table, batch.states.shape[1], turns, found.table.cost):
                 raise Unmapped("those that hold this beam are hardly quicker than the elements")
             return found
@@ -152,7 +165,7 @@ class Maps:
             is_plain, wasted = is_plain[left], wasted + flight.strayed.max(initial=0) * len(left)
             if wasted > patience:
                 maps, wasted, patience = fitted(), 0, 2 * patience
-        return fitted()
+        return fitted(loops=True)
 
 
 def _by_exposure(sizes: Floats, longitudinal: Floats) -> Integers:

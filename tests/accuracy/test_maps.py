@@ -12,7 +12,7 @@ from nlcool_xsuite.lattice.comparing import Fates, check_outcome
 from nlcool_xsuite.lattice.frames import Frame
 from nlcool_xsuite.lattice.kernel import CANONICAL, Batch, fly
 from nlcool_xsuite.lattice.mapping import Reach, mapped
-from nlcool_xsuite.lattice.maps import MISS, Maps
+from nlcool_xsuite.lattice.maps import MISS, Maps, Voyage
 from nlcool_xsuite.lattice.operations import Code, Unmapped
 from nlcool_xsuite.lattice.table import FusedLattice
 
@@ -134,6 +134,27 @@ def test_threads_chunks_and_neighbours_change_no_bit(table, beam):
     some = np.flatnonzero(~half.is_lost)[::-3]
     rest = fly(table, batch._replace(states=half.states[:, some], turn=25), 35, threads=2)
     np.testing.assert_array_equal(rest.states, whole.states[:, some])
+
+
+def test_one_map_spans_the_end_of_the_line_and_keeps_the_turns_of_the_losses(line):
+    """The jaw is just after the line's start, and so in the second half of that map."""
+    parts = [x.copy() for x in line.elements if type(x) is not xt.Cavity]
+    parts.insert(len(parts) // 2, xt.Cavity(voltage=1e3, frequency=1e6))
+    parts.insert(5, xt.LimitRect(min_x=-0.018, max_x=0.018))
+    whole = xt.Line(parts, particle_ref=line.particle_ref)
+    wide = (beam := nc.Beam(action=1e-6, emittance_other=1e-8).particles(line, 512)).copy()
+    maps = Maps(FusedLattice.of(copy_line(whole)), Voyage(beam, 10**5, care=0), 1)
+    assert len(maps.mapped.maps) == 1
+    wide.x[:64] *= np.linspace(1, 8, 64)
+    expected, once, twice = tracked(whole, wide, 12), wide.copy(), wide.copy()
+    maps.track(once, 12)
+    maps.track(twice, 5)
+    maps.track(twice, 7)
+    assert len(set(by_id(expected, "at_turn"))) > 3
+    for name in ("state", "at_turn", "at_element"):
+        np.testing.assert_array_equal(by_id(once, name), by_id(expected, name))
+    np.testing.assert_allclose(points(once), points(expected), atol=1e-5)
+    np.testing.assert_array_equal(points(twice), points(once))
 
 
 def test_maps_and_strays_agree_on_every_context(table, beam, context):
