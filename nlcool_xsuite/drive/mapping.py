@@ -31,6 +31,16 @@ class Drive:
         return self.schedule.num_turns
 
     @property
+    def delay(self) -> int:
+        """From the beam's first turn to the pulse's."""
+        return self.schedule.delay or 0
+
+    @property
+    def first_phase(self) -> float:
+        """ψ on the first turn [cycles]. Through a delay it keeps step with the ring's tune."""
+        return (self.schedule.phase / (2 * np.pi) + self.tune * self.delay) % 1
+
+    @property
     def terms(self) -> dict[str, float]:
         """What turns the schedule into a waveform."""
         return {"tune": self.tune, "omega2": self.omega2, "beta": self.beta}
@@ -77,7 +87,13 @@ class Drive:
         lambdas = (self.tune - other.tune + self.tune_per_lambda * lambdas) / other.tune_per_lambda
         mus = mus * self.kick_per_mu / other.kick_per_mu
         moved = Schedule(lambdas, mus, turns=turns, origin=own.origin, phase=own.phase)
-        return replace(other, schedule=moved)
+        slip = 2 * np.pi * (self.tune - other.tune) * self.delay
+        return replace(other, schedule=moved.locked(own.delay).turned(slip))
+
+    def after(self, delay: int | None) -> "Drive":
+        """The same waveform, with its first row played so long after the kick."""
+        slip = 2 * np.pi * self.tune * (self.delay - (delay or 0))
+        return replace(self, schedule=self.schedule.locked(delay).turned(slip))
 
     @cached_property
     def segments(self) -> Floats:
@@ -97,7 +113,7 @@ def segment_tables(drives: Sequence[Drive]) -> Floats:
         table[..., 0] = turns
         # The trapezium rule is exact, since the tune is linear between knots.
         table[:, 1:, 1] = np.cumsum((spans * (tunes[:, :-1] + tunes[:, 1:]) / 2) % 1, axis=1) % 1
-        table[..., 1] += [[each.schedule.phase / (2 * np.pi) % 1] for each in group]
+        table[..., 1] += [[each.first_phase] for each in group]
         table[..., 2] = tunes
         table[:, :-1, 3] = np.diff(tunes) / (2 * spans)
         table[..., 4] = amplitudes

@@ -1,7 +1,7 @@
 """A plan: what is handed to the control room."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,17 @@ class Plan:
     def drive(self) -> Drive:
         """The waveform: `drive_tune`, `amplitude` [rad] and `phase` [rad] against the turn."""
         return self.followed.added_to(self.steady) if self.followed else self.steady
+
+    @property
+    def delay(self) -> int | None:
+        """The time [turns] from the kick to the first row, if the pulse is locked to one."""
+        return self.steady.schedule.delay
+
+    def after(self, delay: int | None) -> "Plan":
+        """Internal: the same rows, played so long after the kick."""
+        if delay == self.delay:
+            return self
+        return replace(self, steady=self.drive.after(delay), followed=None)
 
     def __repr__(self) -> str:
         return f"<Plan of {self.drive.num_turns:,} turns, up to {self.drive.peak_kick:.3g} rad>"

@@ -43,10 +43,14 @@ class Schedule:
             By default the largest action that the drive is in resonance with, λ/4.
         origin: How the schedule was made. It is stored and reported, and has no other effect. By
             default its `kind` is "custom".
-        phase: The drive's phase ψ on the first turn [rad]. By default 0.
+        phase: The drive's phase ψ on the first turn [rad], less 2πQ times any `delay`. By default
+            0.
+        delay: Locks the pulse to a kick, which came so long [turns] before its first turn. By
+            default it is not locked.
     """
 
     phase = 0.0
+    delay: int | None = None
     made_for: Mapping[str, float] | None = None
     """Of a designed or saved pulse: the `tune`, `omega2` and `beta` with which it was played."""
 
@@ -60,6 +64,7 @@ class Schedule:
         action: float | None = None,
         origin: Mapping[str, Any] | None = None,
         phase: float = 0.0,
+        delay: int | None = None,
     ) -> None:
         at = _knot_turns((lambda_, mu), num_turns, turns)
         self._knots = Knots(at, _values("lambda_", lambda_, at), _values("mu", mu, at))
@@ -69,6 +74,7 @@ class Schedule:
         self.action = None if action is None else checks.positive("action", action)
         self._origin = dict(origin or {"kind": "custom"})
         self.phase = checks.finite("phase", phase)
+        self.delay = checked_delay(delay)
 
     @property
     def knots(self) -> Knots:
@@ -102,14 +108,28 @@ class Schedule:
         return f"<Schedule {self._origin}>"
 
     def with_knots(self, turns: Floats, lambdas: Floats, mus: Floats) -> "Schedule":
-        """Internal: other curves, with this one's action, origin and phase."""
+        """Internal: other curves, with this one's action, origin, phase and delay."""
         kept: dict[str, Any] = {"action": self.action, "origin": self.origin, "phase": self.phase}
-        return Schedule(lambdas, mus, turns=turns, **kept)
+        return Schedule(lambdas, mus, turns=turns, delay=self.delay, **kept)
 
     def marked(self, terms: Mapping[str, float] | None) -> "Schedule":
         """Internal: a copy that is `made_for` these numbers."""
         twin = copy(self)
         twin.made_for = terms
+        return twin
+
+    def locked(self, delay: int | None) -> "Schedule":
+        """Internal: with this delay."""
+        if delay == self.delay:
+            return self
+        twin = copy(self)
+        twin.delay = delay
+        return twin
+
+    def turned(self, angle: float) -> "Schedule":
+        """Internal: with its phase later by so much [rad]."""
+        twin = copy(self)
+        twin.phase = float((self.phase + angle) % (2 * np.pi)) if angle else self.phase
         return twin
 
     def _like(self, knots: Knots) -> "Schedule":
@@ -124,6 +144,7 @@ class Schedule:
             What `schedule.json` holds, and `from_dict` takes.
         """
         newer = {key: x for key, x in (("phase", self.phase), ("made_for", self.made_for)) if x}
+        newer |= {} if self.delay is None else {"delay": self.delay}
         return {
             "format_version": FORMAT_VERSION if newer else 1,
             **newer,
@@ -156,8 +177,13 @@ class Schedule:
             action=stored.get("action"),
             origin=stored.get("origin"),
             phase=stored.get("phase", 0.0),
+            delay=stored.get("delay"),
         )
         return schedule.marked(checked_terms(terms) if (terms := stored.get("made_for")) else None)
+
+
+def checked_delay(delay: Any) -> int | None:
+    return None if delay is None else checks.count("delay", delay, limits.MAX_TURNS, minimum=0)
 
 
 def checked_terms(given: Any) -> dict[str, float]:

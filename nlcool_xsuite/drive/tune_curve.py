@@ -17,7 +17,8 @@ class TuneCurve:
     """A known drift or ripple of the ring's tune, as straight lines between points.
 
     Args:
-        turns: Rising times from the start of the schedule [turns]. They must cover it.
+        turns: Rising times [turns] from the start of the schedule, or with a delay from the kick.
+            They must cover the pulse.
         shifts: The tune at each, less the nominal one.
         follow: Whether the drive's frequency follows the curve. By default True.
     """
@@ -44,7 +45,7 @@ class TuneCurve:
         """Evaluate the curve.
 
         Args:
-            turn: The time from the start of the schedule [turns].
+            turn: The time [turns], counted as `turns` is.
 
         Returns:
             The tune, less the nominal one.
@@ -61,9 +62,13 @@ class TuneCurve:
 
     def added_to(self, drive: Drive, sign: int = 1) -> Drive:
         """Internal: the drive with the curve added to its tune, or taken from it."""
-        schedule = drive.schedule
-        inside = (self.turns > 0) & (self.turns < schedule.num_turns)
-        turns = np.union1d(schedule.knots.turns, self.turns[inside])
+        schedule, times = drive.schedule, self.turns - drive.delay
+        inside = (times > 0) & (times < schedule.num_turns)
+        turns = np.union1d(schedule.knots.turns, times[inside])
         lambdas, mus = schedule(turns)
-        lambdas += sign * self(turns) / drive.tune_per_lambda
-        return replace(drive, schedule=schedule.with_knots(turns, lambdas, mus))
+        lambdas += sign * self(turns + drive.delay) / drive.tune_per_lambda
+        before = np.unique(np.clip(np.r_[0, self.turns, drive.delay], 0, drive.delay))
+        gained = np.pi * np.diff(before) @ (self(before[1:]) + self(before[:-1]))
+        return replace(
+            drive, schedule=schedule.with_knots(turns, lambdas, mus).turned(float(sign * gained))
+        )

@@ -34,7 +34,7 @@ class CoolingDipole(xt.BeamElement):
         plane: The plane that is driven, "x" (the default) or "y".
         sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
             default 0.
-        start_turn: The turn on which the schedule begins. By default 0.
+        start_turn: The turn on which the schedule begins. By default 0, or its `delay`.
         scale: A factor on the kick, which a knob can drive. By default 1.
         enabled: Whether the dipole is on. By default True.
         **placement: Xsuite's `_context`, `_buffer` and `_offset`.
@@ -66,7 +66,7 @@ class CoolingDipole(xt.BeamElement):
         circumference: float,
         plane: str = "x",
         sideband: int = 0,
-        start_turn: int = 0,
+        start_turn: int | None = None,
         scale: float = 1.0,
         enabled: bool = True,
         **placement: Any,
@@ -77,6 +77,7 @@ class CoolingDipole(xt.BeamElement):
             checks.non_zero("omega2", omega2),
             checks.positive("beta", beta),
         )
+        start_turn = drive.delay if start_turn is None else start_turn
         super().__init__(
             scale=checks.finite("scale", scale),
             enabled=bool(enabled),
@@ -101,12 +102,17 @@ class CoolingDipole(xt.BeamElement):
 
     @property
     def schedule(self) -> Schedule:
-        """Assign to give the dipole a new schedule, with the same tune, Ω₂ and β."""
+        """Assign to give the dipole a new schedule, with the same tune, Ω₂ and β.
+
+        `start_turn` moves by as much as the new schedule's `delay` differs from the old one's.
+        """
         return self._drive.schedule
 
     @schedule.setter
     def schedule(self, schedule: Schedule) -> None:
-        self._load(replace(self._drive, schedule=schedule))
+        earlier = self._drive
+        self._load(replace(earlier, schedule=schedule))
+        self.start_turn += self._drive.delay - earlier.delay
 
     def _load(self, drive: Drive) -> None:
         table = drive.segments.ravel()

@@ -12,7 +12,7 @@ from ..base.atomic import staged_file
 from ..base.exceptions import FileError, NlcoolError
 from ..drive.plan import Plan
 from ..drive.sampled import drive_through
-from ..drive.schedule import Schedule, check_schedule
+from ..drive.schedule import Schedule, check_schedule, checked_delay
 from .columns import ANGLE, LENGTH, MU, TURNS, Layout
 from .tables import has_header, parse_table
 from .text import is_file, is_json, parse_json, read_text
@@ -34,7 +34,7 @@ _LAYOUT = Layout(
 _PLAIN = {"1": 1.0, "-": 1.0}
 _WAVEFORM = Layout(
     units={"turn": TURNS, "amplitude": ANGLE, "kick": ANGLE, "drive_tune": _PLAIN}
-    | {"phase": {"rad": 1.0, "deg": np.pi / 180}, "sideband": _PLAIN},
+    | {"phase": {"rad": 1.0, "deg": np.pi / 180}, "sideband": _PLAIN, "delay": TURNS},
     aliases={"turns": "turn", "drive tune": "drive_tune", "tune": "drive_tune"},
     required=[{"turn", "amplitude", "drive_tune"}],
     remedy="a waveform needs a header with turn, amplitude_rad and drive_tune",
@@ -60,7 +60,7 @@ def load_plan(path: str | Path, sideband: int = 0) -> Plan:
 
     Args:
         path: A waveform.csv: a row for each turn, with the columns turn, amplitude_rad and
-            drive_tune, and perhaps phase_rad, kick_rad and sideband.
+            drive_tune, and perhaps phase_rad, kick_rad, sideband and delay_turns.
         sideband: For a table that does not state its own. By default 0.
 
     Returns:
@@ -74,10 +74,13 @@ def load_plan(path: str | Path, sideband: int = 0) -> Plan:
         columns["sideband"] = np.array([_beside(path, "waveform.csv").get("sideband", sideband)])
     if np.ptp(columns["sideband"]) or columns["sideband"][0] % 1:
         raise FileError(f"{path}: the sideband must be the same whole number in every row")
+    if (delays := columns.get("delay")) is not None and np.any(delays != turns[0]):
+        raise FileError(f"{path}: delay_turns must in every row be the turn of the first row")
     whole = np.floor(np.median(tunes := columns["drive_tune"]))
     try:
         given = columns.get("phase"), columns.get("kick")
         drive = drive_through(columns["amplitude"], tunes - whole, *given)
+        drive = drive.after(None if delays is None else checked_delay(turns[0]))
         return Plan(drive, checks.sideband(int(columns["sideband"][0] + whole)))
     except NlcoolError as error:
         raise FileError(f"{path}: {error}") from None

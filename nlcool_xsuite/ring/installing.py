@@ -49,7 +49,8 @@ def install(
         sideband: The betatron line n + Q on which the dipole drives, so −1 selects 1 − Q. By
             default 0.
         start_turn: The turn on which the schedule begins. By default 0; for a beam that has been
-            tracked before, give its `at_turn`.
+            tracked before, give its `at_turn`. For a pulse that is locked to a kick it is the turn
+            of that kick, and the dipole waits for the delay.
 
     Returns:
         The dipole.
@@ -90,7 +91,7 @@ def install(
         circumference=site.optics.circumference,
         plane=plane,
         sideband=sideband,
-        start_turn=start_turn,
+        start_turn=checks.count("start_turn", start_turn, 2**52, -(2**52)) + drive.delay,
     )
     _put(line, name, dipole, locate(line, at))
     return dipole

@@ -46,6 +46,7 @@ class Ring:
         tune_offset: What the drive adds to `tune`, for a closed orbit that is not as long as the
             line.
         tune_curve: The drift or ripple of the tune, or None.
+        delay: The time [turns] from the beam's kick to the pulse, or None for a mixed beam.
     """
 
     tune: float
@@ -62,6 +63,7 @@ class Ring:
     dispersion: float = 0.0
     tune_offset: float = 0.0
     tune_curve: TuneCurve | None = field(default=None, repr=False, compare=False)
+    delay: int | None = None
 
     @property
     def tune_shift(self) -> float:
@@ -92,10 +94,11 @@ class Ring:
 
     def plan(self, schedule: Schedule, sideband: int = 0) -> Plan:
         """Internal: the schedule as the fixed waveform that it is in this ring."""
-        curve = self.tune_curve
-        return Plan(
-            Drive(schedule, **self.terms), sideband, curve if curve and curve.follow else None
-        )
+        drive, curve = Drive(self._timed(schedule), **self.terms), self.tune_curve
+        return Plan(drive, sideband, curve if curve and curve.follow else None)
+
+    def _timed(self, schedule: Schedule) -> Schedule:
+        return schedule if self.delay is None else schedule.locked(self.delay)
 
     def schedule_of(self, plan: Plan) -> Schedule:
         """Internal: the inverse of `plan`, also for one that was made for another ring."""
@@ -107,7 +110,10 @@ class Ring:
 
     def felt_drive(self, schedule: Schedule) -> Drive:
         """Internal: the drive that does the same to a ring whose tune and orbit are nominal."""
-        drive, curve = Drive(schedule, self.tune, self.omega2, self.beta), self.tune_curve
+        drive, curve = (
+            Drive(self._timed(schedule), self.tune, self.omega2, self.beta),
+            self.tune_curve,
+        )
         return curve.added_to(drive, -1) if curve and not curve.follow else drive
 
 

@@ -81,7 +81,7 @@ class Waveform:
             The waveform.
         """
         size = ring.circumference, ring.revolution_frequency, ring.rigidity
-        return Waveform(ring.drive(schedule), ring.plane, sideband, *size)
+        return Waveform(drive := ring.drive(schedule), ring.plane, sideband, *size, drive.delay)
 
     def frequency(self, time: Floats) -> Floats:
         """The signal's instantaneous frequency.
@@ -152,7 +152,8 @@ class Waveform:
         """Export the drive for a signal generator.
 
         Time starts as the reference particle passes the dipole on the schedule's first turn, and
-        ends half a turn after its last.
+        ends half a turn after its last. For a locked pulse it starts on the passage of the kick,
+        and the signal is zero through the delay.
 
         Args:
             samples_per_turn: More than two to a cycle. By default at least eight.
@@ -173,16 +174,16 @@ class Waveform:
                 f"the signal has up to {self._cycles:.3f} cycles in a turn, which {rate} samples "
                 f"would alias; take at least {int(2 * self._cycles) + 1}, or the default"
             )
-        return rate, self.drive.num_turns * rate - rate // 2
+        return rate, (self.drive.delay + self.drive.num_turns) * rate - rate // 2
 
     def signal_pieces(self, samples_per_turn: int | None = None) -> Iterator[Columns]:
         """Internal: `signal`, a piece at a time."""
         rate, count = self.signal_size(samples_per_turn)
         field_per_kick = self.scale * self.rigidity * (-1 if self.plane == "x" else 1)
         for indices in _pieces(count):
-            kick = self.drive.kick(time := indices / rate, self.sideband)
+            kick = self.drive.kick(time := indices / rate - self.drive.delay, self.sideband)
             yield {
-                "time_s": time / self.revolution_frequency,
+                "time_s": indices / rate / self.revolution_frequency,
                 "field_Tm": field_per_kick * kick,
                 "amplitude_Tm": abs(field_per_kick) * self._envelope(time),
                 "frequency_Hz": self.frequency(time),
@@ -192,6 +193,7 @@ class Waveform:
     def turn_pieces(self) -> Iterator[Columns]:
         """Internal: the rows of waveform.csv, a piece at a time."""
         is_reversed = self._sign * self.scale < 0
+        fixed = {"sideband": self.sideband or None, "delay_turns": self.drive.schedule.delay}
         for turns in _pieces(self.drive.num_turns):
             yield {
                 "turn": turns + self.start_turn,
@@ -199,7 +201,7 @@ class Waveform:
                 "amplitude_rad": abs(self.scale) * self._envelope(turns),
                 "drive_tune": self.drive.drive_tune(turns),
                 "phase_rad": (self.drive.phase(turns) + np.pi * is_reversed) % (2 * np.pi),
-            } | ({"sideband": np.full(len(turns), self.sideband)} if self.sideband else {})
+            } | {name: np.full(len(turns), x) for name, x in fixed.items() if x is not None}
 
     def _envelope(self, time: Floats) -> Floats:
         """[rad]. It starts positive, and is negative while the drive's phase is reversed."""
@@ -220,7 +222,7 @@ class Waveform:
         if samples_per_turn is None:
             samples_per_turn = max(2, int(np.ceil(per_cycle * self._cycles)))
         rate = checks.count("samples_per_turn", samples_per_turn, limits.MAX_SAMPLES)
-        if (total := rate * self.drive.num_turns) > limits.MAX_SAMPLES:
+        if (total := rate * (self.drive.delay + self.drive.num_turns)) > limits.MAX_SAMPLES:
             raise InputError(
                 f"turns × samples_per_turn is {total:,}, past the limit of {limits.MAX_SAMPLES:,}; "
                 "ask for fewer samples, or give an Exciter the bunch_length"
