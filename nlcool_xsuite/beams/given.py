@@ -14,6 +14,7 @@ from ..ring.guards import check_at_start
 from ..ring.optics import Optics
 from ..ring.resonances import WorkingPoint
 from ..ring.tori import Tori
+from ..theory.liouville import restacked
 
 _TAIL_BINS = 24
 
@@ -68,7 +69,22 @@ class GivenBeam:
         worth = min(weights.sum() ** 2 / np.sum(weights**2), 16384)
         return theory.liouville_floor(self.true_actions(tori), round(2 * worth ** (1 / 3)))
 
-    def sample(self, optics: Optics, tori: Tori, num_particles: int, seed: int) -> Coordinates:
+    def locked_floor(self, tori: Tori) -> float:
+        """As far as their number resolves their structure in phase."""
+        some = self.normalised.take(slice(None, None, -(-self.normalised.size // 16384)))
+        return min(restacked(tori.straighten(some.driven), some.weight), self.floor(tori))
+
+    def mixed(self, optics: Optics, tori: Tori) -> "GivenBeam":
+        """With each particle moved to any phase on its torus."""
+        (straight, free), size = tori.split(self.normalised), self.normalised.size
+        turned = straight * np.exp(2j * np.pi * np.random.default_rng(0).random(size))
+        particles = optics.particles(tori.join(turned, free, self.normalised))
+        return GivenBeam(optics, particles, self.action, self.favours_tail)
+
+    def sample(
+        self, optics: Optics, tori: Tori, num_particles: int, seed: int, kick: object = None
+    ) -> Coordinates:
+        """They stand as they are, whatever their `kick` was."""
         if not self.favours_tail or num_particles >= self.normalised.size:
             return self.normalised.take(self._choose(num_particles, seed))
         order = np.argsort(self.normalised.actions)

@@ -15,6 +15,7 @@ from ..base.exceptions import InputError, suggest
 from ..ring.action_scan import Orbits, find_tori
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.guards import no_length
+from ..ring.kicker import FirstKick
 from ..ring.measuring import Site
 from ..ring.optics import Optics
 from ..ring.resonances import WorkingPoint
@@ -135,6 +136,10 @@ class Beam:
             return float(theory.kicked_floor(np.sqrt(2 * self.action / self.emittance)))
         return theory.liouville_floor(self.true_actions(tori), num_shells=128)
 
+    def locked_floor(self, tori: Tori) -> float:
+        """Internal: that for a pulse that knows the kick's phase, which could undo it."""
+        return self.emittance / (self.action + self.emittance)
+
     def sample(
         self,
         optics: Optics,
@@ -143,11 +148,13 @@ class Beam:
         seed: int,
         judged: Collimation | None = None,
         is_whole: bool = False,
+        kick: FirstKick | None = None,
     ) -> Coordinates:
         """Internal: a sample spread evenly over action and angle, and shifted by the seed.
 
         With tails, it crowds where it can show whether the limits of `judged` hold. Only if
-        it `is_whole` can it hold the rarest particles, far out in action or momentum.
+        it `is_whole` can it hold the rarest particles, far out in action or momentum. With its
+        `kick`, a kicked beam is the bunch that has not yet decohered.
         """
         size = limits.particles(num_particles)
         random = np.random.default_rng(checks.seed(seed))
@@ -164,6 +171,14 @@ class Beam:
         levels = (slots + random.random(size)) / size
         levels /= _KEPT if is_whole and self.kind == "kicked" else 1
         angles = 2 * np.pi * (slots * step + random.random())
+        if kick:
+            turns, others = (slots * _LATTICE[1:, None] + random.random((2, 1))) % 1
+            sizes = np.array([[self.emittance], [self.emittance_other]])
+            radii = np.sqrt(-2 * sizes * np.log1p(-np.array([_KEPT * levels, others])))
+            bunch = Coordinates.of(
+                *radii * np.exp(2j * np.pi * np.array([turns, random.random(size)]))
+            )
+            return kick.applied(self._with_momenta(bunch, optics, random, is_whole, slots))
         if self.kind == "circle":
             normalised = Coordinates.of(np.sqrt(2 * self.action) * np.exp(1j * angles))
         else:
@@ -184,13 +199,14 @@ class Beam:
         judged: Collimation | None = None,
         replicas: int = REPLICAS,
         is_whole: bool = True,
+        kick: FirstKick | None = None,
     ) -> Coordinates:
         """Internal: so many independent samples, end to end. With one it is just `sample`."""
         if len(sizes := replica_sizes(limits.particles(num_particles), replicas)) == 1:
-            return self.sample(optics, tori, num_particles, seed, judged)
+            return self.sample(optics, tori, num_particles, seed, judged, kick=kick)
         seeds = np.random.default_rng(checks.seed(seed)).integers(2**52, size=len(sizes))
         parts = [
-            self.sample(optics, tori, int(size), int(own), judged, is_whole)
+            self.sample(optics, tori, int(size), int(own), judged, is_whole, kick)
             for size, own in zip(sizes, seeds, strict=True)
         ]
         return Coordinates._make(map(np.concatenate, zip(*parts, strict=True)))

@@ -120,6 +120,7 @@ def load_result(folder: str | Path) -> Result:
             history=hdf5.read_history(file),
             losses=Losses(**hdf5.read_group(file["losses"])),
             liouville_floor=float(file.attrs["liouville_floor"]),
+            mixed_floor=summary.get("mixed_floor"),
             collimation=None if limits is None else Collimation(**plain(dict(limits.attrs))),
             grew=bool(summary.get("grew")),
             ring_error=Errors(**summary.get("ring_error", {})),

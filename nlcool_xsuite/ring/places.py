@@ -36,6 +36,21 @@ def locate(line: xt.Line, at: Place) -> int:
     return int(np.argmax(edges >= position - _S_TOLERANCE)) % len(line.element_names)
 
 
+def locate_within(line: xt.Line, at: str | float, key: str) -> tuple[int, float]:
+    """The element at a place, and how deep [m] in it that is. Only a drift has an inside."""
+    if isinstance(at, str):
+        return _named(list(line.element_names), at), 0.0
+    position, table = checks.non_negative(key, at), line.get_table()
+    if position > table.s[-1] + _S_TOLERANCE:
+        raise InputError(f"{key} = {at:g} m is past the end of the line, at {table.s[-1]:g} m")
+    if len(near := np.flatnonzero(np.abs(table.s - position) <= _S_TOLERANCE)):
+        return int(near[0]) % len(line.element_names), 0.0
+    index = int(np.searchsorted(table.s, position)) - 1
+    if not table.element_type[index].startswith("Drift"):
+        raise InputError(f"{key} = {at:g} m is inside {table.name[index]!r}; choose a drift")
+    return index, position - table.s[index]
+
+
 def _named(names: list[str], at: str) -> int:
     name, _, repeat = at.partition("::")
     # MAD-X names are loaded in lower case, and slicing leaves a marker at each entry.

@@ -93,9 +93,16 @@ class Cooling(Goal):
         yield "Cooling ratio", f"{ratio:.4f} ± {outcome.standard_error:.4f}"
         yield from beside
         yield "  Liouville floor", f"{summary['liouville_floor']:.4f}"
+        if ring.delay is not None:
+            yield "  mixed floor", f"{summary['mixed_floor']:.4f}, for a pulse that is not locked"
         for label, action in (("Emittance before", before), ("  after", before * ratio)):
             size = show((action * ring.beta) ** 0.5, "m")
             yield label, f"{show_emittance(ring, action)}; rms size {size}"
+        if "first_kick_rad" in summary and (own := summary.get("emittance")):
+            yield (
+                "  before the kick",
+                f"{show_emittance(ring, own)}; after is {before * ratio / own:.3g} times that",
+            )
 
     def cost(self, outcome: Outcome, seconds: float) -> Floats:
         weights = outcome.weights * np.isfinite(outcome.before)
@@ -110,7 +117,7 @@ class Cooling(Goal):
         """A thin annulus has only its angle to sample."""
         beam = subject.inputs.beam.take(slice(None, None, 32))
         has_spreads = has_spread(beam) or has_free_motion(subject.inputs, beam)
-        return subject.liouville_floor < 0.02 and not has_spreads
+        return subject.mixed_floor < 0.02 and not has_spreads
 
     def sample_size(self, subject: Modelled) -> int:
         return 144 if self.is_sampled_exactly(subject) else 288

@@ -65,9 +65,9 @@ class Limits:
 
     def for_ring(self, ring: Ring) -> "Limits":
         """With the default bound on the length, unless the ring's detuning is hopeless."""
-        limits, curve = self, ring.tune_curve
+        limits, curve, delay = self, ring.tune_curve, ring.delay or 0
         if not (self.num_turns or self.max_turns):
-            known = max(curve.turns[-1], FEWEST_TURNS) if curve else np.inf
+            known = max(curve.turns[-1] - delay, FEWEST_TURNS) if curve else np.inf
             turns = min(2 * default_phase_length(ring.omega2, ring.action), known)
             limits = replace(self, max_turns=int(turns))
         if limits.turns < FEWEST_TURNS:
@@ -81,7 +81,7 @@ class Limits:
                 f"{self.rise_time:,.0f} turns; take more than twice that many"
             )
         if curve:
-            curve.check_covers(limits.turns)
+            curve.check_covers(delay + limits.turns)
         return limits
 
     def usage(self, waveform: Waveform, ring: Ring) -> dict[str, float]:

@@ -1,9 +1,11 @@
 """Playing a plan in a scenario: the one way in which a beam is tracked and recorded."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import xtrack as xt
 
 from ..backend import raw
@@ -69,24 +71,32 @@ def _played(
 ) -> Result:
     simulation, particles, errors, charge = scenario
     inputs, before = simulation.inputs, simulation.checked(particles)
-    schedule, start = inputs.ring.schedule_of(plan), simulation.optics.normalise(before)
-    model, felt = simulation.engine.meeting(errors, schedule, inputs.ring)
+    schedule, kicked = inputs.ring.schedule_of(plan), before
+    if errors.first_kick and inputs.kick:
+        kicked = inputs.kick.stronger_for(simulation.optics, before, errors.first_kick)
+    start, delay = simulation.optics.normalise(kicked), inputs.ring.delay or 0
+    model, felt = simulation.engine.meeting(replace(errors, first_kick=0.0), schedule, inputs.ring)
     model, details = confirmed(simulation, model, felt, start)
-    history = empty_history(before, felt.num_turns, stride, kept_particles)
+    history = empty_history(before, felt.num_turns, stride, kept_particles, delay)
     checkpoint = checkpoint if simulation.is_element_by_element else None
-    bunch = scaled(before, factor := simulation.source.weighing(before, charge))
-    cause = simulation.why_no_maps(start.size, felt.num_turns)
+    bunch = scaled(kicked, factor := simulation.source.weighing(before, charge))
+    cause = simulation.why_no_maps(start.size, delay + felt.num_turns)
     if isinstance(model, LineModel) and not cause:
-        model = model.mapping(inputs.ring, bunch, felt.num_turns)
+        model = model.mapping(inputs.ring, bunch, delay + felt.num_turns)
     elif simulation.is_element_by_element:
         details |= {"maps_note": f"No maps were used, since {cause}."}
     key = run_key(inputs, schedule, errors, bunch, history, not cause) if checkpoint else ""
-    run = record(partial(model.launch, inputs, felt), bunch, history, progress, checkpoint, key)
+    launch = partial(model.launch, inputs, felt)
+    run, waited = record(launch, bunch, history, progress, checkpoint, key)
+    # Those that the delay has lost must count as lost.
+    first = np.where(np.isfinite(waited.driven), waited.driven, start.driven) if waited else None
     by_element, doubt = run.checked() if isinstance(run, LineRun) else (None, "")
     after = scaled(run.particles(), 1 / factor)
     _warn_of_acceleration(before, after)
     own = collimators(inputs.line) if simulation.collimation else []
     details |= run.details | {"measured_omega2": simulation.measured_omega2, "collimators": own}
+    if inputs.kick and inputs.kick.angle:
+        details["first_kick_rad"] = inputs.kick.angle
     result = Result(
         model=simulation.model,
         ring=inputs.ring,
@@ -94,7 +104,7 @@ def _played(
         sideband=inputs.sideband,
         before=before,
         after=after,
-        points_before=start.driven,
+        points_before=start.driven if first is None else first,
         points_after=run.normalised().driven,
         history=history,
         losses=find_losses(before, after, run.element_names),
@@ -107,6 +117,7 @@ def _played(
         own_collimators=own,
         mapped=0 if by_element is None else start.size - by_element,
         doubt_of_maps=doubt,
+        mixed_floor=simulation.mixed_floor,
         maps_failed=simulation.maps and bool(simulation.unmapped),
     )
     if result.lost and model.needs_fit and refuse_unfitted:

@@ -22,6 +22,7 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
         yield "Really tracked", real.condition.removesuffix(", ")
     for key, value in summary["settings"].items():
         yield "Chosen", f"{key} = {value:.10g}"
+    yield from delay_rows(ring, summary.get("first_kick_rad"))
     yield from drive_rows(summary["schedule"], waveform)
     step = summary.get("step_turns")
     how = summary.get("tracker") or (f"steps of {step:.3g} turns" if step else "")
@@ -86,6 +87,7 @@ def closing_rows(summary: dict[str, Any], figure_name: str, where_lost: str) -> 
         cause = each.get("cause", each["verdict_reason"])  # Version 3 has only the whole reason.
         yield f"Attempt {number}", f"{figure}{knobs}; {each['verdict']}: {cause}"
     yield from trade_rows(summary.get("trade", ()), figure_name)
+    yield from delay_curve_rows(summary.get("by_delay", ()), figure_name)
     for name, curve in summary.get("tolerance", {}).items():
         ratios, sizes = np.array(curve["ratio"], float), curve["error"]
         text = f"{figure_name} from {np.nanmin(ratios):.3f} to {np.nanmax(ratios):.3f}"
@@ -108,6 +110,12 @@ def trade_rows(trade: Sequence[dict[str, Any]], figure_name: str) -> Rows:
         text += show(each["peak_kick_rad"], "rad")
         mark = " (chosen)" if each["chosen"] else ""
         yield f"  {each['turns']:,} turns", f"{text}, {rest}{mark}"
+
+
+def delay_curve_rows(curve: Sequence[dict[str, Any]], figure_name: str) -> Rows:
+    if curve:
+        found = "; ".join(f"{x['figure']:.3f} after {x['delay_turns']:,}" for x in curve)
+        yield "By delay", f"quick searches find a {figure_name} of {found} turns"
 
 
 def knob_rows(knobs: Sequence[dict[str, Any]]) -> Rows:
@@ -141,6 +149,13 @@ def ring_rows(ring: Ring, emittance: float | None) -> Rows:
     if emittance:
         size = show((emittance * ring.beta) ** 0.5, "m")
         yield "  σ", f"{size}, {show_emittance(ring, emittance)}"
+
+
+def delay_rows(ring: Ring, angle: float | None) -> Rows:
+    if (delay := ring.delay) is not None:
+        time = f"{show(delay / ring.revolution_frequency, 's')} or {delay / ring.natural_time:.3g}"
+        origin = f"a kick of {show(angle, 'rad')}" if angle else "the particles as they stand"
+        yield "Delay", f"{delay:,} turns, {time} natural times, after {origin}"
 
 
 def drive_rows(origin: dict[str, Any], waveform: Waveform) -> Rows:

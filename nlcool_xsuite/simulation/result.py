@@ -52,15 +52,15 @@ class Result:
         ring: The measured `Ring`.
         schedule: The one that was played.
         sideband: The n of the betatron line n + Q on which it was played.
-        before: The particles at the start.
+        before: The particles at the start. With a delay that is just after their kick.
         after: The particles at the end, lost ones included.
-        points_before: The normalised x̂ − i p̂ [√m] at the start, by rising `particle_id`.
+        points_before: The normalised x̂ − i p̂ [√m] as the pulse starts, by rising `particle_id`.
         points_after: The same at the end [√m], with NaN for the lost.
         history: On each of its sampled `turns`, the `mean_action` [m], the number `lost`, and the
             `points` [√m] of the particles in `particle_id`.
         losses: The `particle_id`, `turn` and `element` of each lost particle.
         theory_actions: An even sample of the actions [m] for which `predicted_ratio` is worked out.
-        liouville_floor: The lowest cooling ratio that any drive could give this beam.
+        liouville_floor: The lowest cooling ratio that any drive could give this beam, as it is.
         details: Whatever else the summary holds, such as the inputs and the `warnings`.
         collimation: The `Collimation` of a run that cleans a halo, or None.
         judgement: The verdict's `status` and `reason`, and any `fault` or `particles_needed`.
@@ -74,6 +74,7 @@ class Result:
         mapped: The number of particles that went through maps in place of the elements.
         doubt_of_maps: Why those may have missed losses, or "". A verdict is never left with one.
         maps_failed: Whether maps were tried, and the elements had to take over.
+        mixed_floor: The lowest ratio for a pulse that is not locked to the beam's phase.
     """
 
     model: str
@@ -101,6 +102,7 @@ class Result:
     mapped: int = 0
     doubt_of_maps: str = ""
     maps_failed: bool = False
+    mixed_floor: float | None = None
 
     @property
     def verdict(self) -> str:
@@ -146,7 +148,8 @@ class Result:
         ids, weights, turns = (raw.read(self.before, name)[slots] for name in names)
         lost = np.searchsorted(ids, self.losses.particle_id)
         lost_at, is_collimated = np.full(len(ids), np.nan), np.zeros(len(ids), bool)
-        lost_at[lost] = (self.losses.turn - turns[lost]) / self.schedule.num_turns
+        elapsed = np.maximum(self.losses.turn - turns[lost] - (self.ring.delay or 0), 0)
+        lost_at[lost] = elapsed / self.schedule.num_turns
         is_collimated[lost] = [name in self.collimators for name in self.losses.element]
         before, after = linear_action(self.points_before), linear_action(self.points_after)
         labels = independent_labels(weights) if self.replicas is None else self.replicas
@@ -225,7 +228,7 @@ class Result:
         return limits.figures(self.outcome._replace(after=after))["halo_left"].value
 
     def diagnostics(self, max_particles: int | None = None, step: int = 1) -> Diagnostics:
-        """The history as the averaged theory sees it.
+        """The pulse's history as the averaged theory sees it.
 
         Args:
             max_particles: Take an even choice of at most so many. By default all that were kept.
@@ -236,7 +239,7 @@ class Result:
             `invariant` [m]. It also has the `turns`, and each particle's `capture_turn`.
         """
         turns, points = self.history.turns, self.history.points
-        samples = np.union1d(np.arange(0, len(turns), step), len(turns) - 1)
+        samples = np.union1d(np.arange(np.searchsorted(turns, 0), len(turns), step), len(turns) - 1)
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
         shifted = replace(self.ring_error, omega2=0).applied(self.schedule, self.ring)
         felt = self.ring.felt_drive(shifted)
@@ -260,6 +263,8 @@ class Result:
             "standard_error": self.standard_error,
             "predicted_ratio": self.predicted_ratio,
             "liouville_floor": self.liouville_floor,
+            "mixed_floor": self.mixed_floor or self.liouville_floor,
+            "delay_turns": self.ring.delay,
             "lost": self.lost,
             "particles": len(self.points_before),
             "particles_by_element": self.particles_by_element,

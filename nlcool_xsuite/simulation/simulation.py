@@ -23,11 +23,12 @@ from ..beams.outcome import Collimation
 from ..beams.replicas import REPLICAS
 from ..drive.plan import Plan, following
 from ..drive.protocols import PaperProtocol
-from ..drive.schedule import Schedule, check_schedule
+from ..drive.schedule import Schedule, check_schedule, checked_delay
 from ..drive.tune_curve import TuneCurve
 from ..lattice.maps import gain, needless
 from ..ring.coordinates import Coordinates
 from ..ring.guards import check_at_start, no_length
+from ..ring.kicker import FirstKick, Kicker
 from ..ring.measurement_copy import dynamics, tracked_copy
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
@@ -49,6 +50,7 @@ from .verifying import Trial, fitting
 
 _SAMPLE = 4096
 _MAPPED_PARTICLES, _MOST_DOUBLINGS = 16384, 5
+_LOCKED_PARTICLES, _CHEAP = 4096, 400
 _USUAL_NATURAL_TIMES = 2000
 
 
@@ -77,6 +79,10 @@ class Simulation:
             `run`. By default none may.
         maps: Whether the model "line" takes most particles through symplectic maps, where those
             agree with the elements and save time. By default True.
+        delay: The time [turns] from the beam's kick to the pulse, whose phase is locked to that
+            kick. A kicked `Beam` is then the real bunch, and your own particles start as they
+            stand. By default the beam has decohered, and no phase is known.
+        kick_at: The first kicker's place, given as `at` is. By default the dipole's.
     """
 
     def __init__(
@@ -97,8 +103,11 @@ class Simulation:
         intensity: float | None = None,
         max_lost: float | None = None,
         maps: bool = True,
+        delay: int | None = None,
+        kick_at: Place = None,
     ) -> None:
-        kind = model_named(model)
+        kind, delay = model_named(model), checked_delay(delay)
+        _check_lock(beam, kind, delay, kick_at)
         self.maps, self.unmapped = maps, "" if maps else "they were not asked for"
         """Whether maps were asked for, and why none are tried."""
         self.line, self.model, sideband = line, model, checks.sideband(sideband)
@@ -123,17 +132,22 @@ class Simulation:
         find_tori = partial(self.beam.find_tori, point=site.point, reach=edge or 0, spared=spared)
         ring = site.ring(self.beam.action, find_tori(kind.free_motion(site)), sideband)
         self.measured_omega2 = ring.omega2
-        ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve)
+        ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve, delay=delay)
         ring = replace(ring, tori=kind.own_tori(ring, find_tori))
+        self._kicker = None if delay is None else Kicker.at(site, kick_at)
         site.line = tracked_copy(site.line)  # From here on, the user may change theirs.
-        sample = self.beam.sample(self.optics, ring.tori, _SAMPLE, 0)
+        kick = self._first_kick(delay)
+        sample = self.beam.sample(self.optics, ring.tori, _SAMPLE, 0, kick=kick)
         how = sideband, self.context, self.threads, edge and (2 * edge) ** 0.5
-        self.inputs = ModelInputs(site, site.line, ring, sample, *how)
+        self.inputs = ModelInputs(site, site.line, ring, sample, *how, kick=kick)
         kind.check(self.inputs)
         self.source = Source.of(site.line, beam, intensity)
         self.left_out = dynamics(site.line)
         """What acts on the beam in the line, and in no reduced model."""
-        self.liouville_floor = self.beam.floor(ring.tori)
+        self.mixed_floor = self.beam.floor(ring.tori)
+        """Of the ratio, for a pulse that knows nothing of the beam's phase."""
+        is_mixed = delay is None
+        self.liouville_floor = self.mixed_floor if is_mixed else self.beam.locked_floor(ring.tori)
 
     setting = property(attrgetter("inputs"), doc="Internal: an earlier name of `inputs`.")
 
@@ -207,9 +221,33 @@ class Simulation:
         if "sideband" in changes:
             offset = self.optics.tune_offset(changes["sideband"])
             changes["ring"] = replace(self.ring, tune_offset=offset)
-        changes |= {"beam": twin.sample(_SAMPLE)} if beam else {}
+        if beam:
+            changes["kick"] = kick = twin._first_kick(changes.get("ring", self.ring).delay)
+            changes["beam"] = beam.sample(self.optics, self.ring.tori, _SAMPLE, 0, kick=kick)
         twin.inputs = replace(self.inputs, **changes) if changes else self.inputs
         return twin
+
+    def mixed(self) -> "Simulation":
+        """Internal: for a pulse that is not locked, with the beam once it has mixed."""
+        ring, beam = replace(self.ring, delay=None), self.beam
+        mixed = beam.mixed(self.optics, ring.tori) if isinstance(beam, GivenBeam) else beam
+        twin = self.varied(ring=ring, beam=mixed)
+        twin.liouville_floor = self.mixed_floor
+        return twin
+
+    def check_errors(self, *errors: Errors) -> None:
+        """Internal: refuse those that mean nothing here."""
+        if self.ring.delay is None and any(each.first_kick for each in errors):
+            raise InputError(
+                "an error of the first kick needs a pulse that follows it; give a delay"
+            )
+
+    def _first_kick(self, delay: int | None) -> FirstKick | None:
+        if delay is None or not self._kicker:
+            return None
+        if isinstance(beam := self.beam, GivenBeam):
+            return FirstKick.seen_in(beam.normalised)
+        return self._kicker.kick(beam.action, beam.action_other)
 
     def by_elements(self, cause: object) -> "Simulation":
         """Internal: with no maps, for this cause."""
@@ -258,7 +296,9 @@ class Simulation:
             A named tuple with x̂ − i p̂ [√m] of the `driven` plane and of the `other`, and with the
             linear `actions` [m].
         """
-        return self.beam.sample(self.optics, self.ring.tori, num_particles, seed)
+        return self.beam.sample(
+            self.optics, self.ring.tori, num_particles, seed, kick=self.inputs.kick
+        )
 
     def particles(
         self, num_particles: int | None = None, seed: int = 0, num_turns: int | None = None
@@ -278,7 +318,7 @@ class Simulation:
         if isinstance(self.beam, GivenBeam):
             return self.beam.particles(num_particles, seed)
         size = self.affordable(num_turns) if num_particles is None else num_particles
-        how = self.judged, self.replicas, self.model_kind.sees_losses
+        how = self.judged, self.replicas, self.model_kind.sees_losses, self.inputs.kick
         sample = self.beam.replicated(self.optics, self.ring.tori, size, seed, *how)
         return self.optics.particles(sample)
 
@@ -289,6 +329,8 @@ class Simulation:
         most = fitting(self, turns) if is_costly else np.inf
         usual = self.goal.usual_particles
         usual = max(usual, min(usual * self.map_gain(turns), _MAPPED_PARTICLES))
+        if self.ring.delay is not None and most > _CHEAP * _LOCKED_PARTICLES:
+            usual = max(usual, _LOCKED_PARTICLES)  # A thin tail holds much of what is left.
         return int(np.clip(2 ** np.floor(np.log2(most)), 64, usual))
 
     def final_actions(
@@ -305,7 +347,7 @@ class Simulation:
         """
         self.warn_of_omissions()
         states = {id(beam): self.reduced.enter(beam) for beam in {id(b): b for b in beams}.values()}
-        drives = map(self.ring.felt_drive, schedules)
+        drives = (self.ring.felt_drive(each.locked(self.ring.delay)) for each in schedules)
         cases = [(x, beam, states[id(beam)]) for x, beam in zip(drives, beams, strict=True)]
         found = ends(self.reduced, cases, context=self.context, threads=self.threads)
         return [end.actions for end in found]
@@ -354,8 +396,8 @@ class Simulation:
         Returns:
             The `Result`.
         """
-        if moved := following(plan := self.plan(schedule)):
-            warnings.warn(moved, stacklevel=2)
+        for text in filter(None, (following(plan := self.plan(schedule)), self.mistimed(schedule))):
+            warnings.warn(text, stacklevel=2)
         max_lost = self.max_lost if max_lost is None else max_lost
         limits = Limits(errors=errors or Errors(), max_lost=max_lost, **kicker)
         trial = Trial(self.on_sideband(plan.sideband), plan, limits, ring_error or Errors())
@@ -371,11 +413,23 @@ class Simulation:
     def plan(self, schedule: Schedule | Plan) -> Plan:
         """Internal: the schedule as a fixed waveform, made for this ring."""
         if isinstance(schedule, Plan):
-            return schedule
+            return schedule.after(self.ring.delay)
         check_schedule(schedule)
         if isinstance(schedule, PaperProtocol):
             schedule.time_for(self.ring.omega2)
-        return self.ring.plan(schedule, self.sideband)
+        return self.ring.plan(schedule.locked(self.ring.delay), self.sideband)
+
+    def mistimed(self, pulse: Schedule | Plan) -> str:
+        """Internal: a warning if it is locked to another delay than this one, or else ""."""
+        if pulse.delay in (None, self.ring.delay):
+            return ""
+        how = (
+            "on a beam that has mixed" if self.ring.delay is None else f"after {self.ring.delay:,}"
+        )
+        return (
+            f"The pulse is locked to a kick {pulse.delay:,} turns before it, and is played {how}. "
+            f"To play it as it was meant, give the delay {pulse.delay}."
+        )
 
     def track(self, schedule: Schedule, particles: xt.Particles, **options: Any) -> Result:
         """Internal: `run` for these very particles, with no verdict."""
@@ -394,3 +448,16 @@ class Simulation:
         if not len(raw.living(particles, "x")):
             raise InputError("the beam has no living particle; nothing to cool")
         return raw.on_host(particles)
+
+
+def _check_lock(beam: object, model: type[Model], delay: int | None, kick_at: Place) -> None:
+    if kick_at is not None and (delay is None or not isinstance(beam, Beam)):
+        lack = "give a delay" if delay is None else "your own particles are not kicked, so drop it"
+        raise InputError(f"kick_at is the place of the kick that a locked pulse follows; {lack}")
+    if delay is not None and isinstance(beam, Beam) and beam.kind != "kicked":
+        raise InputError(
+            f"a delay counts from a kick, and the beam {beam.kind!r} has had none; give a kick "
+            "and an emittance, or your own particles"
+        )
+    if delay is not None and not model.takes_delay:
+        raise InputError(f"the model {model.name!r} takes no delay; use 'line' or 'resonant'")

@@ -48,7 +48,8 @@ _UNCHECKED = "the check against every element, which the model 'line' makes"
 
 def fitting(subject: "Simulation", num_turns: float) -> float:
     """The particles that take a few minutes on two cores."""
-    return _WORK * subject.map_gain(num_turns) / (subject.inputs.site.motion.cost * num_turns)
+    work = subject.inputs.site.motion.cost * (num_turns + (subject.ring.delay or 0))
+    return _WORK * subject.map_gain(num_turns) / work
 
 
 class Trial(NamedTuple):
@@ -78,8 +79,9 @@ class Trial(NamedTuple):
         (subject, plan, limits, real), turns = self, self.plan.drive.num_turns
         if real and not subject.model_kind.takes_errors:
             raise InputError(f"the model {subject.model!r} takes no ring_error; use 'line'")
+        subject.check_errors(real, limits.errors)
         if subject.ring.tune_curve:
-            subject.ring.tune_curve.check_covers(turns)
+            subject.ring.tune_curve.check_covers(plan.drive.delay + turns)
         rings, results, store = self._rings(), list[Result](), options.pop("checkpoint", None)
         most = min(_MOST_WORK * fitting(subject, turns * (1 + len(rings))), _MOST_PARTICLES)
         most *= batch is None and isinstance(subject.beam, Beam)
@@ -89,7 +91,7 @@ class Trial(NamedTuple):
             played = partial(play, plan, needs_maps=True)
             runs = [played(Scenario(subject, batch, real), **options)]
             with stage("Tracking across the errors"):
-                runs += [played(Scenario(subject, batch, x), stride=2 * turns) for x in rings]
+                runs += [played(Scenario(subject, batch, x), stride=2**26) for x in rings]
             first, *_ = results = list(map(joined, results, runs)) if results else runs
             found, details = self.evidence(results), _worst_cases(results)
             if not found.model:
@@ -123,7 +125,7 @@ class Trial(NamedTuple):
         @stage("Tracking with no drive")
         def undriven(some: np.ndarray, errors: Errors) -> Outcome:
             controls = Scenario(subject, raw.subset(before, slots[some]), errors, charge)
-            return play(subject.plan(Schedule(0, 0, turns)), controls, stride=turns).outcome
+            return play(subject.plan(Schedule(0, 0, turns)), controls, stride=2**26).outcome
 
         if subject.model_kind.sees_losses:
             swings = subject.optics.momentum_swing(*subject.optics.normalise(before)[2:4])

@@ -5,9 +5,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
+from scipy.spatial import KDTree
 
-from ..base.arrays import Floats
+from ..base.arrays import Complexes, Floats
 from ..base.exceptions import InputError
+
+_NEIGHBOURS = 24
 
 
 def liouville_floor(actions: ArrayLike, num_shells: int | None = None) -> float:
@@ -38,6 +41,21 @@ def liouville_floor(actions: ArrayLike, num_shells: int | None = None) -> float:
     order = np.argsort(widths / populations)
     stacked = np.cumsum(widths[order]) - widths[order] + depths[order]
     return max(0.0, float(np.average(stacked, weights=populations[order]) / sample.mean()))
+
+
+def restacked(points: Complexes, weights: Floats) -> float:
+    """The floor for any distribution of x̂ − i p̂, from each point's distance to its neighbours."""
+    rows, shares = np.array([points.real, points.imag]), weights / weights.sum()
+    mean = shares @ np.abs(points) ** 2 / 2
+    moments = np.cov(rows, aweights=shares, ddof=0) if len(points) > 2 else np.zeros((2, 2))
+    if (emittance := max(np.linalg.det(moments), 0) ** 0.5) < 1e-6 * mean:
+        return 0.0
+    round_ = np.linalg.solve(np.linalg.cholesky(moments), rows).T * emittance**0.5
+    distances, near = KDTree(round_).query(round_, min(_NEIGHBOURS, len(points) - 1) + 1)
+    room = distances[:, -1] ** 2 / 2 / (shares[near[:, 1:]].sum(axis=1) + 1e-300)
+    order = np.argsort(room)
+    widths = (room * shares)[order]
+    return float(min(shares[order] @ (np.cumsum(widths) - widths / 2), emittance) / mean)
 
 
 def kicked_actions(action: float, emittance: float, quantiles: ArrayLike) -> Floats:

@@ -13,12 +13,13 @@ from ..ring.measuring import Ring
 SIZES = {
     **{"tune": "the tune off by", "omega2": "Ω₂ off by", "kick": "the kick off by"},
     **{"chromaticity": "Q′ off by", "ripple": "a ripple of"},
+    **{"first_kick": "the first kick off by", "phase": "the drive's phase off by"},
 }
 """The fields that say how large an error is, with their words."""
 
 _MAINS_HZ = 50.0
 _KNOTS_PER_RIPPLE = 24
-_INSIDE = 32
+_INSIDE, _PRIMES = 32, (2, 3, 5, 7, 11, 13, 17, 19)
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Errors:
         ripple: The amplitude of a sinusoidal ripple of the tune. By default 0.
         ripple_period: Its period [turns]. By default that of 50 Hz.
         ripple_phase: The phase of that sine on the pulse's first turn [rad]. By default 0.
+        first_kick: The relative error of the kick that a locked pulse follows. By default 0.
+        phase: What the trigger adds to the drive's phase [rad]. By default 0.
     """
 
     tune: float = 0.0
@@ -45,11 +48,13 @@ class Errors:
     ripple: float = 0.0
     ripple_period: float | None = None
     ripple_phase: float = 0.0
+    first_kick: float = 0.0
+    phase: float = 0.0
 
     def __post_init__(self) -> None:
         for name in (*SIZES, "ripple_phase"):
             size = checks.finite(f"the {name} error", getattr(self, name))
-            if abs(size) >= 0.5 and name not in ("chromaticity", "ripple_phase"):
+            if abs(size) >= 0.5 and name not in ("chromaticity", "ripple_phase", "phase"):
                 raise InputError(f"the {name} error must be below 0.5; it is not a percentage")
         if self.ripple_period is not None:
             checks.positive("ripple_period", self.ripple_period)
@@ -83,10 +88,10 @@ class Errors:
         tunes[1:-1] += shift * spacing
         phases = 2 * np.pi * bool(self.ripple) * (np.arange(tune_points) + shift) / tune_points
         line = [*zip(tunes, phases, strict=True), *product(tunes[[0, -1]], phases[::2])]
-        sizes = self.omega2, self.kick, self.chromaticity
+        sizes = self.omega2, self.kick, self.chromaticity, self.first_kick, self.phase
         spread = [
-            Errors(tune, omega2, kick, chromaticity, self.ripple, self.ripple_period, phase)
-            for omega2, kick, chromaticity in sorted(product(*({-x, x} for x in sizes)))
+            Errors(tune, omega2, kick, chromaticity, self.ripple, self.ripple_period, phase, *lock)
+            for omega2, kick, chromaticity, *lock in sorted(product(*({-x, x} for x in sizes)))
             for tune, phase in line
         ]
         return list(dict.fromkeys([Errors(), *filter(None, spread)]))
@@ -96,14 +101,11 @@ class Errors:
         rings = self.spanned(tune_points)
         if not replace(self, tune=0.0):
             return rings
-        sizes = [*(getattr(self, name) for name in SIZES), np.pi * bool(self.ripple)]
-        shares = 2 * (np.arange(1, _INSIDE + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13]) % 1) - 1
-        for *steady, ripple, phase in (shares * sizes + 0.0).tolist():
-            tune, omega2, kick, chromaticity = steady
-            rings.append(
-                Errors(tune, omega2, kick, chromaticity, ripple, self.ripple_period, phase)
-            )
-        return rings
+        sizes = vars(self) | {"ripple_phase": np.pi * bool(self.ripple)}
+        del sizes["ripple_period"]
+        shares = 2 * (np.arange(1, _INSIDE + 1)[:, None] * np.sqrt(_PRIMES) % 1) - 1
+        rows = (shares * list(sizes.values()) + 0.0).tolist()
+        return rings + [replace(self, **dict(zip(sizes, row, strict=True))) for row in rows]
 
     def applied(self, schedule: Schedule, ring: Ring) -> Schedule:
         """Internal: what does to the assumed ring as the schedule does to this one, on average.
@@ -112,8 +114,9 @@ class Errors:
         sweep. That holds only where a ring has no resonances, so no verdict rests on it.
         """
         if not (self.tune or self.omega2 or self.kick or self.ripple):
-            return schedule
+            return schedule.turned(self.phase) if self.phase else schedule
         (turns, lambdas, mus), scale = schedule.knots, 1 + self.omega2
+        waited = self.tune * (delay := ring.delay or 0)
         if self.ripple:
             period = self.period(ring)
             count = np.ceil(_KNOTS_PER_RIPPLE * turns[-1] / period)
@@ -122,13 +125,16 @@ class Errors:
             lambdas, mus = schedule(turns)
             wave = self.ripple * np.sin(2 * np.pi * turns / period + self.ripple_phase)
             lambdas -= 8 * np.pi * wave / ring.omega2
+            ends = np.cos(self.ripple_phase - 2 * np.pi * np.array([delay, 0]) / period)
+            waited += self.ripple * period / (2 * np.pi) * (ends[0] - ends[1])
         lambdas = (lambdas - 8 * np.pi * self.tune / ring.omega2) / scale
         if self.omega2:
             turns = turns / turns[-1] * max(1, round(scale * turns[-1]))
-        return schedule.with_knots(turns, lambdas, mus * (1 + self.kick) / scale)
+        felt = schedule.with_knots(turns, lambdas, mus * (1 + self.kick) / scale)
+        return felt.turned(self.phase - 2 * np.pi * waited)
 
     def stated(self) -> dict[str, float]:
-        """Internal: for a summary, which names the chromaticity and the ripple only if need be."""
+        """Internal: for a summary, which names the rarer ones only if need be."""
         kept = ("tune", "omega2", "kick")
         return {name: float(x) for name, x in vars(self).items() if x or name in kept}
 

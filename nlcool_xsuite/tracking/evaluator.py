@@ -27,6 +27,7 @@ class Modelled(Protocol):
 
     inputs: ModelInputs
     liouville_floor: float
+    mixed_floor: float
 
     @property
     def true_actions(self) -> Floats: ...
@@ -86,7 +87,7 @@ class Evaluator:
         actions = model.population_actions(
             survivors(found, lost_turn[:, None]), self.sample, drives
         )
-        return outcome_of(self.sample, End(actions, lost_turn), turns, inputs)
+        return self._outcome(model, End(actions, lost_turn), turns)
 
     def outcomes(
         self, schedule: Schedule, rings: Sequence[Errors] = (_NONE,), real: Errors = _NONE
@@ -99,8 +100,17 @@ class Evaluator:
             packed = [(drive, self.sample, self._state(model)) for drive in drives.values()]
             last = ends(model, packed, context=inputs.context, threads=inputs.threads)
             for (index, drive), end in zip(drives.items(), last, strict=True):
-                found[index] = outcome_of(self.sample, end, drive.num_turns, inputs, self._labels)
+                found[index] = self._outcome(model, end, drive.num_turns, self._labels)
         return [found[index] for index in range(len(rings))]
+
+    def _outcome(
+        self, model: ReducedModel, end: End, num_turns: int, labels: Integers | None = None
+    ) -> Outcome:
+        """A bunch that was kicked counts with the actions that it has once it has spread out."""
+        found = outcome_of(self.sample, end, num_turns, self.simulation.inputs, labels)
+        if self.simulation.ring.delay is None:
+            return found
+        return found._replace(before=model.actions(self._state(model), self.sample, None, 0))
 
     def _met(self, schedule: Schedule, errors: Errors) -> tuple[ReducedModel, Drive]:
         model, felt = self._model.meeting(errors, schedule, self.simulation.ring)

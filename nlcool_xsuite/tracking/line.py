@@ -40,7 +40,7 @@ class LineModel(Model):
 
     name = "line"
     leaves_out = ""
-    sees_losses = takes_errors = True
+    sees_losses = takes_errors = takes_delay = True
     care = 1.0
     """As a `Voyage` takes it."""
     _errors = Errors()
@@ -54,7 +54,12 @@ class LineModel(Model):
         self.planar_map: MapModel | None = None
         """The line in its quickest kernel, if it is the one-turn map and the beam is flat."""
         is_bare = not (inputs.cut or inputs.ring.tune_curve or dynamics(inputs.line))
-        if is_bare and inputs.ring.plane == "x" and map_parameters(inputs.line):
+        if (
+            is_bare
+            and inputs.ring.delay is None
+            and inputs.ring.plane == "x"
+            and map_parameters(inputs.line)
+        ):
             flat = is_planar(inputs.site.optics.particles(inputs.beam))
             self.planar_map = MapModel.of(inputs) if flat else None
         self.cost = 1 if self.planar_map else _COST_PER_RECORD * inputs.site.motion.cost
@@ -174,7 +179,7 @@ def _insertions(
     ring, orbit = inputs.ring, inputs.site.optics.orbit(inputs.site.index)
     elements = {
         _DIPOLE: CoolingDipole(
-            ring.drive(schedule).schedule,
+            ring.drive(schedule).schedule.turned(errors.phase),
             tune=ring.tune + ring.tune_offset,
             omega2=ring.omega2,
             beta=ring.beta,
@@ -185,7 +190,7 @@ def _insertions(
             scale=1 + errors.kick,
         )
     }
-    if replace(errors, kick=0.0):
+    if replace(errors, kick=0.0, phase=0.0):
         steady = errors.tune, errors.omega2 * ring.omega2 / (2 * np.pi), errors.chromaticity
         ripple = errors.ripple, 1 / errors.period(ring), errors.ripple_phase / (2 * np.pi)
         mode = mode_numbers(inputs.site.optics.twiss, inputs.site.index, ring.plane)
@@ -194,7 +199,7 @@ def _insertions(
         elements[_MODULATOR] = TuneModulator(
             segments=lens_table(curve.turns, curve.shifts, ring.tune, ring.beta),
             vertical=ring.plane == "y",
-            start_turn=start_turn,
+            start_turn=start_turn - (ring.delay or 0),
             orbit=orbit,
         )
     if inputs.cut:

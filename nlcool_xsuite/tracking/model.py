@@ -10,6 +10,7 @@ import xtrack as xt
 from ..drive.schedule import Schedule
 from ..ring.action_scan import Orbits
 from ..ring.coordinates import Coordinates
+from ..ring.kicker import FirstKick
 from ..ring.measuring import Ring, Site
 from ..ring.tori import Tori
 from .errors import Errors
@@ -34,6 +35,8 @@ class ModelInputs:
     """A collimator at the dipole's place, as √(2J) [√m]."""
     ceiling: float | None = None
     """The largest action [m] at which motion has been seen to be safe, if some is not."""
+    kick: FirstKick | None = None
+    """That which a locked pulse follows."""
     built: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """The models that have been made of it. A changed copy starts with none."""
 
@@ -66,6 +69,7 @@ class Model(ABC):
     """Whether that range is the range of a fit, beyond which a result would be wrong."""
     takes_errors: ClassVar[bool] = False
     """Whether its ring can really be off. If not, the averaged theory stands in for that."""
+    takes_delay: ClassVar[bool] = False
     cost: float
     """Of a particle-turn, roughly, in units of the fused one-turn map's."""
 
@@ -92,7 +96,10 @@ class Model(ABC):
     def launch(
         self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
-        """Start a copy of these particles, which have `done` turns of the schedule behind them."""
+        """Start a copy of these particles, which have `done` turns of the schedule behind them.
+
+        Before a delay that number is negative.
+        """
 
     @abstractmethod
     def meeting(self, errors: Errors, schedule: Schedule, ring: Ring) -> tuple[Self, Schedule]:

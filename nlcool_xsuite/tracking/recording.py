@@ -10,7 +10,7 @@ from ..backend import raw
 from ..base import checks, limits
 from ..base.arrays import Complexes, Floats, Integers
 from ..base.progress import Progress, silent
-from ..ring.coordinates import surviving_mean
+from ..ring.coordinates import Coordinates, surviving_mean
 from .model import Run
 
 Launch = Callable[[xt.Particles, int], Run]
@@ -21,7 +21,10 @@ _SAMPLES = 200
 
 
 class History(NamedTuple):
-    """The beam at the start of the line on the sampled turns, the first and last among them."""
+    """The beam at the start of the line on the sampled turns, the first and last among them.
+
+    They count from the start of the pulse, so those of a delay are negative.
+    """
 
     turns: Integers
     mean_action: Floats
@@ -56,14 +59,14 @@ def check_history_size(num_turns: int, stride: int | None, num_particles: int) -
 
 
 def empty_history(
-    particles: xt.Particles, num_turns: int, stride: int | None, kept_particles: int
+    particles: xt.Particles, num_turns: int, stride: int | None, kept_particles: int, delay: int = 0
 ) -> History:
     ids = raw.read(particles, "particle_id")[raw.by_id(particles)]
     ids = ids[
         :: -(-len(ids) // checks.count("kept_particles", kept_particles, limits.MAX_PARTICLES))
     ]
-    turns = np.arange(0, num_turns, check_history_size(num_turns, stride, len(ids)))
-    turns = np.append(turns, num_turns)
+    stride = check_history_size(delay + num_turns, stride, len(ids))
+    turns = np.r_[-delay:0:stride, 0:num_turns:stride, num_turns]
     points = np.zeros((len(turns), len(ids)), complex)
     return History(turns, np.zeros(len(turns)), np.zeros_like(turns), ids, points)
 
@@ -75,30 +78,36 @@ def record(
     progress: Progress,
     checkpoint: Store | None,
     key: str,
-) -> Run:
-    """Fill the history in place, and return the run at its end."""
+) -> tuple[Run, Coordinates | None]:
+    """Fill the history in place. Returns the run at its end, and the beam after any delay."""
     ids = raw.read(particles, "particle_id")[raw.by_id(particles)]
     kept = np.searchsorted(ids, history.particle_id)
     alive_before = np.count_nonzero(raw.read(particles, "state") > 0)
-    turn, end = 0, int(history.turns[-1])
-    if checkpoint and (saved := checkpoint.load(key)):
-        turn, particles, so_far = saved
-        for array, stored in zip(history, so_far, strict=True):
-            array[...] = stored
-    run = launch(particles, turn)
+    first, end = map(int, history.turns[[0, -1]])
     # Stop often enough for the bar and the checkpoint, however long the stride.
-    is_watched = checkpoint or progress is not silent
-    stops = np.union1d(history.turns, np.arange(0, end, -(-end // _SAMPLES) if is_watched else end))
-    for stop in map(int, stops[stops >= turn]):
-        run.advance(stop - turn)
-        turn = stop
-        sample = np.searchsorted(history.turns, turn)
-        if history.turns[sample] == turn:
-            normalised = run.normalised()
-            history.points[sample] = normalised.driven[kept]
-            history.mean_action[sample] = surviving_mean(normalised.actions, normalised.weight)
-            history.lost[sample] = alive_before - np.count_nonzero(np.isfinite(normalised.driven))
-        progress("Tracking", turn, end, "")
-        if checkpoint and checkpoint.is_due():
-            checkpoint.save(key, turn, run.particles(), history)
-    return run
+    pace = -(-(end - first) // _SAMPLES) if checkpoint or progress is not silent else end - first
+    stops = np.union1d(history.turns, np.arange(first, end, pace))
+
+    def follow(run: Run, turn: int, last: int) -> Run:
+        for stop in map(int, stops[(stops >= turn) & (stops <= last)]):
+            run.advance(stop - turn)
+            turn, sample = stop, np.searchsorted(history.turns, stop)
+            if history.turns[sample] == turn:
+                seen = run.normalised()
+                history.points[sample] = seen.driven[kept]
+                history.mean_action[sample] = surviving_mean(seen.actions, seen.weight)
+                history.lost[sample] = alive_before - np.count_nonzero(np.isfinite(seen.driven))
+            progress("Tracking", turn - first, end - first, "")
+            if checkpoint and turn >= 0 and checkpoint.is_due():
+                checkpoint.save(key, turn, run.particles(), history)
+        return run
+
+    saved = checkpoint and checkpoint.load(key)
+    waited = follow(launch(particles, first), first, 0) if first else None
+    start = waited.normalised() if waited else None
+    if not saved:
+        return follow(waited or launch(particles, 0), 0, end), start
+    turn, particles, so_far = saved
+    for array, stored in zip(history, so_far, strict=True):
+        array[...] = stored
+    return follow(launch(particles, turn), turn, end), start

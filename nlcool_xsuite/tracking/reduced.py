@@ -112,7 +112,7 @@ class ReducedModel(Model):
     def launch(
         self, inputs: ModelInputs, schedule: Schedule, particles: xt.Particles, done: int = 0
     ) -> Run:
-        assert not done, "only a run element by element is ever resumed"
+        assert done <= 0, "only a run element by element is ever resumed"
         return ReducedRun(self, inputs, inputs.ring.felt_drive(schedule), particles)
 
     def sampler(self, drives: Sequence[Drive], scale: float) -> Sampler:
@@ -152,14 +152,16 @@ class ReducedRun:
         state = model.enter(self._start)
         self._batch = Batch(model, [state], [drive], context=inputs.context, threads=inputs.threads)
         self.element_names = [COLLIMATOR] if inputs.cut else []
-        self.details = model.details
+        self.details, self._turn = model.details, -drive.delay
 
     def advance(self, num_turns: int) -> None:
-        self._batch.advance(num_turns)
+        """A model has waited for the delay as it takes the beam in."""
+        self._turn += num_turns
+        self._batch.advance(max(self._turn, 0) - self._batch.turn)
 
     def normalised(self) -> Coordinates:
         state = survivors(*self._batch.read()[0])
-        return self._model.leave(state, self._start, self._drive, self._batch.turn)
+        return self._model.leave(state, self._start, self._drive, self._turn)
 
     def particles(self) -> xt.Particles:
         state, lost_turn = self._batch.read()[0]
@@ -172,6 +174,7 @@ class ReducedRun:
         names = ("x", "px", "y", "py", "zeta", "pzeta", "delta", "rpp", "rvv")
         updates = {name: raw.read(moved, name) for name in names}
         turns: Integers = np.where(alive, self._batch.turn, lost_turn[tracked])
+        turns += self._drive.delay
         updates["at_turn"] = raw.read(after, "at_turn")[slots] + turns
         updates["state"] = np.where(alive, raw.read(after, "state")[slots], _OUT_OF_RANGE)
         raw.update(after, slots, updates)

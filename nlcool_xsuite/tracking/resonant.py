@@ -15,7 +15,7 @@ from ..base.arrays import Complexes, Floats
 from ..base.progress import stage
 from ..drive.mapping import Drive
 from ..drive.schedule import Schedule
-from ..ring.coordinates import Coordinates, linear_action
+from ..ring.coordinates import Coordinates, linear_action, surviving_mean
 from ..ring.measuring import Ring
 from ..ring.optics import Longitudinal
 from .batch import Sampler
@@ -42,7 +42,7 @@ it matters: for e near 0.3 %."""
 _STRAIGHT = 1e-5
 _UNCOUPLED = 2e-5
 """A share of the tune shift that comes by way of δ. A hundred times that moves a ratio by 0.01."""
-_NO_ERRORS = np.zeros(3)
+_NO_ERRORS = np.zeros(5)
 _X, _Y, _LEVEL, _PER_CUT, _SHIFT, _SLOPE, _GAIN = range(7)
 
 
@@ -57,7 +57,7 @@ class ResonantModel(ReducedModel):
 
     name = "resonant"
     leaves_out = "apertures, the ring's own resonances, and the kick's other harmonics"
-    needs_fit = takes_ceiling = takes_errors = is_rotating = True
+    needs_fit = takes_ceiling = takes_errors = takes_delay = is_rotating = True
     samples_per_step = 2
 
     @classmethod
@@ -68,7 +68,7 @@ class ResonantModel(ReducedModel):
     def __init__(self, inputs: ModelInputs) -> None:
         self._inputs, self._ring, self._tori = inputs, inputs.ring, inputs.ring.tori
         self.tune, self._is_single = self._ring.tune, False
-        self._fence = 0.0, np.inf
+        self._fence, self._first_kick = (0.0, np.inf), 0.0
         self._measure_tori()
         self._cross = cross_detuning(inputs, self.reach)
         self._bucket = SynchrotronMotion(inputs.site.optics, inputs.beam)
@@ -78,11 +78,12 @@ class ResonantModel(ReducedModel):
     def meeting(self, errors: Errors, schedule: Schedule, ring: Ring) -> tuple[Self, Schedule]:
         """In the drive's frame a tune that is off, or that ripples, is exactly a drive that is."""
         felt = replace(errors, omega2=0.0).applied(schedule, ring)
-        if not any(key := (errors.omega2, errors.chromaticity)):
+        if not any(key := (errors.omega2, errors.chromaticity, errors.first_kick)):
             return self, felt
         if key not in self._forms:
             twin, motion = copy(self), self._motion
             twin._powers = self._powers + errors.omega2 * self._slope * np.eye(_DEGREE)[0]
+            twin._first_kick = errors.first_kick
             twin._set_motion(
                 motion._replace(chromaticity=motion.chromaticity + errors.chromaticity)
             )
@@ -133,6 +134,12 @@ class ResonantModel(ReducedModel):
         twin._is_single = True
         return twin._at(self.step)
 
+    def after(self, delay: int | None) -> Self:
+        """For a pulse that comes so long after the kick."""
+        twin = self._at(self.step)
+        twin._ring = replace(self._ring, delay=delay)
+        return twin
+
     def fenced(self, inside: float, limit: float) -> Self:
         """Particles that start within the action `inside` are lost at `limit`."""
         twin = copy(self)
@@ -147,6 +154,14 @@ class ResonantModel(ReducedModel):
     def details(self) -> dict[str, Any]:
         return {"step_turns": self.step, "model_reach": self.reach}
 
+    @property
+    def winding_rate(self) -> float:
+        """The rms [rad/turn] at which the beam's own actions spread it out in phase."""
+        beam = self._inputs.beam
+        shifts = self._tori.tune_shift(linear_action(self._tori.straighten(beam.driven)))
+        squares = (shifts - surviving_mean(shifts, beam.weight)) ** 2
+        return 2 * np.pi * surviving_mean(squares, beam.weight) ** 0.5
+
     def check_beam(self, particles: xt.Particles, normalised: Coordinates) -> None:
         super().check_beam(particles, normalised)
         check_like_the_sample(self._inputs, normalised, self.name)
@@ -159,7 +174,11 @@ class ResonantModel(ReducedModel):
         return self._sampler("sample_long_steps", drives, scale, tune=self.tune)
 
     def enter(self, normalised: Coordinates, errors: Floats = _NO_ERRORS) -> Floats:
-        """`errors` can give each particle its own tune, Ω₂ and kick, as in `Errors`."""
+        """At the pulse's start. `errors` can give each particle its own tune, Ω₂, kick, first
+        kick and phase, as in `Errors`.
+        """
+        if self._inputs.kick and np.any(share := self._first_kick + errors[3]):
+            normalised = self._inputs.kick.stronger(normalised, share)
         straight, free = self._tori.split(normalised)
         points = (
             straight / np.sqrt(2 * self.reach) * self._lead(linear_action(straight), normalised)
@@ -168,14 +187,18 @@ class ResonantModel(ReducedModel):
         shift = others * (linear + square * others)
         slope = self._powers[0] + mixed * others * self.reach
         gain, swing, more = np.ones(normalised.size), normalised.pzeta, []
-        second = self._motion.second_chromaticity
+        second, delay, waited = self._motion.second_chromaticity, self._ring.delay or 0, 0.0
         if self._bucket.is_bunched:
             modes, rates = self._bucket.modes(normalised)
             swing = np.abs(modes)
         if self._is_modulated:
             angles = rates * self.step  # δ is taken at the middle of each step.
             steady = self._steady * np.abs(points) ** 2
-            more = [steady + ((modes - steady) * np.exp(s * 0.5j * angles)).real for s in (1, -1)]
+            first = modes - steady
+            last = first * np.exp(1j * rates * delay) if delay else first
+            squares = np.abs(first) ** 2 * delay / 2 + (last**2 - first**2).imag / (4 * rates)
+            waited = self._chromaticity * (last - first).imag / rates + second * squares / 2
+            more = [steady + (last * np.exp(s * 0.5j * angles)).real for s in (1, -1)]
             more.append(2 * np.cos(angles))
         elif self._is_averaged:
             gain = j0(2 * np.pi * self._chromaticity * swing / rates)
@@ -187,6 +210,9 @@ class ResonantModel(ReducedModel):
             slope + self._slope * errors[1],
             gain * (1 + errors[2]),
         )
+        if self._ring.delay is not None:
+            cycles = waited + delay * self._own_tunes(shift, slope, np.abs(points) ** 2)
+            points = points * np.exp(1j * (2 * np.pi * cycles - errors[4]))
         inside, limit = self._fence
         fences = np.where(normalised.actions < inside, limit / self.reach, np.inf)
         twist, per_cut = np.pi * self.step, 2 / np.minimum(self._cuts(swing), fences)
@@ -199,8 +225,9 @@ class ResonantModel(ReducedModel):
     ) -> Coordinates:
         points = state[_X] + 1j * state[_Y]
         u, end = np.abs(points) ** 2, self.steps_until(turn) * self.step
-        own = (state[_SHIFT] + state[_SLOPE] * u) / (np.pi * self.step)
-        own += self._tune_shift(np.minimum(u, 1)) - self._powers[0] * np.minimum(u, 1)
+        shift, slope = state[[_SHIFT, _SLOPE]] / (np.pi * self.step)
+        own = self._own_tunes(shift, slope, u)
+        delay = self._ring.delay or 0
         # Back from the end of the last step, by the particle's own tune.
         frame = (
             2 * np.pi * (self.tune * (turn if drive is None else turn - end) + own * (turn - end))
@@ -208,14 +235,14 @@ class ResonantModel(ReducedModel):
         if drive is not None:
             last = min(end, drive.num_turns)
             frame += drive.phase(last) + 2 * np.pi * drive.drive_tune(last) * (end - last)
-        moved = self._bucket.moved(start, turn)
+        moved = self._bucket.moved(start, delay + turn)
         if self._is_modulated:
-            overrun = (self._bucket.moved(start, end).zeta - moved.zeta) / self._bucket.slip
+            overrun = (self._bucket.moved(start, delay + end).zeta - moved.zeta) / self._bucket.slip
             frame -= 2 * np.pi * self._chromaticity * overrun
         straight = points * np.sqrt(2 * self.reach) * np.exp(1j * frame)
         straight *= self._lead(u * self.reach, moved).conj()
         other_tune = self._inputs.site.point.tunes[1]
-        free = self._free(start) * np.exp(2j * np.pi * other_tune * turn)
+        free = self._free(start) * np.exp(2j * np.pi * other_tune * (delay + turn))
         return self._tori.join(straight, free, moved)
 
     def actions(self, state: Floats, start: Coordinates, drive: Drive | None, turn: int) -> Floats:
@@ -285,6 +312,11 @@ class ResonantModel(ReducedModel):
 
     def _tune_shift(self, u: Floats) -> Floats:
         return u * polynomial.polyval(u, self._powers)
+
+    def _own_tunes(self, shift: Floats, slope: Floats, u: Floats) -> Floats:
+        """Less the ring's, and without the part that swings with δ."""
+        within = np.minimum(u, 1)
+        return shift + slope * u + (self._tune_shift(within) - self._powers[0] * within)
 
     def _lead(self, actions: Floats, normalised: Coordinates) -> Complexes:
         """From the true angle at the start to the model's: the way to the dipole, and arrival."""

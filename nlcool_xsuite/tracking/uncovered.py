@@ -22,7 +22,7 @@ def not_modelled(inputs: ModelInputs, source: Source, model: Model, history: His
         found.append(
             f"apertures, since the lattice has none ({_excursion(inputs, history.points)})"
         )
-    doubts = source.doubts(inputs, int(history.turns[-1]), is_charged=True)
+    doubts = source.doubts(inputs, int(np.ptp(history.turns)), is_charged=True)
     if not source.intensity:
         found.append("space charge, since no intensity was given")
     elif not any("space charge" in each for each in doubts):
