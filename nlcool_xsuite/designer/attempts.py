@@ -8,6 +8,7 @@ import numpy as np
 
 from ..drive.schedule import Schedule
 from ..search.ladder import Search
+from ..search.locking import search_for
 from ..settings.aim import Settings
 from ..simulation.limits import HARDWARE, Limits
 from ..simulation.report import html_table, text_table, tune_warnings, worst
@@ -36,7 +37,7 @@ class Proposal(NamedTuple):
     ) -> "Proposal":
         """Its search has not yet run."""
         seen, unseen = problem.halves(simulation, attempt)
-        search = Search(seen, limits, problem.seed_of(attempt), problem.effort)
+        search = search_for(seen, limits, problem.seed_of(attempt), problem.effort)
         return Proposal(settings, simulation, unseen, search)
 
 

@@ -14,6 +14,7 @@ from ..base.exceptions import InputError, suggest
 from ..base.progress import progress_bar
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
+from ..drive.schedule import checked_delay
 from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
 from ..ring.places import Place
@@ -58,6 +59,8 @@ def design(
     rise_time: float | None = None,
     max_tune_move: float = MAX_TUNE_MOVE,
     maps: bool = True,
+    delay: int | None = None,
+    kick_at: Place = None,
 ) -> Design:
     """Find the pulse that cools a beam furthest, or cleans its halo best, and check it by tracking.
 
@@ -99,6 +102,9 @@ def design(
         rise_time: The least time [turns] from no kick to the peak, or back. By default no limit.
         max_tune_move: The furthest that "auto" may move either tune. By default 0.03.
         maps: Whether most particles go through maps, as in `Simulation`. By default True.
+        delay: The time [turns] from the kick to a pulse that is locked to it, as in `Simulation`.
+            By default the beam has decohered.
+        kick_at: The first kicker's place, given as `at` is. By default the dipole's.
 
     Returns:
         The `Design`, with its `schedule`, its `cooling_ratio` and its `verdict`.
@@ -125,6 +131,7 @@ def design(
         place: dict[str, Any] = {"at": at, "plane": plane, "sideband": sideband, "omega2": omega2}
         place |= {"model": model, "threads": threads, "tune_curve": tune_curve, "maps": maps}
         place |= {"collimation": collimation, "intensity": intensity, "max_lost": max_lost}
+        place |= {"delay": delay, "kick_at": kick_at}
         return in_band(Simulation(turned(settings), given, **place), band)
 
     def gap(settings: Settings) -> str:
@@ -136,6 +143,7 @@ def design(
     hardware = max_kick, max_sweep, max_slew, rise_time, band
     limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)
     setup = Setup(turned, lambda _: (given, collimation), at, plane, sideband, threads, gap=gap)
+    setup = setup._replace(delay=checked_delay(delay))
     options = seed, effort, verify, num_particles, None
     problem = Problem(set_up, limits, ranges, *options, setup, is_auto, max_tune_move)
     with progress_bar(with_progress) as progress:

@@ -10,13 +10,13 @@ from ..base.exceptions import NlcoolError
 from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
-from ..search.ladder import Search
+from ..search.locking import search_for
 from ..settings.diagnosis import needs
 from ..settings.machine import Machine
 from ..settings.twin import twin_score
 from ..simulation.cleaning import goal_for
 from ..simulation.goal import TOLERATED_RISE
-from ..simulation.report import Rows, knob_rows, safe_text, trade_rows
+from ..simulation.report import Rows, delay_curve_rows, knob_rows, safe_text, trade_rows
 from ..simulation.safety import modelled_range
 from ..simulation.simulation import Simulation
 from ..simulation.verifying import Trial
@@ -62,6 +62,8 @@ def ring_findings(simulation: Simulation) -> Rows:
     yield "Detuning", f"departs from a line by {departure(simulation):.1%} of the tune shift"
     if simulation.goal.has_floor:
         yield "Liouville floor", f"{simulation.liouville_floor:.4f}"
+        if simulation.ring.delay is not None:
+            yield "  mixed floor", f"{simulation.mixed_floor:.4f}, for a pulse that is not locked"
     if gap := simulation.ring.tori.gap:
         yield "Gap in the tori", gap
     if ending := simulation.ring.tori.ending:
@@ -95,9 +97,10 @@ def design_findings(problem: Problem, simulation: Simulation) -> Rows:
     ring, name = simulation.ring, simulation.goal.figure_name
     limits = problem.limits_in(ring).for_ring(ring)
     with stage("Trying a quick design"):
-        search = Search(simulation, limits, problem.seed, _EFFORT * problem.effort).run()
+        search = search_for(simulation, limits, problem.seed, _EFFORT * problem.effort).run()
     yield "A quick design", f"{name} {search.score} in {search.chosen.schedule.num_turns:,} turns"
     yield from trade_rows(trade(search), name)
+    yield from delay_curve_rows(search.by_delay(), name)
     for sentence in limiting_factors(problem, search):
         yield "  held back", sentence
 
@@ -132,7 +135,9 @@ def _seconds(simulation: Simulation, schedule: Schedule, num_particles: int | No
         started = time.perf_counter()
         run.advance(turns)
         seconds = time.perf_counter() - started
-    seconds *= schedule.num_turns / turns * whole / len(particles.x)
+    seconds *= (
+        (schedule.num_turns + (simulation.ring.delay or 0)) / turns * whole / len(particles.x)
+    )
     return seconds / simulation.speed_of_maps(whole, schedule.num_turns)
 
 

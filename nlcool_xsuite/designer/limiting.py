@@ -13,6 +13,7 @@ from ..base.units import show
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..search.ladder import Search
+from ..search.locking import search_for
 from ..settings.sidebands import best_sideband
 from ..simulation.goal import FAILURE, TOLERATED_RISE
 from ..simulation.limits import HARDWARE, Limits
@@ -48,13 +49,13 @@ def trade(search: Search) -> list[dict[str, Any]]:
 def limiting_factors(problem: Problem, search: Search) -> list[str]:
     """A sentence for each suspect whose removal helps, the one that helps most first."""
     simulation, name = search.simulation, search.simulation.goal.figure_name
-    floor = simulation.goal.floor(simulation)
+    floor = simulation.mixed_floor * simulation.goal.has_floor  # Below it, the delay decides.
     if not 1.05 * floor + 0.03 < search.score.cost < FAILURE:
         return []
 
     effort, usual = _QUICK * min(problem.effort, 1), search.score
     suspects, seed = _suspects(problem, search), problem.seed
-    scores = {text: Search(x, limits, seed, effort).run().score for text, x, limits in suspects}
+    scores = {text: search_for(x, limits, seed, effort).run().score for text, x, limits in suspects}
     found = [
         f"{text} a quick search finds a {name} of {score} in place of {usual}."
         for text, score in sorted(scores.items(), key=lambda item: item[1])

@@ -107,6 +107,7 @@ class _Loop:
         known.result.safety()
         self.attempts = [known if each is best else each for each in self.attempts]
         self.details["trade"] = trade(best.search)
+        self.details |= {"by_delay": curve} if (curve := best.search.by_delay()) else {}
         self.messages += limiting_factors(self.problem, best.search)
         try:  # A choice has measured the ring already.
             self.details |= {} if self.choice else {"machine": ring_record(best.simulation)}

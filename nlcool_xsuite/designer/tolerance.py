@@ -70,7 +70,8 @@ def tolerances(
 
     Returns:
         The curves "tune_error", "tune_ripple" (its amplitude), "omega2_error" and "kick_error"
-        (both relative), and "chromatic_spread" (a static rms spread of tunes). Each has the arrays
+        (both relative), and "chromatic_spread" (a static rms spread of tunes). With a delay
+        there are also "first_kick_error" (relative) and "phase_error" [rad]. Each has the arrays
         `error`, `ratio`, `lost` and `band`, the standard error. Its `worst` is the highest ratio,
         with its error. Its `limits` are arrays by name: `keeps_limits`, and for a halo `core_lost`,
         `core_growth`, `collimated_share` and `peak_loss_rate`.
@@ -104,6 +105,9 @@ def tolerances(
     mixed[..., 2] = mixed[..., 2].round(6)  # Or the far tail of the spread counts as a loss.
     kinds = {"tune_error": ("tune", span * both_ways), "tune_ripple": ("ripple", span * upwards)}
     kinds |= {"omega2_error": ("omega2", 0.1 * both_ways), "kick_error": ("kick", 0.2 * both_ways)}
+    if ring.delay is not None:
+        kinds["first_kick_error"] = "first_kick", 0.1 * both_ways
+        kinds["phase_error"] = "phase", 0.5 * both_ways
     curves = {key: Curve.of(sizes, scores(x, sizes), names) for key, (x, sizes) in kinds.items()}
     curves["chromatic_spread"] = Curve.of(span * upwards, mixed, names)
     ceilings = goal.collimation.ceilings if goal.collimation else {}

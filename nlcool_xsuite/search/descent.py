@@ -51,7 +51,7 @@ class Descent:
 
     def climb(self, turns: int) -> Iterator[float]:
         """Yields the cost of each pulse that is entered."""
-        if not self._adjoint.reaches(turns):
+        if not Adjoint.reaches(self._adjoint.model, turns):
             return
         length = turns / self._ring.natural_time
         spans = 2 * max(2, round(min(_KNOTS * length, turns / _CLOSEST_KNOTS) / 2))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import count, takewhile
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -35,6 +36,7 @@ class Search:
     """
 
     def __init__(self, simulation: Simulation, limits: Limits, seed: int, effort: float) -> None:
+        simulation.check_errors(limits.errors)
         if limits.ceiling:
             simulation = simulation.varied(ceiling=limits.ceiling)
         self.simulation, self.limits = simulation.modelled(), limits
@@ -45,7 +47,11 @@ class Search:
 
     def within(self, limits: Limits) -> "Search":
         """The same search, not yet run, with other limits."""
-        return Search(self.simulation, limits, self._seed, self._effort)
+        return type(self)(self.simulation, limits, self._seed, self._effort)
+
+    def by_delay(self) -> list[dict[str, float]]:
+        """Only a locked pulse has any."""
+        return []
 
     @property
     def pulses(self) -> list[Pulse]:
@@ -71,7 +77,12 @@ class Search:
             return schedule
         turns, origin = np.append(schedule.knots.turns, end), schedule.origin
         origin["pulse_turns"] = schedule.num_turns
-        return Schedule(*schedule(turns), turns=turns, action=schedule.action, origin=origin)
+        kept: dict[str, Any] = {
+            "action": schedule.action,
+            "origin": origin,
+            "phase": schedule.phase,
+        }
+        return Schedule(*schedule(turns), turns=turns, **kept)
 
     @threadpool_limits.wrap(1, "blas")  # Its idle threads would spin on the kernels' cores.
     def run(self, progress: Progress = silent) -> "Search":

@@ -1,11 +1,14 @@
 """The samples on which a search compares schedules, and the best of each length so far."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Floats
+from ..beams.given import GivenBeam
+from ..beams.kinds import Beam
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates, linear_action
 from ..simulation.goal import Score
@@ -24,6 +27,8 @@ _FINER = 4
 _GOLDEN = (5**0.5 - 1) / 2
 _SENTINELS, _FEATHER = 16, 1e-9
 """So many particles of each sample stand at the beam's very edge, and weigh next to nothing."""
+_WIDER, _DEEPEST = 2.0, 10.0
+"""A bunch is drawn with so many times its emittance, out to this action over its own."""
 
 
 class Pulse(NamedTuple):
@@ -49,7 +54,10 @@ class Ranking:
         self._seeds = np.random.default_rng(seed).integers(2**40, 2**50, _SAMPLES + 1).tolist()
         # At half the step, so that nothing is gained by exploiting the step.
         finer = self.model.refined()
-        self._referee = Evaluator(simulation, _REFEREE * self.size, self._seeds[-1], finer)
+        judged = simulation.sample(_REFEREE * self.size, self._seeds[-1])
+        if self._shares_particles:
+            judged = self._half(0, _REFEREE * self.size)
+        self._referee = Evaluator(simulation, judged, model=finer)
         outermost = np.argsort(np.nan_to_num(self._referee.sample.actions))[-self.size :]
         straight = simulation.ring.tori.straighten(self._referee.sample.driven[outermost])
         self._edge = np.nanmax(linear_action(straight))
@@ -60,6 +68,30 @@ class Ranking:
         if (number := number % _SAMPLES) not in self._samples:
             self._samples[number] = self._guarded(self._seeds[number])
         return self._samples[number]
+
+    def fixed_sample(self, size: int, number: int = 0) -> Coordinates:
+        """For an optimiser that may learn it by heart. The referee has other particles."""
+        if self._shares_particles:
+            return self._half(1, size)
+        # It favours the tails, which a pulse would otherwise be free to fling far out.
+        simulation, seed = self.simulation, self._seeds[number % _SAMPLES] + size
+        beam, kick = simulation.beam, simulation.inputs.kick
+        assert isinstance(beam, Beam) and kick
+        wide = replace(beam, emittance=_WIDER * beam.emittance)
+        drawn = wide.sample(simulation.optics, simulation.ring.tori, size, seed, kick=kick)
+        depths = linear_action(kick.stronger(drawn, -1).driven) / beam.emittance
+        return drawn._replace(weight=np.exp(depths / _WIDER - depths)).take(depths < _DEEPEST)
+
+    @property
+    def _shares_particles(self) -> bool:
+        return (
+            isinstance(self.simulation.beam, GivenBeam) and self.simulation.ring.delay is not None
+        )
+
+    def _half(self, which: int, size: int) -> Coordinates:
+        half = self.simulation.sample(2 * _REFEREE * self.size, self._seeds[-1])
+        half = half.take(slice(which, None, 2))
+        return half.take(slice(None, None, -(-half.size // size)))
 
     def model_for(self, schedule: Schedule) -> ReducedModel:
         """The quickest that can rank schedules like this one."""

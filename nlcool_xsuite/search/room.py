@@ -31,7 +31,8 @@ class Room:
         self.max_rate = slew / abs(unit.tune_per_lambda) / _HAIR
         """Of λ, per turn."""
         # The peak may fall between two turns, on both of which the amplitude is then lower.
-        self._rise_time = (limits.rise_time + 0.5) * _HAIR if limits.rise_time else 0.0
+        self.longest = limits.longest
+        self.rise_time = (limits.rise_time + 0.5) * _HAIR if limits.rise_time else 0.0
 
     def sweep(self, turns: Floats, lambdas: Floats) -> Floats:
         """λ within the sweep, the band and the slew."""
@@ -44,16 +45,16 @@ class Room:
         """μ within the peak kick and the rise time, and zero at both ends."""
         inside = np.minimum(turns, turns[..., -1:] - turns)
         mus = np.clip(mus, -self.max_mu, self.max_mu) * (inside > 0)
-        if not self._rise_time:
+        if not self.rise_time:
             return mus
         # The slope is counted against the pulse's own peak, so that peak must survive.
-        reachable = mus * (inside >= self._rise_time)
+        reachable = mus * (inside >= self.rise_time)
         at = np.abs(reachable).argmax(axis=-1, keepdims=True)
         peak = np.take_along_axis(reachable, at, -1)
-        ramp = np.broadcast_to(turns / self._rise_time, mus.shape)
+        ramp = np.broadcast_to(turns / self.rise_time, mus.shape)
         shares = _no_steeper(np.clip(mus / np.where(peak, peak, 1), -1, 1), ramp)
         shares = np.maximum(shares, 1 - np.abs(ramp - np.take_along_axis(ramp, at, -1)))
-        return peak * np.clip(shares, -inside / self._rise_time, inside / self._rise_time)
+        return peak * np.clip(shares, -inside / self.rise_time, inside / self.rise_time)
 
 
 def _no_steeper(values: Floats, ramp: Floats) -> Floats:

@@ -42,6 +42,8 @@ class Setup(NamedTuple):
     """Whether the line's own expressions give the ring at these values."""
     gap: Callable[[Settings], str] = lambda settings: ""
     """How the ring that these values give their user differs from `line`, if it does."""
+    delay: int | None = None
+    """From the kick to a locked pulse [turns]."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,9 @@ class Aim:
     floor: float
     """Beside which a small harm counts in quadrature. For cooling it is Liouville's."""
     beta: float
+    mixed_floor: float
+    action_spread: float
+    """The rms of the beam's actions, over `action`."""
 
     @staticmethod
     def of(setup: Setup, limits: Limits, line: xt.Line, optics: Optics) -> "Aim":
@@ -89,8 +94,24 @@ class Aim:
             beta = float(np.interp(setup.at, optics.twiss.s, optics.twiss[f"bet{optics.plane}"]))
         else:
             beta = optics.beta(locate(line, setup.at))
-        sizes = action, edge, other_mean, other_rms, momentum, floor, beta
+        least = floor if setup.delay is None or collimation else _LEAST_FLOOR
+        sizes = (
+            action,
+            edge,
+            other_mean,
+            other_rms,
+            momentum,
+            least,
+            beta,
+            floor,
+            actions.std() / action,
+        )
         return Aim(setup, limits, optics, beam, collimation, *sizes)
+
+    @property
+    def is_spiral(self) -> bool:
+        """Whether the pulse is to unwind a beam whose phase it knows."""
+        return self.setup.delay is not None and not self.collimation
 
     @property
     def plane(self) -> str:

@@ -9,17 +9,21 @@ from ..ring.resonances import WorkingPoint
 from ..simulation.report import Rows
 from . import harms
 from .aim import Aim
-from .harms import CHROMATICITY, OTHER_PLANE, SECOND_ORDER
+from .harms import BLUR, CHROMATICITY, OTHER_PLANE, SECOND_ORDER, WINDING
 from .numbers import Numbers
 
 _SHIFTS = np.geomspace(2e-4, 6e-3, 16)
 _TOLERATED = 0.12
 """A harm that adds about 0.015 to the ratio of a kicked beam."""
 _MATTERS = 0.03
+_SHARP = 0.15
+"""A blur [rad] that a locked pulse hardly notices."""
 _CAUSES = {
     CHROMATICITY: "the chromaticity",
     SECOND_ORDER: "the second-order chromaticity",
     OTHER_PLANE: "the cross-detuning",
+    WINDING: "the delay, in which the spiral winds up",
+    BLUR: "the chromaticity, which blurs the spiral",
     "length": "the limit on the length",
     "errors": "the stated errors of the tune",
     "kick": "the limit on the kick",
@@ -52,6 +56,10 @@ def diagnosis_rows(numbers: Numbers, aim: Aim) -> Rows:
             if is_averaged:
                 text += "; synchrotron motion averages it"
         yield f"  {name}", text
+    if aim.is_spiral:
+        yield "Spiral", f"the delay winds it by an rms of {harms.winding(aim, shift):.2g} rad"
+        blur = harms.blur(numbers, aim, shift)
+        yield "  blur", f"{blur:.2g} rad from the chromaticity" if blur > 1e-4 else "none"
     yield "Decided by", _decider(numbers, aim)
 
 
@@ -68,7 +76,11 @@ def needs(numbers: Numbers, aim: Aim) -> Needs:
         )
     found = harms.modelled(numbers, aim, shift)
     scales = {k: _TOLERATED / abs(x) for k, x in found.items() if _excess(x, aim) > _MATTERS / 2}
-    if scale := scales.get(CHROMATICITY):
+    if BLUR in scales:
+        width = _SHARP * abs(numbers.chromaticity) / harms.blur(numbers, aim, shift)
+        ideal = ideal._replace(chromaticity=0.0)
+        phrases.append(f"Q′{own} within ±{width:.2g} and a low sideband, to keep the spiral sharp")
+    elif scale := scales.get(CHROMATICITY):
         phrases.append(_chromatic_need(numbers, aim, ideal.chromaticity, abs(seen) * scale))
     else:
         ideal = ideal._replace(chromaticity=numbers.chromaticity)

@@ -15,6 +15,7 @@ from .aim import Aim
 from .numbers import Numbers
 
 CHROMATICITY, SECOND_ORDER, OTHER_PLANE = "chromaticity", "second order", "other plane"
+WINDING, BLUR = "winding", "blur"
 
 _STATIC, _SWINGING = 1.7, 4.0
 """The harm of a spread that equals the tune shift: if each particle keeps its tune, and if not."""
@@ -29,6 +30,9 @@ _KICK = 3.0
 _LINES = {1: (1.0, 0.03), 2: (1.0, 0.02), 3: (0.3, 0.012), 4: (0.1, 0.008), 5: (0.04, 0.008)}
 """By a resonance's order: its cost, and its width in m·Q + n·Q′."""
 _COUPLING = 0.15, 0.003
+_FADING, _BLURRING, _UNWINDING = 3.8, 0.7, 10
+"""The winding and the blur [rad] at which a lock's gain has fallen by e, and the natural times for
+which a pulse relies on the spiral's phase."""
 _SKEW = 0.15
 """Upright magnets do not drive a resonance that is odd in y."""
 
@@ -68,10 +72,33 @@ def sensitivities(numbers: Numbers, shift: Any) -> dict[str, Any]:
     return {CHROMATICITY: chromatic, SECOND_ORDER: _STATIC / size, OTHER_PLANE: _STATIC / size}
 
 
+def winding(aim: Aim, shift: Any) -> Any:
+    """The rms phase [rad] by which the detuning winds a kicked bunch up in the delay."""
+    return 2 * np.pi * np.abs(shift) * aim.action_spread * (aim.setup.delay or 0)
+
+
+def blur(numbers: Numbers, aim: Aim, shift: Any) -> Any:
+    """The rms phase [rad] that the momentum spread adds to a spiral, against the drive.
+
+    An annulus has no phase to lose. The kick gives head and tail one phase, so neither fast
+    synchrotron motion nor a sideband takes away what Q′ makes of that.
+    """
+    seen, tune = seen_chromaticity(numbers, aim), np.abs(numbers.synchrotron_tune)
+    time = 2 * np.pi * (aim.setup.delay or 0) + _UNWINDING / (np.abs(shift) + 1e-12)
+    turned = np.exp(1j * np.minimum(tune * time, np.pi / 2))
+    bunched = np.abs(numbers.chromaticity - seen * turned) / (tune + 1e-300)
+    return aim.momentum_spread * np.where(tune > 0, bunched, np.abs(seen) * time)
+
+
 def modelled(numbers: Numbers, aim: Aim, shift: Any) -> dict[str, Any]:
     """The harms that a search on the resonant model would find, at this tune shift."""
     size, factors = np.abs(shift) + 1e-12, sensitivities(numbers, shift)
     found = {name: spread * factors[name] for name, spread in spreads(numbers, aim).items()}
+    if aim.is_spiral:  # At worst it is a mixed beam.
+        left = np.exp(-winding(aim, shift) / _FADING)
+        both = 1 - left * np.exp(-((blur(numbers, aim, shift) / _BLURRING) ** 2))
+        found[WINDING] = aim.mixed_floor * (1 - left)
+        found[BLUR] = aim.mixed_floor * np.sqrt(np.maximum(both**2 - (1 - left) ** 2, 0))
     if wander := np.hypot(aim.limits.errors.tune, aim.limits.errors.ripple):
         found["errors"] = _WANDERING * wander / size
     if aim.turns:

@@ -148,7 +148,8 @@ class Selector:
         """Nearly linear in the values, since the harms are taken at the wanted tune shift."""
         numbers, aim = self.response(values), self._aim
         found = harms.modelled(numbers, aim, shift)
-        rows = [found[name] / (2 * aim.floor) ** 0.5 for name in harms.spreads(numbers, aim)]
+        names = [*harms.spreads(numbers, aim), *[harms.BLUR] * aim.is_spiral]
+        rows = [found[name] / (2 * aim.floor) ** 0.5 for name in names]
         rows.append(_HOLD * (harms.tune_shift(numbers, aim) / shift - 1))
         rows += [] if tunes is None else [*(_HOLD_TUNES * (numbers.tunes.T - tunes).T)]
         return np.vstack([*rows, self._side_effects(values, numbers)])

@@ -11,6 +11,7 @@ from ..beams.given import GivenBeam
 from ..elements import simple_ring
 from ..ring.optics import Optics
 from ..search.ladder import Search
+from ..search.locking import search_for
 from ..simulation.goal import Score
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
@@ -27,7 +28,7 @@ def quick_search(simulation: Simulation, limits: Limits, seed: int, effort: floa
     limits = replace(limits, num_turns=None, max_turns=longest)
     simulation.goal.check(simulation)
     effort = _EFFORT * min(effort, 1)
-    return Search(simulation, limits.for_ring(simulation.ring), seed, effort).run()
+    return search_for(simulation, limits.for_ring(simulation.ring), seed, effort).run()
 
 
 def twin_score(numbers: Numbers, aim: Aim, seed: int, effort: float) -> Score:
@@ -46,5 +47,6 @@ def _twin(numbers: Numbers, aim: Aim) -> Simulation:
     line.particle_ref = aim.optics.line.particle_ref.copy()
     given = Optics.of(line).particles(beam.normalised) if isinstance(beam, GivenBeam) else beam
     how: dict[str, Any] = {"sideband": setup.sideband, "threads": setup.threads}
+    how["delay"] = setup.delay
     simulation = Simulation(line, given, model="resonant", collimation=aim.collimation, **how)
     return in_band(simulation, aim.limits.band)
