@@ -63,6 +63,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     drive = [_panel(partial(plots.waveform, result), "The dipole's amplitude and frequency.")]
     if details.get("trade", ())[1:]:
         drive.append(_embedded(plots.trade_figure(result), "The best pulse of each length."))
+    if details.get("by_delay"):
+        drive.append(_embedded(plots.delay_figure(result), "What another delay would allow."))
     yield "Waveform", _grid(drive)
     captions = {
         plots.centroid: "A pick-up at the dipole: the beam oscillates at the drive's frequency.",
@@ -72,6 +74,12 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     if captions := {getattr(plots, name): text for name, text in result.goal.panels.items()}:
         yield result.goal.job, _panels(result, captions)
     moments = {0: "Before, coloured by angle.", end: "After."}
+    if delay := result.ring.delay:
+        moments = {
+            -delay: "Just after the kick.",
+            0: "The spiral, as the pulse starts.",
+            end: "After.",
+        }
     snapshots = [_panel(partial(plots.snapshot, result, at), text) for at, text in moments.items()]
     yield "Phase space", _grid(snapshots)
     curves = [

@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from ..simulation.result import Result
 from . import halo, instruments, panels
-from .axes import ShownFigure
+from .axes import ShownFigure, label_turns
 
 
 def overview(result: Result) -> Figure:
@@ -102,14 +102,38 @@ def trade_figure(result: Result) -> Figure:
             ax.plot(turns[~is_safe], values[~is_safe], "rx", label="does harm")
         ax.set_ylabel(label)
         if ax is not figure.axes[0]:
-            ax.update_datalim([(turns[0], 0)])
+            ax.set_ylim(0, 1.08 * np.nanmax(np.append(values, 1e-9)))
     top, bottom = figure.axes[0], figure.axes[-1]
     if result.goal.has_floor:
         top.axhline(result.liouville_floor, color="C2", linestyle=":", label="Liouville floor")
+        if result.ring.delay is not None:
+            top.axhline(result.mixed_floor or 0, color="C3", linestyle=":", label="mixed floor")
     top.legend(frameon=False, fontsize="small")
     bottom.set_xlabel("length of the pulse [turns]")
     bottom.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     bottom.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
+    return figure
+
+
+def delay_figure(result: Result) -> Figure:
+    """The ratio against the delay, between the two floors.
+
+    Args:
+        result: The `result` of a design with a delay.
+
+    Returns:
+        A Matplotlib figure.
+    """
+    figure = ShownFigure(figsize=(5.2, 4.0), dpi=110, layout="constrained")
+    ax, rows = figure.subplots(), result.details["by_delay"]
+    curve = ([row[key] for row in rows] for key in ("delay_turns", "figure"))
+    ax.plot(*curve, "o-", markersize=4, label="quick searches, in the model")
+    ax.plot(result.ring.delay or 0, result.cooling_ratio, "C1*", markersize=12, label="this design")
+    ax.axhline(result.mixed_floor or 0, color="C3", linestyle=":", label="mixed floor")
+    ax.axhline(result.liouville_floor, color="C2", linestyle=":", label="Liouville floor")
+    label_turns(ax, result.ring)
+    ax.set(xlabel="delay [turns]", ylabel=result.goal.figure_label, ylim=(0, None))
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
     return figure
 
 

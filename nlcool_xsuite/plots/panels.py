@@ -20,6 +20,8 @@ TOLERANCE_LABELS = {
     "tune_ripple": "tune ripple",
     "omega2_error": "relative error of Ω₂",
     "kick_error": "relative error of the kick",
+    "first_kick_error": "relative error of the first kick",
+    "phase_error": "error of the drive's phase [rad]",
     "chromatic_spread": "rms tune spread",
 }
 RATIO_LABEL = "cooling ratio ⟨J⟩/J₀"
@@ -77,6 +79,8 @@ def schedule(schedule: Schedule, ax: Axes | None = None) -> Axes:
 def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: bool = False) -> Axes:
     """The beam in phase space, with each particle coloured by its angle at the start.
 
+    For a locked pulse that is its angle within the bunch, just after the kick.
+
     Args:
         result: A run, or the `result` of a design.
         turn: Counted from the start of the schedule. The nearest turn that was sampled is shown.
@@ -90,8 +94,11 @@ def snapshot(result: Result, turn: int, ax: Axes | None = None, *, rotating: boo
     ax = axes(ax)
     history = result.history
     sample = int(np.abs(history.turns - turn).argmin())
-    points = (result.diagnostics().rotating if rotating else history.points.conj())[sample]
-    scatter(ax, points, np.angle(history.points[0]))
+    points, start = history.points[sample].conj(), history.points[0]
+    if rotating:
+        shown = result.diagnostics()
+        points = shown.rotating[np.abs(shown.turns - turn).argmin()]
+    scatter(ax, points, np.angle(start - np.nanmean(start) * (result.ring.delay is not None)))
     if rotating:
         curve = separatrix_curve(*map(float, result.schedule(history.turns[sample])))
         ax.plot(curve.real, curve.imag, color=SEPARATRIX_COLOUR, linewidth=1)
@@ -122,11 +129,13 @@ def action_history(result: Result, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax = axes(ax)
-    turns, first = result.history.turns, result.history.mean_action[0]
+    turns, first = result.history.turns, result.history.mean_action[result.history.turns == 0][0]
     ax.plot(turns, result.history.mean_action / first, linewidth=0.7, label="linear action")
     step = -(-len(turns) // 101)
     shown = result.diagnostics(max_particles=256, step=step)
-    if np.ptp(result.outcome.weights) == 0:
+    if result.ring.delay is not None:
+        ax.axhline(result.mixed_floor or 0, color="C3", linestyle=":", label="mixed floor")
+    elif np.ptp(result.outcome.weights) == 0:
         means = np.array([surviving_mean(row) for row in shown.invariant])
         ax.plot(shown.turns, means / means[0], label="adiabatic invariant")
     if result.predicted_ratio is not None:

@@ -180,7 +180,7 @@ def _row(
         *(ring.tune, ring.omega2, ring.beta, ring.drive(schedule).peak_kick, simulation.sideband),
         *([each.value for each in limits.figures(outcome).values()] if limits else [None] * 3),
         outcome.chance(outcome.is_lost).upper() if is_tracked else 1.0,
-        *(simulation.goal.figure(outcome).error, None),
+        *(simulation.goal.figure(outcome).error, None, simulation.mixed_floor),
     )
     quantiles = None
     if alive.any():

@@ -16,7 +16,7 @@ FIGURES = (
     *("cooling_ratio", "predicted_ratio", "liouville_floor", "lost", "num_particles"),
     *("num_turns", "ring_tune", "ring_omega2", "ring_beta", "peak_kick_rad"),
     *("sideband", "halo_left", "core_lost", "core_growth", "lost_bound"),
-    *("figure_error", "worst_figure"),
+    *("figure_error", "worst_figure", "mixed_floor"),
 )
 QUANTILES = np.linspace(0, 1, 21)
 

@@ -14,7 +14,7 @@ from ..drive.protocols import is_hopeless, too_little_detuning
 from ..ring.waveform import Waveform
 from ..settings import harms
 from ..settings.diagnosis import diagnosis_rows
-from ..simulation.report import Rows, drive_rows, html_table, ring_rows, text_table
+from ..simulation.report import Rows, delay_rows, drive_rows, html_table, ring_rows, text_table
 from ..simulation.simulation import Simulation
 from ..simulation.verifying import Trial
 from .idle import tell_idle
@@ -79,6 +79,7 @@ def findings(study: Study) -> Rows:
 
 def _of_the_ring(bench: Workbench, problem: Problem, simulation: Simulation) -> Rows:
     yield from ring_rows(ring := simulation.ring, simulation.emittance)
+    yield from delay_rows(ring, simulation.inputs.kick and simulation.inputs.kick.angle)
     yield from inspection.ring_findings(simulation)
     plan = plan_for(bench.study, simulation)
     simulation = simulation.on_sideband(plan.sideband)

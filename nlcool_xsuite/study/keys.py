@@ -90,7 +90,7 @@ class Study(BaseModel):
         "ring",
         "KIND=SIZE",
         "How the real ring differs from the one that the drive is made for: in tune, omega2, kick, "
-        "chromaticity, ripple or ripple_phase.",
+        "chromaticity, ripple, ripple_phase, first_kick or phase.",
         {},
     )
     follow: bool = option("ring", "", "The drive follows that curve.", True)
@@ -116,6 +116,18 @@ class Study(BaseModel):
         "beam", "SIZE", "The kick's amplitude at the dipole, such as 6sigma, 4mm or 20urad."
     )
     kick_other: v.Kick | None = option("beam", "SIZE", "A kick in the plane that is not driven.")
+    delay: v.Delay | None = option(
+        "beam",
+        "TURNS",
+        "The time from the kick to a pulse whose phase is locked to it.",
+        unset="the beam has decohered",
+    )
+    kick_at: v.Place = option(
+        "beam",
+        "ELEMENT",
+        "With a delay, the first kicker's place, at which a kick in rad then counts.",
+        unset="the dipole's",
+    )
     nemitt: v.Emittance | None = option(
         "beam", "M", "The normalised emittance before the kick.", gt=0
     )
@@ -285,6 +297,12 @@ class Study(BaseModel):
     )
     kick_error: v.Share = option(
         "errors", "SHARE", "It must stand ± this relative error of the kick.", 0.0, ge=0
+    )
+    first_kick_error: v.Share = option(
+        "errors", "SHARE", "With a delay, it must stand ± this error of the first kick.", 0.0, ge=0
+    )
+    phase_error: v.Angle = option(
+        "errors", "RAD", "With a delay, it must stand ± this error of the drive's phase.", 0.0, ge=0
     )
     ripple_error: v.TuneError = option(
         "errors", "TUNE", "It must stand a ripple of the tune of this amplitude, at any phase.", 0.0

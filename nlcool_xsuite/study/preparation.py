@@ -1,10 +1,11 @@
 """From a resolved study to a simulation, and to a schedule or a design."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import xtrack as xt
 
@@ -23,8 +24,9 @@ from ..files.particles import is_result, load_particles
 from ..files.results import stored_emittance
 from ..files.schedules import load_pulse
 from ..files.strengths import Handover
+from ..ring.kicker import Kicker
 from ..ring.measuring import Site, reference_speed
-from ..ring.places import Place
+from ..ring.places import Place, locate
 from ..settings.aim import Settings, Setup
 from ..settings.machine import first_line
 from ..settings.sidebands import in_band
@@ -38,8 +40,9 @@ from .resolving import collimation_of, protocol_parameters, resolved, with_detun
 _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
     *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", "replicas", *SHAPE_KEYS),
+    *("delay", "kick_at"),
 } - {"ring_error"}
-_TURN_KEYS = ("turns", "max_turns", "rise_time", "t1", "t2", "t3", "stride")
+_TURN_KEYS = ("turns", "max_turns", "rise_time", "t1", "t2", "t3", "stride", "delay")
 _TIMED_KEYS = (*_TURN_KEYS, "max_sweep", "max_slew", "tune_error", "ripple_error", "ripple_period")
 _POWERS = {"s": 1, "Hz": -1, "Hz/s": -2}
 """Of the revolution frequency."""
@@ -73,10 +76,13 @@ class Workbench:
         setup = Setup(self.lines.thick, self._beam, *place, *knobs)
         kept = self._kept.get(self._key)
         line = kept.line if kept else first_line(setup, free)[0]
-        frequency = reference_speed(line) / (line.get_length() or 1.0)
-        plain: Any = in_ring(study, frequency)
+        plain: Any = in_ring(study, frequency := _frequency(line))
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
-        choice = setup, bool(study.free.get("auto")), study.max_tune_move
+        choice = (
+            setup._replace(delay=plain.delay),
+            bool(study.free.get("auto")),
+            study.max_tune_move,
+        )
         timed = self.limits if study.free else None
         return Problem(self.simulation, self.limits(frequency), free, *options, *choice, timed)
 
@@ -94,13 +100,16 @@ class Workbench:
         return (self.lines.handover(settings) or Handover()).gap
 
     def _beam(self, thick: xt.Line) -> tuple[Beam | xt.Particles, Collimation | None]:
-        view = _View(thick, self.study.at, self.study)
+        view = _View(thick, self.study.at, self.study, self.study.kick_at)
         return view.beam(), collimation_of(self.study, view.emittance)
 
     def _set_up(self, settings: Settings) -> Simulation:
         study, thick = self.study, self.lines.exact(settings)
         line, at, notes = self.lines.tracked(settings, self._beam_action(thick))
-        view = _View(line, at, study)
+        kick_at, plain = study.kick_at, cast(Any, in_ring(study, _frequency(line)))
+        if isinstance(kick_at, str) and line is not thick:  # Slicing keeps places, and not names.
+            kick_at = float(thick.get_table().s[locate(thick, kick_at)])
+        view = _View(line, at, study, kick_at)
         simulation = Simulation(
             line,
             view.beam(),
@@ -117,6 +126,8 @@ class Workbench:
             intensity=study.intensity,
             max_lost=study.max_lost,
             maps=study.maps,
+            delay=plain.delay,
+            kick_at=kick_at,
         )
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None
@@ -139,8 +150,8 @@ class Workbench:
 class _View:
     """A study's beam and tune curve, in the units of one line."""
 
-    def __init__(self, line: xt.Line, at: Place, study: Study) -> None:
-        self._line, self._at, self._study = line, at, study
+    def __init__(self, line: xt.Line, at: Place, study: Study, kick_at: Place = None) -> None:
+        self._line, self._at, self._study, self._kick_at = line, at, study, kick_at
         self._other_plane = "xy".replace(study.plane, "")
         self._beta_gamma = float(line.particle_ref.beta0[0] * line.particle_ref.gamma0[0])
 
@@ -197,8 +208,12 @@ class _View:
             if not emittance:
                 raise InputError(f"a kick of {size.value:g} σ in {plane} needs an emittance there")
             return size.value**2 * emittance / 2
-        beta = self._site.optics.beta(self._site.index, plane)
+        beta = Kicker.at(self._site, self._kick_at if size.unit == "rad" else None).beta(plane)
         return size.value**2 * (beta if size.unit == "rad" else 1 / beta) / 2
+
+
+def _frequency(line: xt.Line) -> float:
+    return reference_speed(line) / (line.get_length() or 1.0)
 
 
 def in_ring(study: Study, revolution_frequency: float) -> Study:
@@ -212,7 +227,7 @@ def in_ring(study: Study, revolution_frequency: float) -> Study:
         if key in _TURN_KEYS and not value <= MAX_TURNS:
             raise InputError(f"{key} = {given} is past the limit of {MAX_TURNS:,} turns")
         whole = {"rise_time": math.ceil, "max_turns": math.floor}.get(key, round)  # Inwards.
-        return max(1, whole(value)) if key in _TURN_KEYS else value
+        return max(int(key != "delay"), whole(value)) if key in _TURN_KEYS else value
 
     changes = {key: plain(key, x) for key, x in study.given().items() if key in _TIMED_KEYS}
     changes["ring_error"] = {kind: plain(kind, size) for kind, size in study.ring_error.items()}
@@ -223,6 +238,7 @@ def errors_of(plain: Any) -> tuple[Errors, Errors]:
     """The range that a pulse must stand, and the real ring's. The study must be `in_ring`."""
     sizes, period = (plain.tune_error, plain.omega2_error, plain.kick_error), plain.ripple_period
     stated = Errors(*sizes, ripple=plain.ripple_error, ripple_period=period)
+    stated = replace(stated, first_kick=plain.first_kick_error, phase=plain.phase_error)
     return stated, Errors(**plain.ring_error, ripple_period=period)
 
 
@@ -236,6 +252,8 @@ def plan_for(study: Study, simulation: Simulation, as_saved: bool = False) -> Pl
         parameters = protocol_parameters(in_ring(study, ring.revolution_frequency))
         pulse = goal.protocol(simulation, study.protocol, **parameters)
     plan = simulation.plan(pulse)
+    if mistimed := simulation.mistimed(pulse):
+        warnings.warn(mistimed, stacklevel=2)
     if study.sideband not in (0, plan.sideband):
         raise InputError(
             f"{study.schedule} is a waveform on sideband {plan.sideband}; drop sideband"

@@ -51,6 +51,9 @@ def resolved(study: Study) -> Study:
         raise InputError("detuning is for a ring from numbers; give --lattice simple")
     if study.free_kicks and not study.detuning:
         raise InputError("free_kicks says how a detuning was measured; give --detuning, or drop it")
+    for key in ("kick_at", "first_kick_error", "phase_error"):
+        if key in study.given() and study.delay is None:
+            raise InputError(f"{key} is for a pulse that is locked to its kick; give --delay")
     if built_in == "simple":
         _check_simple(study)
 

@@ -48,13 +48,13 @@ def _above_zero(given: Any, or_zero: bool = False) -> Any:
     return given
 
 
-def _turns(given: Any) -> Any:
+def _turns(given: Any, minimum: int = 1) -> Any:
     if isinstance(given := _in("turns", later=("s",))(given), str):
-        return _above_zero(given)
+        return _above_zero(given, or_zero=not minimum)
     if isinstance(given, float) and not given.is_integer():
         raise ValueError(f"it must be a whole number of turns; for a time write {given:g}s")
     try:
-        return checks.count("it", given, limits.MAX_TURNS)
+        return checks.count("it", given, limits.MAX_TURNS, minimum)
     except InputError as error:
         raise ValueError(str(error)) from None
 
@@ -103,6 +103,7 @@ def _ring_error(given: Any) -> Any:
 
 _RING_ERRORS = {"tune": _in(later=("Hz",)), "omega2": _in("%"), "kick": _in("%")}
 _RING_ERRORS |= {"chromaticity": _in(), "ripple": _in(later=("Hz",)), "ripple_phase": _in("rad")}
+_RING_ERRORS |= {"first_kick": _in("%"), "phase": _in("rad")}
 
 
 def _range(*allowed: str) -> Callable[[Any], Any]:
@@ -186,6 +187,7 @@ Share = Annotated[float, BeforeValidator(_in("%"))]
 Sigmas = Annotated[float, BeforeValidator(_in("sigma"))]
 Kick = Annotated[str, BeforeValidator(_in(later=("sigma", "m", "rad"), bare=False)), _POSITIVE]
 Turns = Annotated[int | str, BeforeValidator(_turns)]
+Delay = Annotated[int | str, BeforeValidator(lambda given: _turns(given, 0))]
 Period = Annotated[float | str, BeforeValidator(_in("turns", later=("s", "Hz"))), _POSITIVE]
 Tune = Annotated[float | str, BeforeValidator(_in(later=("Hz",))), _POSITIVE]
 Slew = Annotated[float | str, BeforeValidator(_in(later=("Hz/s",))), _POSITIVE]
