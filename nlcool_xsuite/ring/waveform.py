@@ -18,6 +18,8 @@ Columns = dict[str, Floats]
 
 _PIECE = 2**16
 _EXCITER_SAMPLES_PER_CYCLE = 128
+_LOCKED_SAMPLES_PER_CYCLE, _LOCKED_SAMPLES = 2048, 2**24
+"""A locked pulse feels the step in phase between a bunch's head and tail. In all it takes these."""
 _SIGNAL_SAMPLES_PER_CYCLE = 8
 
 
@@ -120,7 +122,7 @@ class Waveform:
 
         Args:
             samples_per_turn: By default 128 to a cycle of the signal, since an Exciter holds each
-                sample and does not interpolate.
+                sample and does not interpolate. A locked pulse gets up to 2,048.
             bunch_length: The full length [m], centred on ζ = 0, that the beam never leaves. Only
                 that part of each turn is sampled, which makes the Exciter far smaller. By default
                 the whole turn, which suits any beam.
@@ -131,7 +133,11 @@ class Waveform:
         window = 1.0
         if bunch_length is not None:
             window = min(1.0, checks.positive("bunch_length", bunch_length) / self.circumference)
-        rate = self._rate(samples_per_turn, _EXCITER_SAMPLES_PER_CYCLE * window)
+        per_cycle = _EXCITER_SAMPLES_PER_CYCLE * window
+        if self.drive.schedule.delay is not None:
+            room = _LOCKED_SAMPLES / (self.drive.num_turns * self._cycles)
+            per_cycle = max(per_cycle, min(_LOCKED_SAMPLES_PER_CYCLE * window, room))
+        rate = self._rate(samples_per_turn, per_cycle)
         samples = np.empty(self.drive.num_turns * rate, np.float32)
         for indices in _pieces(len(samples)):
             turn, slot = np.divmod(indices + rate // 2, rate)
