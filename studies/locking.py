@@ -1,7 +1,7 @@
 """Pulses that are locked to the kick, and their replay in stock xtrack.
 
 python -m studies.locking delays|errors|replays|times
-python -m studies.locking real [sps|lhc] [SEED ...]
+python -m studies.locking real|fixed sps|lhc [SEED ...]
 """
 
 import json
@@ -27,8 +27,9 @@ P0 = ring_study("P0", kick="10sigma", max_kick="7urad")
 CASES: list[dict[str, Any]] = [{"delay": turns} for turns in (396, 792, 1583, 16_000)]
 CASES.append({"delay": 0, "max_kick": "1.2urad"})
 _SEEDS = range(5)
+_KNOBS = {"sps": {"kloen52002": -9.956}, "lhc": {"kof.b1": -0.5588}}
 _NATURAL_TIMES = {"sps": 88, "lhc": 178}
-"""At the settings that `auto` takes for a mixed beam [turns]."""
+"""The settings that `auto` takes for a mixed beam, and the natural time there [turns]."""
 
 
 def designs(study: nc.Study) -> list[nc.Result]:
@@ -101,7 +102,16 @@ def times() -> None:
 
 
 def real(name: str, *seeds: str) -> None:
-    study = study_of(name).updated({"free": "auto", "delay": 12 * _NATURAL_TIMES[name]})
+    _real(name, {"free": "auto"}, seeds)
+
+
+def fixed(name: str, *seeds: str) -> None:
+    """Auto may lower the detuning, and so the delay in natural times. Here it stays at 12."""
+    _real(name, {"set": _KNOBS[name]}, seeds)
+
+
+def _real(name: str, changes: dict[str, Any], seeds: tuple[str, ...]) -> None:
+    study = study_of(name).updated(changes | {"delay": 12 * _NATURAL_TIMES[name]})
     for seed in seeds or range(3):
         found, seconds = timed(partial(nc.run_study, study.updated({"seed": seed}), design=True))
         print(

@@ -14,6 +14,7 @@ from ..ring.coordinates import Coordinates, linear_action
 from ..simulation.goal import Score
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
+from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
 from ..tracking.reduced import ReducedModel
 from .room import Room
@@ -113,6 +114,12 @@ class Ranking:
         if turns not in self.pulses or score.cost < self.pulses[turns].score.cost:
             self.pulses[turns] = Pulse(schedule, score)
         return score.cost
+
+    def figures(self, schedule: Schedule, rings: Sequence[Errors]) -> Floats:
+        """The referee's, in each of these rings."""
+        return np.array(
+            [self.goal.figure(x).value for x in self._referee.outcomes(schedule, rings)]
+        )
 
     def _guarded(self, seed: int) -> Coordinates:
         """A small sample would not notice that a drive loses the beam's thin edge."""

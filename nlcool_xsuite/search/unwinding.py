@@ -22,7 +22,8 @@ _LONGEST_STRIDE = 5
 """In natural times, for a beam so thin that it hardly winds."""
 _SHORTEST, _PER_WINDING = 8, 4
 """The first length that suits a winding, in natural times."""
-_TUNES = 15
+_TUNES, _SLOTS, _STERNNESS = 7, 233, 3
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Unwinding:
@@ -38,7 +39,11 @@ class Unwinding:
         self._samples = [ranking.fixed_sample(size) for size in _SAMPLES]
         self._rate = self._subject.resonant.winding_rate
         self._pulses: list[Floats] = []
-        self._delay = 0
+        self._delay, self._rings = 0, ranking.errors.spanned(_TUNES)
+        self._weights = np.array(
+            [1 + 2 * (x.tune / (ranking.errors.tune or 1)) ** 2 for x in self._rings]
+        )
+        """The share of the particles that each ring gets. It grows where a pulse does worst."""
 
     def first_length(self, delay: int) -> int:
         """[turns]"""
@@ -58,10 +63,13 @@ class Unwinding:
     def climb(self, turns: int, rung: int) -> Iterator[float]:
         """Yields the cost of the best pulse of this length, once it is entered."""
         del self._pulses[self._share(_KEPT[min(rung, len(_KEPT) - 1)]) :]
-        sample = 0 if self._effort < 0.5 else 1 if rung < 3 else 2
+        sample = 0 if self._effort < 0.5 else 1 if rung < 3 and not self._rings[1:] else 2
         if self._descend(self._ring.delay or 0, turns, sample, _STEPS[1]):
             costs = [self._ranking.enter(self._form.schedule(each)) for each in self._pulses]
             self._pulses = [self._pulses[i] for i in np.argsort(costs)]
+            if self._rings[1:]:
+                figures = self._ranking.figures(self._form.schedule(self._pulses[0]), self._rings)
+                self._weights *= np.nan_to_num(figures / np.nanmax(figures), nan=1) ** _STERNNESS
             yield min(costs)
 
     def survey(self, windings: Sequence[float]) -> Iterator[tuple[int, float]]:
@@ -92,7 +100,9 @@ class Unwinding:
             return False
         pulses = [form.carried(each, turns, delay - self._delay) for each in self._pulses]
         pulses = pulses or [form.start(turns, self._random) for _ in range(self._share(_STARTS))]
-        rings, samples = self._ranking.errors.spanned(_TUNES), [self._samples[sample]]
+        levels = (np.arange(_SLOTS) * _GOLDEN % 1) * self._weights.sum()
+        rings = [self._rings[n] for n in np.searchsorted(np.cumsum(self._weights), levels)]
+        samples = [self._samples[sample]]
         gradient = Adjoint(self._subject, samples, rings, True, delay).at(form.knots(turns))
 
         def logarithm(flat: Floats) -> tuple[Floats, Floats]:
