@@ -127,7 +127,7 @@ class _Loop:
                 simulation.source = unseen.source = simulation.source._replace(gap=gap)
             tell(remarks(unseen, None, search.best.num_turns), unheard if number else self.notify)
             if problem.verify:
-                search, cut = shortened(search, search.simulation, progress)
+                search, cut = shortened(search, problem.halves(simulation, number)[0], progress)
                 proposal = proposal._replace(search=search)
             self._track(proposal, unseen if problem.verify else unseen.modelled(), cut)
         except KeyboardInterrupt:
