@@ -2,14 +2,13 @@
 //
 // In normalised coordinates the span is F(q, P, pzeta), with p = P + dF/dq and Q = q + dF/dP.
 // Its five derivatives are first summed over the powers of what is known, q and pzeta. That
-// leaves small polynomials in P, in which the first equation is solved by iteration.
+// leaves small polynomials in P, in which the first equation is solved by Newton's method.
 
 enum { BY_Q1, BY_Q2, BY_P1, BY_P2, BY_PZETA, NUM_SLOPES };
 #define MOST_POWERS (MAP_ORDER * (MAP_ORDER + 1) * (MAP_ORDER + 2) / 6)
 #define MOST_SUMS (MAP_ORDER * (MAP_ORDER + 1) / 2)
-#define FEWEST_ITERATIONS 6
 #define MOST_ITERATIONS 24
-#define SETTLED 1e-13  // What is left is no longer symplectic, and would add up.
+#define SETTLED 1e-10  // The step after that leaves only rounding. More would not be symplectic.
 
 typedef struct {
     // From 1, four coordinates and pzeta to four coordinates and a step in zeta.
@@ -50,6 +49,26 @@ INLINED void evaluate(GPUGLMEM MapHead const* head, Slopes const* sum, Vector p[
     }
 }
 
+// Likewise for one slope, with its derivatives by the two momenta.
+INLINED void differentiate(GPUGLMEM MapHead const* head, Slopes const* sum, Vector p[2][CHAINS],
+                           int k, Chains found[3]) {
+    FOR(j, 0, 3) ALL(c) found[j].of[c] = SPREAD(0.0);
+    for (int row = 0; row < head->num_rows; row++) {
+        Slopes const* const last = sum + head->row_lengths[row];
+        Chains inner, rate;
+        ALL(c) inner.of[c] = sum->of[k][c], rate.of[c] = SPREAD(0.0);
+        while (++sum != last) ALL(c) {
+            rate.of[c] = FMA(rate.of[c], p[0][c], inner.of[c]);
+            inner.of[c] = FMA(inner.of[c], p[0][c], sum->of[k][c]);
+        }
+        ALL(c) {
+            found[2].of[c] = FMA(found[2].of[c], p[1][c], found[0].of[c]);
+            found[1].of[c] = FMA(found[1].of[c], p[1][c], rate.of[c]);
+            found[0].of[c] = FMA(found[0].of[c], p[1][c], inner.of[c]);
+        }
+    }
+}
+
 // Move the particles that are within the fitted region. The strays stay as they are. Returns
 // whether there are any.
 APART int take_map(Block* block, GPUGLMEM MapHead const* head, Strays* strays) {
@@ -80,9 +99,20 @@ APART int take_map(Block* block, GPUGLMEM MapHead const* head, Strays* strays) {
         ALL(c) stored->of[c] = sum.of[c];
     }
 
-    FOR(n, 0, FEWEST_ITERATIONS - 1) {
-        evaluate(head, sums, p, BY_Q1, BY_P1, &at);
-        ALL(c) p[0][c] = z[c][PX] - at.of[BY_Q1][c], p[1][c] = z[c][PY] - at.of[BY_Q2][c];
+    // One plain step comes so near that a single Jacobian serves from there on.
+    evaluate(head, sums, p, BY_Q1, BY_P1, &at);
+    ALL(c) p[0][c] = z[c][PX] - at.of[BY_Q1][c], p[1][c] = z[c][PY] - at.of[BY_Q2][c];
+    Chains first[3], second[3];
+    Vector inverse[2][2][CHAINS];
+    differentiate(head, sums, p, BY_Q1, first);
+    differentiate(head, sums, p, BY_Q2, second);
+    ALL(c) {
+        Vector const a = 1 + first[1].of[c], d = 1 + second[2].of[c];
+        Vector const scale = 1 / FMA(a, d, -first[2].of[c] * second[1].of[c]);
+        inverse[0][0][c] = scale * d, inverse[0][1][c] = -scale * first[2].of[c];
+        inverse[1][1][c] = scale * a, inverse[1][0][c] = -scale * second[1].of[c];
+        Vector const u = z[c][PX] - first[0].of[c] - p[0][c], v = z[c][PY] - second[0].of[c] - p[1][c];
+        FOR(k, 0, 2) p[k][c] = FMA(inverse[k][0][c], u, FMA(inverse[k][1][c], v, p[k][c]));
     }
     // A particle that has settled repeats its last step, so its bits do not depend on its neighbours.
     Vector next[2][CHAINS];
@@ -92,7 +122,8 @@ APART int take_map(Block* block, GPUGLMEM MapHead const* head, Strays* strays) {
         evaluate(head, sums, p, BY_Q1, BY_P1, &at);
         any = NO_ALARM;
         ALL(c) {
-            next[0][c] = z[c][PX] - at.of[BY_Q1][c], next[1][c] = z[c][PY] - at.of[BY_Q2][c];
+            Vector const u = z[c][PX] - at.of[BY_Q1][c] - p[0][c], v = z[c][PY] - at.of[BY_Q2][c] - p[1][c];
+            FOR(k, 0, 2) next[k][c] = FMA(inverse[k][0][c], u, FMA(inverse[k][1][c], v, p[k][c]));
             moves[c] = EXCEEDS(next[0][c] - p[0][c], SETTLED) | EXCEEDS(next[1][c] - p[1][c], SETTLED);
             FOR(k, 0, 2) p[k][c] = CHOOSE(moves[c], next[k][c], p[k][c]);
             any |= moves[c] & ~strays->of[c];
