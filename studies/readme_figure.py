@@ -11,12 +11,12 @@ PICTURE = Path(__file__).parents[1] / "docs" / "images" / "idea.png"
 
 
 def main() -> None:
-    study = nc.Study.of({"lattice": "fodo", "kick": "10sigma", "nemitt": "0.2um"})
+    study = nc.Study.of({"lattice": "fodo", "kick": "10sigma", "nemitt": "0.2um", "delay": 500})
     result = nc.run_study(study, design=True)
     figure = Figure(figsize=(9, 2.9), dpi=100, layout="constrained")
     before, pulse, after = figure.subplots(1, 3, width_ratios=(1, 1.35, 1))
     for ax, points, title in (
-        (before, result.points_before, "a kicked beam, decohered"),
+        (before, result.points_before, "500 turns after the kick"),
         (after, result.points_after, f"emittance × {result.cooling_ratio:.2f}"),
     ):
         sigmas = points.conj() / np.sqrt(result.details["emittance"])

@@ -16,6 +16,7 @@ class Checkpoint:
     """A file in which `Simulation.run` saves its state, so that a run can go on after a stop.
 
     The same run, started again, ends with the same particles as one that was never stopped.
+    Through maps it may end with only the same statistics.
 
     Args:
         path: The HDF5 file.

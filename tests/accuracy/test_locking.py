@@ -177,11 +177,11 @@ def test_lockstep_descents_find_rosenbrocks_minimum():
 
 def test_inspect_knows_that_fast_synchrotron_motion_does_not_save_a_spiral():
     """Its blur is Q′σ/Qs, though for an annulus this chromaticity averages out."""
-    keys = {"set": {"dqx": 30, "qs": 0.05}, "max_turns": 600, "effort": 0.02, "t1": 300}
+    keys = {"set": {"dqx": 40, "qs": 0.02}, "max_turns": 600, "effort": 0.02, "t1": 300}
     keys |= {"free": {"set.dqy": [0, 1]}, "delay": DELAY}
-    found = dict(nc.inspect_study(P0.updated(keys)))
-    assert float(found["  blur"].split()[0]) == pytest.approx(2**0.5 * 30 * 5e-4 / 0.05, rel=0.05)
-    assert "blurs the spiral" in found["Decided by"]
+    found = dict(rows := nc.inspect_study(P0.updated(keys)))
+    assert float(found["  blur"].split()[0]) == pytest.approx(2**0.5 * 40 * 5e-4 / 0.02, rel=0.05)
+    assert "to keep the spiral sharp" in str(rows)
 
 
 @pytest.mark.parametrize(
