@@ -142,12 +142,12 @@ def fly(
     num_parts = min(thread_count(threads), num_blocks) if is_split else 1
     # Blocks are dealt out in turn, since neighbours are often alike in their cost.
     places = [np.flatnonzero(np.arange(size) // block % num_parts == n) for n in range(num_parts)]
-    parts = [_Part(table, batch.take(some), num_turns * logged) for some in places]
+    parts = [Part(table, batch.take(some), num_turns * logged) for some in places]
     stride = max(1, _RECORDS_PER_ROUND * num_parts // (max(num_blocks, 1) * block * table.cost))
     stride = num_turns if logged else stride
     for done in range(0, num_turns * bool(size), stride):
         turns = min(stride, num_turns - done)
-        in_threads(partial(_Part.walk, first_turn=batch.turn + done, num_turns=turns), parts)
+        in_threads(partial(Part.walk, first_turn=batch.turn + done, num_turns=turns), parts)
     flight = Flight.merged([part.read() for part in parts], places)
     if logged:
         is_gone = batch.turn + np.arange(num_turns)[:, None, None] > flight.lost_turn
@@ -187,10 +187,10 @@ def _kernel(context: Any, has_maps: bool) -> tuple[Any, int]:
     return vector_kernel(source, "walk", arguments(**kinds), context)
 
 
-class _Part:
+class Part:
     """The blocks of one thread."""
 
-    def __init__(self, table: FusedLattice, batch: Batch, logged: int) -> None:
+    def __init__(self, table: FusedLattice, batch: Batch, logged: int = 0) -> None:
         self._context, self._size, self._logged = batch.context, batch.states.shape[1], logged
         self._kernel, block = _kernel(self._context, table.saved > 0)
         self._width = max(1, -(-self._size // block)) * block
@@ -212,6 +212,11 @@ class _Part:
     def walk(self, first_turn: int, num_turns: int) -> None:
         self._kernel(first_turn=first_turn, num_turns=num_turns, **self._arguments)
         self._context.synchronize()  # Or every round would be queued at once, deaf to Ctrl-C.
+
+    def views(self) -> tuple[Floats, Integers, Integers]:
+        """On the host: the states, and the turns and places of losses, which may be written."""
+        states, *lost = (self._arguments[name] for name in Flight._fields[:3])
+        return states.reshape(len(STATES), -1), lost[0], lost[1]
 
     def read(self) -> Flight:
         arrays = (self._arguments[name] for name in Flight._fields)

@@ -82,6 +82,11 @@ class Maps:
         self.by_element = int(self._exposed.states.shape[1] * voyage.care)
 
     @property
+    def exposed_ids(self) -> Integers:
+        """Those that go through the elements."""
+        return self._order[: self.by_element]
+
+    @property
     def summary(self) -> dict[str, Any]:
         maps = self.mapped.maps
         figures = {"number": len(maps), "order": max(each.order for each in maps)}

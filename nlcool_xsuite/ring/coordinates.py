@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..base.arrays import Complexes, Floats
+from ..base.arrays import Complexes, Floats, Integers
 
 
 class Coordinates(NamedTuple):
@@ -50,3 +50,12 @@ def surviving_mean(values: Floats, weights: Floats | None = None) -> float:
     weights = np.ones(values.shape) if weights is None else weights
     total = weights[alive].sum()
     return float((values[alive] * weights[alive]).sum() / total) if total else np.nan
+
+
+def coherent_share(beam: Coordinates, labels: Integers | None) -> float:
+    """Of the action, that which each bunch's centroid holds."""
+    labels = np.zeros(beam.size, int) if labels is None else labels
+    weights, points = beam.weight * np.isfinite(beam.driven), np.nan_to_num(beam.driven)
+    totals, *sums = (np.bincount(labels, weights * x) for x in (1, points.real, points.imag))
+    coherent = np.sum(np.square(sums) / np.where(totals, totals, 1))
+    return float(coherent / 2 / (weights @ linear_action(points) or np.inf))

@@ -75,6 +75,11 @@ class FirstKick(NamedTuple):
     """In the driven plane [rad]."""
 
     @staticmethod
+    def ideal(action: float, other_action: float) -> "FirstKick":
+        """At the start of the line."""
+        return FirstKick(-np.sqrt(2 * np.array([0, action, 0, other_action, 0, 0])), np.eye(6))
+
+    @staticmethod
     def seen_in(beam: Coordinates) -> "FirstKick":
         """For particles that stand as they are. It is their centroid."""
         return FirstKick(np.average(_rows(beam), axis=1, weights=beam.weight), np.eye(6))

@@ -1,0 +1,1 @@
+"""What a bunch does to itself, and what a damper does to it."""
