@@ -32,7 +32,7 @@ FORMAT_VERSION = 4
 FILE_NAMES = (
     *("schedule.json", "waveform.csv", "beam.h5", "losses.csv", "overview.png", "study.toml"),
     *("lattice.madx", "lattice.json", "tolerance.csv", "tolerance.png", "animation.gif"),
-    *("report.html", "settings.png", "settings.str", "tune_curve.csv"),
+    *("report.html", "settings.png", "settings.str", "tune_curve.csv", "wake.dat"),
     "summary.json",  # Last, so that a folder that has it is whole.
 )
 
@@ -126,6 +126,7 @@ def load_result(folder: str | Path) -> Result:
             ring_error=Errors(**summary.get("ring_error", {})),
             not_modelled=summary.get("not_modelled", ()),
             safety=Deferred(None, summary.get("safe_tune_error")),
+            rival=Deferred(None, summary.get("damper_ratio")),
             own_collimators=summary.get("collimators", ()),
             settings={k.removeprefix("set."): x for k, x in summary.get("settings", {}).items()},
             **hdf5.read_group(file["normalised"]),

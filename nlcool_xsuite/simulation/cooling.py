@@ -95,6 +95,8 @@ class Cooling(Goal):
         yield "  Liouville floor", f"{summary['liouville_floor']:.4f}"
         if ring.delay is not None:
             yield "  mixed floor", f"{summary['mixed_floor']:.4f}, for a pulse that is not locked"
+        if (rival := summary["damper_ratio"]) is not None:
+            yield "  a damper", f"{rival:.4f} at best, with the same kicker and time"
         for label, action in (("Emittance before", before), ("  after", before * ratio)):
             size = show((action * ring.beta) ** 0.5, "m")
             yield label, f"{show_emittance(ring, action)}; rms size {size}"

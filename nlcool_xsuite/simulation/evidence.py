@@ -35,10 +35,18 @@ class Case(NamedTuple):
 
 
 def of_tracking(
-    goal: Goal, cases: Sequence[Case], undriven: Undriven, swings: Floats, has_control: bool = True
+    goal: Goal,
+    cases: Sequence[Case],
+    undriven: Undriven,
+    swings: Floats,
+    has_control: bool = True,
+    is_whole: bool = False,
 ) -> Evidence:
-    """`swings` is the largest |δ| of each particle."""
-    losses, checks = [_loss(case, undriven, swings) for case in cases], _checks(goal, cases)
+    """`swings` is the largest |δ| of each particle. A bunch `is_whole` if it acts on itself."""
+    losses, checks = (
+        [_loss(case, undriven, swings, is_whole) for case in cases],
+        _checks(goal, cases),
+    )
     size = int(np.isfinite(cases[0].outcome.before).sum())
     return Evidence(
         size, losses, checks + ([_controlled(goal, cases[0], undriven)] if has_control else [])
@@ -87,12 +95,15 @@ def _gain(goal: Goal, outcome: Outcome, other: Outcome, against: str = "") -> Ch
     return Check(name, change, -_LEAST_GAIN, Fault.NO_GAIN, complaint, slack, remedy)
 
 
-def _loss(case: Case, undriven: Undriven, swings: Floats) -> Loss:
+def _loss(case: Case, undriven: Undriven, swings: Floats, is_whole: bool) -> Loss:
     lost = case.outcome.is_lost
     if not (count := int(lost.sum())):
         return Loss(case.outcome.chance(lost), 0, 0, "")
     again = lost & (np.cumsum(lost) % -(-count // _MOST_RETRACKED) == 0)
-    own = int(count * undriven(again, case.errors).is_lost.sum() // again.sum())
+    if is_whole:  # Other particles may be lost in their place.
+        own = min(count, int(undriven(np.ones_like(lost), case.errors).is_lost.sum()))
+    else:
+        own = int(count * undriven(again, case.errors).is_lost.sum() // again.sum())
     facts = [f"{'They' if own == count else own} are lost with no drive too"] if own else []
     remedy = "action, or weaker sextupoles or octupoles"
     if (typical := np.median(swings[lost])) > max(np.nanquantile(swings, _EDGE), 1e-9):

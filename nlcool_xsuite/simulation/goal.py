@@ -150,7 +150,10 @@ class Goal(ABC):
 
     def score(self, evaluator: Evaluator, schedule: Schedule, rings: Sequence[Errors]) -> Score:
         seconds = schedule.num_turns / evaluator.simulation.ring.revolution_frequency
-        outcomes = evaluator.outcomes(schedule, rings)
+        return self.rated(evaluator.outcomes(schedule, rings), seconds)
+
+    def rated(self, outcomes: Sequence[Outcome], seconds: float) -> Score:
+        """By the worst of them."""
         worst = max(outcomes, key=lambda outcome: float(self.cost(outcome, seconds)))
         cost = float(self.cost(worst, seconds))
         lost = worst.lost_share * (cost >= FAILURE)

@@ -11,20 +11,24 @@ import xtrack as xt
 from ..backend import raw
 from ..base.exceptions import CoolingError
 from ..base.progress import Progress, silent
-from ..beams.replicas import replica_labels
 from ..drive.plan import Plan
 from ..lattice.operations import Unmapped
+from ..ring.coordinates import linear_action
 from ..ring.measurement_copy import collimators
 from ..tracking.charge import scaled
 from ..tracking.errors import Errors
-from ..tracking.line import LineModel, LineRun
+from ..tracking.line import LineModel
+from ..tracking.line_run import LineRun
 from ..tracking.recording import KEPT_PARTICLES, Store, empty_history, record
 from ..tracking.run_key import run_key
 from .confirming import confirmed
-from .result import Result, find_losses
+from .result import Held, Result, find_losses
 
 if TYPE_CHECKING:
     from .simulation import Simulation
+
+_HELD = 20
+"""Natural times for which a bunch with collective forces is tracked on after the pulse."""
 
 
 class Scenario(NamedTuple):
@@ -40,7 +44,7 @@ class Scenario(NamedTuple):
 
 
 def play(plan: Plan, scenario: Scenario, *, needs_maps: bool = False, **options: Any) -> Result:
-    """With no verdict yet. The options are those of `Simulation.run`.
+    """With no verdict yet. The options are those of `Simulation.run`, and whether it `holds` on.
 
     Where maps fail the elements take over, unless the sample is so large that it `needs_maps`.
     """
@@ -68,18 +72,21 @@ def _played(
     progress: Progress = silent,
     checkpoint: Store | None = None,
     refuse_unfitted: bool = False,
+    holds: bool = False,
 ) -> Result:
     simulation, particles, errors, charge = scenario
     inputs, before = simulation.inputs, simulation.checked(particles)
     schedule, kicked = inputs.ring.schedule_of(plan), before
     if errors.first_kick and inputs.kick:
         kicked = inputs.kick.stronger_for(simulation.optics, before, errors.first_kick)
-    start, delay = simulation.optics.normalise(kicked), inputs.ring.delay or 0
+    start, delay = simulation.optics.normalise(kicked), simulation.wait
     model, felt = simulation.engine.meeting(replace(errors, first_kick=0.0), schedule, inputs.ring)
     model, details = confirmed(simulation, model, felt, start)
     history = empty_history(before, felt.num_turns, stride, kept_particles, delay)
     checkpoint = checkpoint if simulation.is_element_by_element else None
     bunch = scaled(kicked, factor := simulation.source.weighing(before, charge))
+    labels = simulation.labels(start.size)
+    model = model.bunched(labels) if isinstance(model, LineModel) else model
     cause = simulation.why_no_maps(start.size, delay + felt.num_turns)
     if isinstance(model, LineModel) and not cause:
         model = model.mapping(inputs.ring, bunch, delay + felt.num_turns)
@@ -113,13 +120,20 @@ def _played(
         details=details | {"emittance": simulation.emittance, "sees_losses": model.sees_losses},
         collimation=simulation.collimation,
         ring_error=errors,
-        replicas=replica_labels(start.size, simulation.replicas),
+        replicas=labels,
         own_collimators=own,
         mapped=0 if by_element is None else start.size - by_element,
         doubt_of_maps=doubt,
         mixed_floor=simulation.mixed_floor,
         maps_failed=simulation.maps and bool(simulation.unmapped),
     )
+    if holds and inputs.charge:
+        run.advance(turns := int(np.ceil(_HELD * inputs.ring.natural_time)))
+        later, outcome = run.normalised(), result.outcome
+        other = outcome._replace(
+            before=linear_action(start.other), after=linear_action(later.other)
+        )
+        result = replace(result, held=Held(turns, outcome._replace(after=later.actions), other))
     if result.lost and model.needs_fit and refuse_unfitted:
         raise CoolingError(
             f"{result.lost} particles pass the action {details['model_reach']:.3g} m, beyond "

@@ -44,6 +44,8 @@ class Finding:
 def probe(plan: Plan, scenario: Scenario) -> Finding | None:
     """Track some of the beam as it is, and as far out as a reduced model takes each particle."""
     (simulation, particles, errors, _), inputs = scenario, scenario.simulation.inputs
+    if simulation.settled:  # The models take the beam as its charge leaves it.
+        particles = (simulation := simulation.uncharged).particles(_MOST_PARTICLES)
     budget = _WORK / inputs.site.motion.cost / 2
     turns = int(np.clip(budget / 64, 128, _TURNS))
     size = int(np.clip(budget / turns, 16, _MOST_PARTICLES))

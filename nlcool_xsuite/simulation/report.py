@@ -28,6 +28,15 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
     how = summary.get("tracker") or (f"steps of {step:.3g} turns" if step else "")
     model = f"model {summary['model']}{how and f' ({how})'}"
     yield "Tracked", f"{summary['particles']:,} particles, {model}"
+    if own := summary.get("collective"):
+        yield "Collective", f"{_forces(own)}; {summary['collective_pace']}"
+        wait = (
+            f", {own['settling_turns']:,} turns after the kick" if "settling_turns" in own else ""
+        )
+        yield (
+            "  at the start",
+            f"the centroid holds {summary['coherent_share']:.0%} of the action{wait}",
+        )
     if maps := summary.get("maps"):
         count = f"{maps['number']} of up to order {maps['order']}, with {maps['terms']} terms"
         yield "Maps", f"{count}; {_misses(maps)}, and the tunes by {maps['tune_error']:.1e}"
@@ -35,6 +44,14 @@ def set_up_rows(summary: dict[str, Any], ring: Ring, waveform: Waveform) -> Rows
         yield "Maps", note.replace("No maps were used", "none").removesuffix(".")
     elif fit := summary.get("fast_model_fit"):  # As results up to version 3 have it.
         yield "Fast model", f"{_misses(fit)}, and {fit['tune_error']:.1e} of the tune shift"
+
+
+def _forces(own: dict[str, Any]) -> str:
+    names = {"space_charge": "space charge", "wake": "the wake"}
+    shifts = " and ".join(f"{own[key]:+.2g} by {name}" for key, name in names.items() if own[key])
+    texts = [f"{own['intensity']:.3g} particles shift the tune {shifts}"] if shifts else []
+    texts += [f"a damper of {own['damping_time']:,.0f} turns"] if own["damping_time"] else []
+    return ", and ".join(texts)
 
 
 def _misses(fit: dict[str, float]) -> str:
@@ -67,10 +84,14 @@ def worst(summary: dict[str, Any], key: str) -> float | None:
 
 def comparison_rows(summary: dict[str, Any], key: str, theory: float | None) -> Rows:
     """What stands beside the figure of merit."""
+    own = summary.get("collective", {})
     for label, value, remark in (
         ("theory", theory, ""),
         ("model", summary.get("expected") if "tracker" in summary else None, ""),
         ("at half the step", summary.get("at_half_step"), ""),
+        ("worst phase", own.get("worst_phase"), " of the pulse against the bunch"),
+        ("finer grid", own.get("finer"), ", with more particles in a bunch"),
+        ("later", own.get("held"), f", {own.get('held_turns', 0):,} turns after the pulse"),
         ("worst case", worst(summary, key), " within the stated errors"),
     ):
         if value is not None:

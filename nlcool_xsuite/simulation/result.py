@@ -21,7 +21,7 @@ from ..drive.mapping import Drive
 from ..drive.plan import Plan
 from ..drive.protocols import PROTOCOLS
 from ..drive.schedule import Schedule
-from ..ring.coordinates import linear_action
+from ..ring.coordinates import Coordinates, coherent_share, linear_action
 from ..ring.diagnostics import Diagnostics
 from ..ring.measuring import Ring
 from ..ring.waveform import Waveform
@@ -41,6 +41,15 @@ class Losses(NamedTuple):
     particle_id: Integers
     turn: Integers
     element: list[str]
+
+
+class Held(NamedTuple):
+    """A beam that was tracked on, for so many turns after the pulse."""
+
+    turns: int
+    outcome: Outcome
+    other: Outcome
+    """The other plane's, from the very start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +84,8 @@ class Result:
         doubt_of_maps: Why those may have missed losses, or "". A verdict is never left with one.
         maps_failed: Whether maps were tried, and the elements had to take over.
         mixed_floor: The lowest ratio for a pulse that is not locked to the beam's phase.
+        held: With collective forces, the `outcome` some `turns` after the pulse. It is not stored.
+        rival: Gives `damper_ratio`.
     """
 
     model: str
@@ -103,6 +114,8 @@ class Result:
     doubt_of_maps: str = ""
     maps_failed: bool = False
     mixed_floor: float | None = None
+    held: Held | None = None
+    rival: Callable[[], float | None] = Deferred(None)  # noqa: RUF009
 
     @property
     def verdict(self) -> str:
@@ -113,6 +126,17 @@ class Result:
     def safe_tune_error(self) -> Sequence[float] | None:
         """The lowest and highest tune error at which every limit holds. It takes more tracking."""
         return self.safety()
+
+    @property
+    def damper_ratio(self) -> float | None:
+        """What the best plain damper would reach with the same kicker, in the same time."""
+        return self.rival()
+
+    @property
+    def coherent_share(self) -> float:
+        """The share of the action that the bunch's centroid holds as the pulse starts."""
+        beam = Coordinates.of(self.points_before)._replace(weight=self.outcome.weights)
+        return coherent_share(beam, self.replicas if "collective_pace" in self.details else None)
 
     @property
     def sees_losses(self) -> bool:
@@ -148,7 +172,7 @@ class Result:
         ids, weights, turns = (raw.read(self.before, name)[slots] for name in names)
         lost = np.searchsorted(ids, self.losses.particle_id)
         lost_at, is_collimated = np.full(len(ids), np.nan), np.zeros(len(ids), bool)
-        elapsed = np.maximum(self.losses.turn - turns[lost] - (self.ring.delay or 0), 0)
+        elapsed = np.maximum(self.losses.turn - turns[lost] + self.history.turns[0], 0)
         lost_at[lost] = elapsed / self.schedule.num_turns
         is_collimated[lost] = [name in self.collimators for name in self.losses.element]
         before, after = linear_action(self.points_before), linear_action(self.points_after)
@@ -265,6 +289,8 @@ class Result:
             "liouville_floor": self.liouville_floor,
             "mixed_floor": self.mixed_floor or self.liouville_floor,
             "delay_turns": self.ring.delay,
+            "coherent_share": self.coherent_share,
+            "damper_ratio": self.damper_ratio,
             "lost": self.lost,
             "particles": len(self.points_before),
             "particles_by_element": self.particles_by_element,
@@ -332,6 +358,7 @@ def joined(first: Result, second: Result) -> Result:
     return replace(
         first,
         grew=True,
+        held=first.held and second.held and _both(first.held, second.held),
         mapped=first.mapped + second.mapped,
         doubt_of_maps=first.doubt_of_maps or second.doubt_of_maps,
         replicas=np.append(labels, labels.max() + 1 + second.outcome.replicas),
@@ -348,6 +375,14 @@ def joined(first: Result, second: Result) -> Result:
             places + more.element,
         ),
     )
+
+
+def _both(first: Held, second: Held) -> Held:
+    def both(own: Outcome, more: Outcome) -> Outcome:
+        more = more._replace(replicas=own.replicas.max() + 1 + more.replicas)
+        return Outcome._make(map(np.append, own, more))
+
+    return Held(first.turns, *map(both, first[1:], second[1:]))
 
 
 def find_losses(before: xt.Particles, after: xt.Particles, names: list[str]) -> Losses:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
+from ..tracking.rival import damper_ratio
 from .evidence import Case, of_model
 from .limits import Range
 from .playing import Scenario, play
@@ -21,7 +23,7 @@ from .result import Result, joined
 from .verdict import Fault, Status, stands
 from .verifying import Trial, fitting
 
-_SEED, _FEWEST = 2**51 + 2, 256
+_SEED, _FEWEST, _FEWEST_CHARGED = 2**51 + 2, 256, 4096
 _MARGIN = 1.7
 """In standard errors, which is about 95 % confidence."""
 _LADDER, _RUNGS = np.geomspace(0.002, 1, 12), np.linspace(0, 1, 6)[1:-1]
@@ -32,6 +34,7 @@ RETREATS = np.array([0.9, 0.65, 0.45, 0.3, 0.15])
 def modelled_range(trial: Trial, rise: float, share: int = 2) -> tuple[float, Range | None]:
     """The figure, and the range in which it rises by at most so much and the limits hold."""
     (subject, plan, limits, real), goal, ring = trial, trial.subject.goal, trial.subject.ring
+    subject = subject.uncharged
     sample = subject.optics.normalise(subject.particles(goal.usual_particles // share, _SEED + 1))
     evaluator, pulse = Evaluator(subject, sample), ring.schedule_of(plan)
     (nominal,) = evaluator.outcomes(pulse, real=real)
@@ -54,7 +57,16 @@ def modelled_range(trial: Trial, rise: float, share: int = 2) -> tuple[float, Ra
 
 
 def with_safety(trial: Trial, result: Result) -> Result:
-    return replace(result, safety=Deferred(lambda: _safe_range(trial, result)))
+    safety = Deferred(partial(_safe_range, trial, result))
+    return replace(result, safety=safety, rival=Deferred(partial(_rival, trial, result)))
+
+
+def _rival(trial: Trial, result: Result) -> float | None:
+    with suppress(NlcoolError):
+        if result.goal.has_floor:
+            kick = trial.limits.max_kick or result.drive.peak_kick
+            return damper_ratio(trial.subject.uncharged, result.schedule.num_turns, kick)
+    return None
 
 
 @stage("Finding the safe tune error")
@@ -71,7 +83,10 @@ def _safe_range(trial: Trial, result: Result) -> Range:
     subject = subject if result.mapped else subject.by_elements("the verdict has none")
     size = len(result.points_before)  # A cooling's limits show in a far smaller sample.
     size //= 1 if result.collimation else max(2, subject.map_gain(plan.drive.num_turns) // 2)
-    size, trial = max(size, _FEWEST), trial._replace(subject=subject)
+    size, trial = (
+        max(size, _FEWEST_CHARGED if subject.inputs.charge else _FEWEST),
+        trial._replace(subject=subject),
+    )
     most = fitting(subject, plan.drive.num_turns) * isinstance(subject.beam, Beam)
     nominal, batches = goal.figure(result.outcome), range(int(np.clip(most / size / 2, 1, 4)))
     # What the verdict has shown needs no more tracking, unless the figure has a limit too.

@@ -14,13 +14,15 @@ import xtrack as xt
 from ..backend import raw
 from ..backend.contexts import make_context, thread_count
 from ..base import checks
-from ..base.arrays import Floats
+from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
 from ..base.progress import Progress, silent
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
-from ..beams.replicas import REPLICAS
+from ..beams.replicas import REPLICAS, replica_labels
+from ..collective.charge import GOLDEN, Charge, Forces, Sizes
+from ..collective.grid import FINE
 from ..drive.plan import Plan, following
 from ..drive.protocols import PaperProtocol
 from ..drive.schedule import Schedule, check_schedule, checked_delay
@@ -46,10 +48,12 @@ from .limits import Limits
 from .playing import Scenario, play
 from .result import Result
 from .safety import with_safety
+from .settling import Settled, settle, stand_in
 from .verifying import Trial, fitting
 
 _SAMPLE = 4096
 _MAPPED_PARTICLES, _MOST_DOUBLINGS = 16384, 5
+_BUNCHES, _FEWEST_BUNCHES, _BUNCH = 8, 4, 2048
 _LOCKED_PARTICLES, _CHEAP = 4096, 400
 _USUAL_NATURAL_TIMES = 2000
 
@@ -73,8 +77,8 @@ class Simulation:
         threads: How many to use. By default one for each core. The result does not depend on it.
         collimation: Puts a collimator at the dipole, to clean a halo. By default it cools.
         tune_curve: A known drift or ripple of the ring's tune. By default there is none.
-        intensity: The population of a bunch [particles], which collective elements then feel,
-            and from which space charge is estimated. By default it is left out.
+        intensity: The population of a bunch [particles], or of a coasting beam, which then acts on
+            itself. By default it has no charge.
         max_lost: The share of the beam that may lie beyond the ring's aperture, and the default for
             `run`. By default none may.
         maps: Whether the model "line" takes most particles through symplectic maps, where those
@@ -83,6 +87,11 @@ class Simulation:
             kick. A kicked `Beam` is then the real bunch, and your own particles start as they
             stand. By default the beam has decohered, and no phase is known.
         kick_at: The first kicker's place, given as `at` is. By default the dipole's.
+        space_charge: Whether that of the intensity is tracked. By default True.
+        wake: One of xwakes' wakes, for the ring's mean β. Its dipolar and quadrupolar parts act
+            within the bunch. By default there is none.
+        damping_time: That of a damper in both planes [turns]. It is on from the kick with a delay,
+            and otherwise from the start of the pulse. By default there is none.
     """
 
     def __init__(
@@ -105,7 +114,11 @@ class Simulation:
         maps: bool = True,
         delay: int | None = None,
         kick_at: Place = None,
+        space_charge: bool = True,
+        wake: Any = None,
+        damping_time: float | None = None,
     ) -> None:
+        forces = Forces(intensity, space_charge, wake, damping_time).checked()
         kind, delay = model_named(model), checked_delay(delay)
         _check_lock(beam, kind, delay, kick_at)
         self.maps, self.unmapped = maps, "" if maps else "they were not asked for"
@@ -148,6 +161,79 @@ class Simulation:
         """Of the ratio, for a pulse that knows nothing of the beam's phase."""
         is_mixed = delay is None
         self.liouville_floor = self.mixed_floor if is_mixed else self.beam.locked_floor(ring.tori)
+        self._charge(self._forces(forces))
+
+    def _forces(self, forces: Forces) -> Charge | None:
+        """A line with collective elements of its own is taken to have all its space charge."""
+        if not self.model_kind.sees_losses:
+            if forces.wake is not None or forces.damping_time:
+                raise InputError(f"the model {self.model!r} has no wake or damper; use 'line'")
+            return None
+        if not (forces.intensity or forces.damping_time):
+            return None
+        forces = forces._replace(space_charge=forces.space_charge and not self.source.collective)
+        return Charge.acting(forces, self.optics, Sizes.of(self.inputs.beam, self.source.unkicked))
+
+    def _charge(self, charge: Charge | None) -> None:
+        """Give the beam these forces, and find what its kick then makes of it."""
+        self.settled: Settled | None = None
+        self._stand_in: dict[Any, Simulation] = {}
+        if not charge:
+            return
+        self.inputs = replace(self.inputs, charge=charge)
+        self.replicas = 1 if self.source.collective else min(self.replicas, _BUNCHES)
+        if self.source.unkicked and (charge.is_charged or self.ring.delay):
+            self.settled = settle(self)
+            self.mixed_floor = self.uncharged.beam.floor(self.ring.tori)
+            if self.ring.delay is None:
+                self.liouville_floor = self.mixed_floor
+
+    def with_charge(self, charge: Charge | None) -> "Simulation":
+        """Internal: with these collective forces."""
+        twin = self.varied(charge=None)
+        twin.source = twin.source._replace(intensity=(charge and charge.intensity) or None)
+        twin._charge(charge)
+        return twin
+
+    def finer(self) -> "Simulation":
+        """Internal: with a finer grid, shorter steps and larger bunches for those forces."""
+        assert self.inputs.charge
+        twin = self.varied(charge=replace(self.inputs.charge, grid=FINE))
+        twin.replicas = -(-self.replicas // 2)
+        return twin
+
+    @property
+    def is_charged(self) -> bool:
+        """Internal: whether the beam acts on itself."""
+        return bool(self.inputs.charge and self.inputs.charge.is_charged)
+
+    @property
+    def uncharged(self) -> "Simulation":
+        """Internal: what the reduced models take in this one's place."""
+        if not self.inputs.charge:
+            return self
+        if not self.settled:
+            return stand_in(self)
+        if (key := (self.sideband, self.inputs.ceiling)) not in self._stand_in:
+            self._stand_in[key] = twin = stand_in(self)
+            twin.settled, twin.replicas = None, 1
+        twin = copy(self._stand_in[key])
+        twin.mixed_floor, twin.liouville_floor = self.mixed_floor, self.liouville_floor
+        return twin
+
+    @property
+    def wait(self) -> int:
+        """Internal: the turns that are tracked before the pulse."""
+        return self.settled.turns if self.settled else self.ring.delay or 0
+
+    def labels(self, num_particles: int) -> Integers | None:
+        """Internal: each particle's replica, if there are several."""
+        return replica_labels(num_particles, self._count(num_particles))
+
+    def _count(self, num_particles: int) -> int:
+        """Of replicas. One that is a whole bunch needs many particles."""
+        most = max(_FEWEST_BUNCHES, num_particles // _BUNCH) if self.inputs.charge else np.inf
+        return int(min(self.replicas, most))
 
     setting = property(attrgetter("inputs"), doc="Internal: an earlier name of `inputs`.")
 
@@ -277,7 +363,8 @@ class Simulation:
 
     def modelled(self) -> "Simulation":
         """Internal: this simulation, with `reduced` in place of element-by-element tracking."""
-        return self.varied(model=self.reduced.name if self.is_element_by_element else None)
+        own = self.uncharged
+        return own.varied(model=own.reduced.name if own.is_element_by_element else None)
 
     def in_fused_model(self) -> "Simulation":
         """Internal: this simulation, with the fast model in place of tracking the elements."""
@@ -318,8 +405,15 @@ class Simulation:
         if isinstance(self.beam, GivenBeam):
             return self.beam.particles(num_particles, seed)
         size = self.affordable(num_turns) if num_particles is None else num_particles
-        how = self.judged, self.replicas, self.model_kind.sees_losses, self.inputs.kick
-        sample = self.beam.replicated(self.optics, self.ring.tori, size, seed, *how)
+        tori, count, kick = self.ring.tori, self._count(size), self.inputs.kick
+        is_fresh = not kick and self.is_charged and self.beam.kind == "kicked"
+        kick = FirstKick.ideal(self.beam.action, self.beam.action_other) if is_fresh else kick
+        how = self.judged, count, self.model_kind.sees_losses, kick
+        sample = self.beam.replicated(self.optics, tori, size, seed, *how)
+        if is_fresh:  # Each bunch meets the pulse at another phase.
+            labels = self.labels(size)
+            phases = (seed * GOLDEN % 1 + (0 if labels is None else labels)) / count
+            sample = tori.join(sample.driven * np.exp(2j * np.pi * phases), sample.other, sample)
         return self.optics.particles(sample)
 
     def affordable(self, num_turns: int | None = None) -> int:
@@ -331,6 +425,8 @@ class Simulation:
         usual = max(usual, min(usual * self.map_gain(turns), _MAPPED_PARTICLES))
         if self.ring.delay is not None and most > _CHEAP * _LOCKED_PARTICLES:
             usual = max(usual, _LOCKED_PARTICLES)  # A thin tail holds much of what is left.
+        if self.inputs.charge:
+            return int(np.clip(2 ** np.floor(np.log2(most)), _BUNCH, _BUNCHES * _BUNCH))
         return int(np.clip(2 ** np.floor(np.log2(most)), 64, usual))
 
     def final_actions(
@@ -354,8 +450,8 @@ class Simulation:
 
     def warn_of_omissions(self) -> None:
         """Internal: warn of what acts in the line and not in its reduced model."""
-        if self.left_out:
-            omitted = " and ".join(self.left_out)
+        if left_out := self.left_out + ["the collective forces"] * bool(self.inputs.charge):
+            omitted = " and ".join(left_out)
             warnings.warn(f"the {self.reduced.name} model leaves out {omitted}", stacklevel=3)
 
     def run(

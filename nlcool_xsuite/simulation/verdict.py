@@ -36,6 +36,7 @@ class Fault(StrEnum):
     CORE_LOST = auto()
     CORE_GROWTH = auto()
     LOSS_RATE = auto()
+    UNSTABLE = auto()
     WORSE_THAN_MODEL = auto()  # Only stored results have this one.
 
 

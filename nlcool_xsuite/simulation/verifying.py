@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,6 +24,7 @@ from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
 from ..tracking.line import FastModel
 from ..tracking.uncovered import not_modelled
+from . import holding
 from .confirming import model_gap
 from .evidence import Case, of_model, of_tracking
 from .limits import Limits
@@ -48,7 +49,7 @@ _UNCHECKED = "the check against every element, which the model 'line' makes"
 
 def fitting(subject: "Simulation", num_turns: float) -> float:
     """The particles that take a few minutes on two cores."""
-    work = subject.inputs.site.motion.cost * (num_turns + (subject.ring.delay or 0))
+    work = subject.inputs.site.motion.cost * (num_turns + subject.wait)
     return _WORK * subject.map_gain(num_turns) / work
 
 
@@ -86,15 +87,24 @@ class Trial(NamedTuple):
         most = min(_MOST_WORK * fitting(subject, turns * (1 + len(rings))), _MOST_PARTICLES)
         most *= batch is None and isinstance(subject.beam, Beam)
         batch = subject.particles(size, seed, turns) if batch is None else batch
+        finer = None
         for number in count():
             options["checkpoint"] = store and store.part("sample", number)
             played = partial(play, plan, needs_maps=True)
-            runs = [played(Scenario(subject, batch, real), **options)]
+            runs = [played(Scenario(subject, batch, real), holds=True, **options)]
             with stage("Tracking across the errors"):
                 runs += [played(Scenario(subject, batch, x), stride=2**26) for x in rings]
             first, *_ = results = list(map(joined, results, runs)) if results else runs
             found, details = self.evidence(results), _worst_cases(results)
-            if not found.model:
+            if subject.inputs.charge:
+                finer = finer or (self._finer(first, seed) if subject.is_charged else None)
+                doubts = holding.unconverged(first, finer) if finer else []
+                found = holding.weighed(found, first)._replace(
+                    neglected=[*found.neglected, *doubts]
+                )
+                details["collective"] = holding.account(subject, first, finer)
+                details["lost_undriven"] = found.losses[0].undriven
+            elif not found.model:
                 details |= {"lost_undriven": found.losses[0].undriven} | model_gap(subject, first)
             elif met := probe(plan, Scenario(subject, first.before, real)):
                 details["probe"] = {"action": met.obstacle.action, "undriven": met.is_undriven}
@@ -111,6 +121,14 @@ class Trial(NamedTuple):
                 return
             batch = subject.particles(more, (seed + (number + 1) * 2**44) % 2**52, turns)
 
+    @stage("Tracking on a finer grid")
+    def _finer(self, first: Result, seed: int) -> Result:
+        """With half as many bunches of twice the particles. The user's own stay as they are."""
+        subject = self.subject.finer()
+        is_drawn = isinstance(subject.beam, Beam)
+        beam = subject.particles(len(first.points_before), seed ^ 1) if is_drawn else first.before
+        return play(self.plan, Scenario(subject, beam, self.real), stride=2**26)
+
     def evidence(self, runs: Sequence[Result], has_control: bool = True) -> Evidence:
         """From runs of one sample, of which the first may get a control."""
         found = self.weighed(runs[0].before, list(map(self._case, runs)), has_control)
@@ -123,13 +141,22 @@ class Trial(NamedTuple):
         charge, slots = subject.source.intensity or carried(before), raw.by_id(before)
 
         @stage("Tracking with no drive")
-        def undriven(some: np.ndarray, errors: Errors) -> Outcome:
-            controls = Scenario(subject, raw.subset(before, slots[some]), errors, charge)
+        def idle(particles: xt.Particles, errors: Errors) -> Outcome:
+            controls = Scenario(subject, particles, errors, charge)
             return play(subject.plan(Schedule(0, 0, turns)), controls, stride=2**26).outcome
+
+        whole = cache(partial(idle, before))
+
+        def undriven(some: np.ndarray, errors: Errors) -> Outcome:
+            if subject.inputs.charge:  # No part of a bunch moves as it would in the whole.
+                return whole(errors).take(some)
+            return idle(raw.subset(before, slots[some]), errors)
 
         if subject.model_kind.sees_losses:
             swings = subject.optics.momentum_swing(*subject.optics.normalise(before)[2:4])
-            found = of_tracking(subject.goal, cases, undriven, swings, has_control)
+            found = of_tracking(
+                subject.goal, cases, undriven, swings, has_control, bool(subject.inputs.charge)
+            )
         else:
             found = of_model(subject.goal, cases, subject.model)
         doubts = subject.source.doubts(subject.inputs, turns, bool(charge))
@@ -159,7 +186,7 @@ class Trial(NamedTuple):
         worst, rings = errors.spanned(4 if errors.ripple else 2), errors.filled(25)
         with suppress(NlcoolError):
             pulse, ranks = subject.ring.schedule_of(plan), []
-            evaluator = Evaluator(subject, goal.usual_particles, 2**51)
+            evaluator = Evaluator(subject.uncharged, goal.usual_particles, 2**51)
             for x, ring in zip(evaluator.outcomes(pulse, rings, real), rings, strict=True):
                 figures = [goal.figure(x).value, *(each.found.value for each in goal.checks(x, 1))]
                 widest = x.lost_share, ring.kick, np.nanmax(x.after, initial=0)

@@ -60,6 +60,14 @@ def adjoint_kernel(program: Program) -> tuple[Any, int]:
 
 
 @cache
+def damper_kernel(program: Program) -> tuple[Any, int]:
+    """And for damped.h."""
+    kinds = {"num_blocks": "int", "num_steps": "int", "gain": "float", "most": "float"}
+    kinds |= {"coefficients": "float*", "states": "float*"}
+    return vector_kernel(program.source("damped.h"), "damp", arguments(**kinds), xo.context_default)
+
+
+@cache
 def sample_kernels() -> dict[str, Any]:
     """Those of sample.h. They differ in one argument."""
     kinds = {"tables": "float*", "bounds": "int*", "gains": "float*"}

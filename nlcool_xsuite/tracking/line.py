@@ -1,32 +1,33 @@
 """The model that is the line itself."""
 
-import warnings
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import xobjects as xo
 import xtrack as xt
 
-from ..backend import lines, raw
+from ..backend import raw
 from ..backend.copies import copy_line
+from ..base.arrays import Integers
 from ..base.exceptions import InputError
 from ..drive.schedule import Schedule
 from ..elements import CoolingDipole, Trombone, TuneModulator
 from ..elements.trombone import mode_numbers
 from ..elements.tune_modulator import lens_table
 from ..lattice.maps import MISS, Voyage
-from ..ring.coordinates import Coordinates
-from ..ring.measurement_copy import collimators, dynamics
+from ..ring.measurement_copy import dynamics
 from ..ring.measuring import Ring
 from ..ring.places import locate
 from ..ring.slices import gains_from_slicing
 from ..ring.thin import make_thin
+from .charged import ChargedRun
 from .errors import Errors
+from .line_run import LineRun
 from .model import COLLIMATOR, Model, ModelInputs, Run
 from .planar import is_planar
 from .recurrence import MapModel, map_parameters
-from .tracker import FusedTracker, fallback_warning
 
 _DIPOLE, _MODULATOR = "nlcool_simulation_dipole", "nlcool_tune_curve"
 _TROMBONE, _PLACE = "nlcool_ring_error", "nlcool_dipole_place"
@@ -45,6 +46,7 @@ class LineModel(Model):
     """As a `Voyage` takes it."""
     _errors = Errors()
     _voyage: Voyage | None = None
+    _labels: Integers | None = None
 
     @classmethod
     def of(cls, inputs: ModelInputs) -> Self:
@@ -53,7 +55,9 @@ class LineModel(Model):
     def __init__(self, inputs: ModelInputs) -> None:
         self.planar_map: MapModel | None = None
         """The line in its quickest kernel, if it is the one-turn map and the beam is flat."""
-        is_bare = not (inputs.cut or inputs.ring.tune_curve or dynamics(inputs.line))
+        is_bare = not (
+            inputs.cut or inputs.charge or inputs.ring.tune_curve or dynamics(inputs.line)
+        )
         if (
             is_bare
             and inputs.ring.delay is None
@@ -75,6 +79,12 @@ class LineModel(Model):
         twin._voyage = Voyage(start, num_turns, min(miss or MISS, MISS), self.care)
         return twin
 
+    def bunched(self, labels: Integers | None) -> Self:
+        """For particles that are, by rising `particle_id`, in these bunches, or else all in one."""
+        twin = copy(self)
+        twin._labels = labels
+        return twin
+
     def place(self, inputs: ModelInputs) -> tuple[xt.Line, int]:
         """The line to track, and the dipole's index in it."""
         return inputs.line, inputs.site.index
@@ -90,12 +100,17 @@ class LineModel(Model):
         source, index = self.place(inputs)
         line = copy_line(
             source,
-            inputs.context,
+            xo.context_default if inputs.charge else inputs.context,
             insert=_insertions(inputs, schedule, start_turn, self._errors),
             index=index,
             with_knobs=inputs.line.enable_time_dependent_vars,
         )
-        return LineRun(line, inputs, particles, self._voyage)
+        if not inputs.charge:
+            return LineRun(line, inputs, particles, self._voyage)
+        labels = np.zeros(len(raw.by_id(particles)), int) if self._labels is None else self._labels
+        # A beam that has decohered has had no damper until the pulse.
+        damped_from = start_turn if inputs.ring.delay is None else 0
+        return ChargedRun(line, inputs, particles, self._voyage, labels, damped_from)
 
 
 class FastModel(LineModel):
@@ -127,50 +142,6 @@ class FastModel(LineModel):
             place = make_thin(line, _PLACE, action=inputs.ring.action)
             inputs.built["thin"] = line, locate(line, place)
         return inputs.built["thin"]
-
-
-class LineRun:
-    """Through a private line that holds the dipole."""
-
-    def __init__(
-        self, line: xt.Line, inputs: ModelInputs, particles: xt.Particles, voyage: Voyage | None
-    ) -> None:
-        self._line, self._inputs, self._tracker = line, inputs, FusedTracker(is_private=True)
-        self._particles = particles.copy(_context=lines.context_of(line))
-        self.element_names = list(line.element_names)
-        self._maps = voyage and self._tracker.maps(line, voyage, inputs.threads)
-        lack = self._tracker.lack(line, self._particles)
-        if lack:
-            warnings.warn(fallback_warning(line, lack), stacklevel=1)
-        tracker = f"Line.track, since the fused kernel lacks {lack}" if lack else "fused lattice"
-        self.details: dict[str, Any] = {"tracker": tracker}
-        if self._maps:
-            self.details |= {"maps": self._maps.summary}
-
-    def checked(self) -> tuple[int | None, str]:
-        """At the end: the particles that met every element if not all did, and any doubt."""
-        if not self._maps:
-            return None, ""
-        wanted = COLLIMATOR, *collimators(self._line)
-        places = [index for index, name in enumerate(self.element_names) if name in wanted]
-        return self._maps.by_element, self._maps.checked(self._particles, places)
-
-    def advance(self, num_turns: int) -> None:
-        if num_turns:
-            self._tracker.track(
-                self._line, self._particles, num_turns, self._inputs.threads, self._maps
-            )
-
-    def normalised(self) -> Coordinates:
-        """At the ring's first momentum, since the damping of an acceleration is no cooling."""
-        optics, particles = self._inputs.site.optics, self._particles
-        normalised = optics.normalise(particles)
-        momenta = raw.read(particles, "p0c")[raw.by_id(particles)]
-        scale = np.sqrt(momenta / optics.line.particle_ref.p0c[0])
-        return normalised._replace(driven=scale * normalised.driven, other=scale * normalised.other)
-
-    def particles(self) -> xt.Particles:
-        return raw.on_host(self._particles)
 
 
 def _insertions(

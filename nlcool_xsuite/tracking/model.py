@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Protocol, Self
 
 import xtrack as xt
 
+from ..base.arrays import Floats
+from ..collective.charge import Charge
 from ..drive.schedule import Schedule
 from ..ring.action_scan import Orbits
 from ..ring.coordinates import Coordinates
@@ -37,6 +39,10 @@ class ModelInputs:
     """The largest action [m] at which motion has been seen to be safe, if some is not."""
     kick: FirstKick | None = None
     """That which a locked pulse follows."""
+    charge: Charge | None = None
+    """The collective forces, which only the line's own model has."""
+    frozen: tuple[Floats, Floats] | None = None
+    """In their place: actions [m], and what those forces add to the tune at each."""
     built: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     """The models that have been made of it. A changed copy starts with none."""
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import xobjects as xo
 import xtrack as xt
-from scipy.constants import elementary_charge, epsilon_0
 
 from ..backend import lines, raw
 from ..backend.copies import copy_line
 from ..base.checks import positive
 from ..beams.kinds import Beam
+from ..collective.charge import Charge, Forces, Sizes, classical_radius
 from ..ring.coordinates import linear_action, surviving_mean
 from ..ring.guards import open_arc
 from ..ring.measurement_copy import dynamics, measurement_copy
@@ -95,7 +95,9 @@ class Source(NamedTuple):
             found.append(
                 Neglected(text, True, f"the ring that its settings give, where {self.gap}")
             )
-        if self.intensity:
+        if inputs.charge and inputs.charge.perveance:
+            found += _unresolved(inputs, inputs.charge)
+        elif self.intensity:
             found.append(_space_charge(inputs, self.intensity, self.unkicked))
         return found
 
@@ -115,14 +117,10 @@ def _second_order(inputs: ModelInputs, name: str, relative: float) -> Neglected:
     return Neglected(text + remedy, matters=True, doubts="the detuning's second order")
 
 
-def _classical_radius(particle: xt.Particles) -> float:
-    return float(particle.q0**2 * elementary_charge / (4 * np.pi * epsilon_0 * particle.mass0))
-
-
 def _radiation(inputs: ModelInputs, line: xt.Line, num_turns: int) -> Iterator[Neglected]:
     particle, plane = line.particle_ref, inputs.ring.plane
     # Even with bends of 0.1 m radius all round, most beams would take for ever to damp.
-    loss_per_i2 = 2 / 3 * _classical_radius(particle) * float(particle.gamma0[0]) ** 3
+    loss_per_i2 = 2 / 3 * classical_radius(particle) * float(particle.gamma0[0]) ** 3
     if loss_per_i2 * 20 * np.pi * num_turns < _NOTICEABLE:
         return
     rate, settled = _damping(line, plane)
@@ -174,6 +172,14 @@ def _collective(inputs: ModelInputs, line: xt.Line) -> Iterator[Neglected]:
         yield Neglected(text + "stays as it is while the beam changes its size.", True)
 
 
+def _unresolved(inputs: ModelInputs, charge: Charge) -> Iterator[Neglected]:
+    found = charge.resonances(inputs.ring.tune_shift)
+    if names := [inputs.site.point.name(*each) for each in found]:
+        what = f"the resonance {' and '.join(names)} that space charge drives"
+        text = f"The bunch's tunes meet {what}, and tracking has only the mean force. "
+        yield Neglected(text + "Move the tunes, or take a lower intensity.", True, what)
+
+
 def _space_charge(
     inputs: ModelInputs, intensity: float, unkicked: tuple[float, float] | None
 ) -> Neglected:
@@ -181,24 +187,15 @@ def _space_charge(
 
     A kicked beam is taken as it was at the kick, since the charge decides how it decoheres.
     """
-    ring, beam, twiss = inputs.ring, inputs.beam, inputs.site.optics.twiss
-    particle, other = inputs.site.optics.line.particle_ref, "xy".replace(ring.plane, "")
-    spread, length = (surviving_mean(a**2, beam.weight) ** 0.5 for a in (beam.pzeta, beam.zeta))
-    if (is_bunched := inputs.site.optics.bunched) and not spread > 1e-9:
+    ring, optics, sizes = inputs.ring, inputs.site.optics, Sizes.of(inputs.beam, unkicked)
+    if optics.bunched and not sizes.spread > 1e-9:
         text = "With no momentum spread this bunch has no length, so its space charge is unknown. "
         doubt = "space charge, which cannot be judged without the momentum_spread"
         return Neglected(text + "Give the momentum_spread.", True, doubt)
-    own, others = unkicked or [surviving_mean(linear_action(x), beam.weight) for x in beam[:2]]
-    sizes = [
-        np.sqrt(twiss[f"bet{p}"] * emittance + (twiss[f"d{p}"] * spread) ** 2)
-        for p, emittance in ((ring.plane, own), (other, others))
-    ]
-    beam_name = ("bunch" if is_bunched else "coasting beam") + " before its kick" * bool(unkicked)
-    density = intensity / (np.sqrt(2 * np.pi) * length if is_bunched else ring.circumference)
-    lenses = twiss[f"bet{ring.plane}"] / (sizes[0] * (sizes[0] + sizes[1]))
-    integral = np.sum((lenses[1:] + lenses[:-1]) / 2 * np.diff(twiss.s))
-    kinematics = float(particle.beta0[0] ** 2 * particle.gamma0[0] ** 3)
-    shift = _classical_radius(particle) * density * integral / (2 * np.pi * kinematics)
+    shift = -Charge.of(Forces(intensity), optics, sizes).shifts[0]
+    beam_name = ("bunch" if optics.bunched else "coasting beam") + " before its kick" * bool(
+        unkicked
+    )
     share = shift / abs(ring.tune_shift)
     text = (
         f"Space charge would shift the tune by {-shift:.2g} in this {beam_name}, "

@@ -185,6 +185,8 @@ class ResonantModel(ReducedModel):
         )
         others, (linear, mixed, square) = linear_action(free), self._cross
         shift = others * (linear + square * others)
+        if self._inputs.frozen:
+            shift = shift + np.interp(linear_action(straight), *self._inputs.frozen)
         slope = self._powers[0] + mixed * others * self.reach
         gain, swing, more = np.ones(normalised.size), normalised.pzeta, []
         second, delay, waited = self._motion.second_chromaticity, self._ring.delay or 0, 0.0

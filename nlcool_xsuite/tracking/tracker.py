@@ -28,14 +28,14 @@ class FusedTracker:
 
     def lack(self, line: xt.Line, particles: xt.Particles) -> str | None:
         """What the fused lattice lacks for this line and beam."""
-        table = self._table(line, particles)
+        table = self.table(line, particles)
         return str(table) if isinstance(table, Unfused) else None
 
     def maps(self, line: xt.Line, voyage: Voyage, threads: int) -> Maps:
         """`Unmapped` says why there are none."""
         if not len(raw.living(voyage.start, "state")):
             raise Unmapped("no particle is alive")
-        if isinstance(table := self._table(line, voyage.start), Unfused):
+        if isinstance(table := self.table(line, voyage.start), Unfused):
             raise Unmapped(f"they need the fused kernel, which lacks {table}")
         return Maps(table, voyage, threads)
 
@@ -52,14 +52,14 @@ class FusedTracker:
         if maps:
             maps.track(particles, num_turns)
         elif len(turns) and not track_planar(line, particles, num_turns, threads):
-            if isinstance(table := self._table(line, particles), Unfused):
+            if isinstance(table := self.table(line, particles), Unfused):
                 _track_elements(line, particles, num_turns, threads)
                 return str(table)
             kernel.track(table, particles, num_turns, threads)
         lines.advance_clock(line, particles, turns.min() if len(turns) else 0, num_turns)
         return None
 
-    def _table(self, line: xt.Line, particles: xt.Particles) -> FusedLattice | Unfused:
+    def table(self, line: xt.Line, particles: xt.Particles) -> FusedLattice | Unfused:
         if line.enable_time_dependent_vars:
             return Unfused("time-dependent knobs")
         if line.skip_end_turn_actions or not line.reset_s_at_end_turn:

@@ -23,7 +23,16 @@ def not_modelled(inputs: ModelInputs, source: Source, model: Model, history: His
             f"apertures, since the lattice has none ({_excursion(inputs, history.points)})"
         )
     doubts = source.doubts(inputs, int(np.ptp(history.turns)), is_charged=True)
-    if not source.intensity:
+    charge = inputs.charge
+    kinds |= {"Damper"} if charge and charge.damping_time else set()
+    if charge and charge.wakes:
+        kinds.add("Wake")
+        found += dict.fromkeys(
+            [*charge.wakes.left_out, "longitudinal wakes", "wakes of earlier turns"]
+        )
+    if charge and charge.perveance:
+        found.append("image charges, and space charge along the bunch")
+    elif not source.intensity:
         found.append("space charge, since no intensity was given")
     elif not any("space charge" in each for each in doubts):
         found.append("space charge, which is small at this intensity")
