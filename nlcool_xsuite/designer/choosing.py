@@ -15,7 +15,7 @@ from ..settings.machine import Machine
 from ..settings.numbers import Reading
 from ..settings.ranking import DraftRanking
 from ..settings.selection import Draft, Selector
-from ..settings.twin import quick_search, twin_score
+from ..settings.twin import quick_score, quick_search, twin_score
 from ..simulation.goal import FAILURE, Score
 from ..simulation.playing import Scenario
 from ..simulation.probe import probe
@@ -133,10 +133,13 @@ class Choice:
         option.simulation = problem.simulation(option.settings)
         seen, _ = problem.halves(option.simulation, 0)
         search = quick_search(seen, problem.limits_in(seen.ring), problem.seed, problem.effort)
-        beam, option.score = seen.particles(_PROBED_PARTICLES, _PROBE_SEED), search.score
+        beam, option.score = (
+            seen.particles(_PROBED_PARTICLES, _PROBE_SEED),
+            quick_score(seen, search),
+        )
         if found := probe(seen.plan(search.best), Scenario(seen, beam)):
             harm = f"a probe finds that {found.obstacle}"
-            option.score = search.score._replace(cost=FAILURE + search.score.cost, harm=harm)
+            option.score = option.score._replace(cost=FAILURE + option.score.cost, harm=harm)
 
 
 def named(settings: Settings) -> str:

@@ -14,6 +14,7 @@ from ..base.exceptions import InputError, suggest
 from ..base.progress import progress_bar
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
+from ..collective.charge import Forces
 from ..drive.schedule import checked_delay
 from ..drive.tune_curve import TuneCurve
 from ..ring.guards import check_line
@@ -61,6 +62,9 @@ def design(
     maps: bool = True,
     delay: int | None = None,
     kick_at: Place = None,
+    space_charge: bool = True,
+    wake: Any = None,
+    damping_time: float | None = None,
 ) -> Design:
     """Find the pulse that cools a beam furthest, or cleans its halo best, and check it by tracking.
 
@@ -105,6 +109,9 @@ def design(
         delay: The time [turns] from the kick to a pulse that is locked to it, as in `Simulation`.
             By default the beam has decohered.
         kick_at: The first kicker's place, given as `at` is. By default the dipole's.
+        space_charge: Whether that of the intensity is tracked. By default True.
+        wake: One of xwakes' wakes, as in `Simulation`. By default there is none.
+        damping_time: That of a damper that stays on [turns], as in `Simulation`. By default none.
 
     Returns:
         The `Design`, with its `schedule`, its `cooling_ratio` and its `verdict`.
@@ -118,6 +125,7 @@ def design(
     collimation = {"cool": None, "clean": Collimation()}[goal] if isinstance(goal, str) else goal
 
     ranges, is_auto = _free_knobs(line, free or {})
+    forces = Forces(intensity, space_charge, wake, damping_time).checked()
     given = Beam(action=action) if action is not None else beam
 
     @cache
@@ -130,7 +138,7 @@ def design(
     def set_up(settings: Settings) -> Simulation:
         place: dict[str, Any] = {"at": at, "plane": plane, "sideband": sideband, "omega2": omega2}
         place |= {"model": model, "threads": threads, "tune_curve": tune_curve, "maps": maps}
-        place |= {"collimation": collimation, "intensity": intensity, "max_lost": max_lost}
+        place |= {"collimation": collimation, "max_lost": max_lost, **forces._asdict()}
         place |= {"delay": delay, "kick_at": kick_at}
         return in_band(Simulation(turned(settings), given, **place), band)
 
@@ -143,7 +151,7 @@ def design(
     hardware = max_kick, max_sweep, max_slew, rise_time, band
     limits = Limits(num_turns, max_turns, *hardware, errors or Errors(), max_lost)
     setup = Setup(turned, lambda _: (given, collimation), at, plane, sideband, threads, gap=gap)
-    setup = setup._replace(delay=checked_delay(delay))
+    setup = setup._replace(delay=checked_delay(delay), forces=forces)
     options = seed, effort, verify, num_particles, None
     problem = Problem(set_up, limits, ranges, *options, setup, is_auto, max_tune_move)
     with progress_bar(with_progress) as progress:

@@ -1,21 +1,23 @@
 """Whether and how a ring can serve a beam, without the long run. Findings come one by one."""
 
 import time
+from dataclasses import replace
 from itertools import chain, repeat
 from shlex import quote
 
 import numpy as np
 
-from ..base.exceptions import NlcoolError
+from ..base.exceptions import CoolingError, NlcoolError
 from ..base.progress import stage
 from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates
+from ..search.ladder import Search
 from ..search.locking import search_for
 from ..settings.diagnosis import needs
 from ..settings.machine import Machine
-from ..settings.twin import twin_score
+from ..settings.twin import quick_score, twin_score
 from ..simulation.cleaning import goal_for
-from ..simulation.goal import TOLERATED_RISE
+from ..simulation.goal import TOLERATED_RISE, Score
 from ..simulation.report import Rows, delay_curve_rows, knob_rows, safe_text, trade_rows
 from ..simulation.safety import modelled_range
 from ..simulation.simulation import Simulation
@@ -27,6 +29,8 @@ from .remarks import departure, resonances
 
 _APERTURE_TURNS = 1024
 _EFFORT = 0.4
+_OCTAVES, _HALVINGS = 6.0, 5
+"""The highest intensity is sought within so many doublings of the given one."""
 
 
 def need_findings(problem: Problem, machine: Machine) -> Rows:
@@ -100,9 +104,42 @@ def design_findings(problem: Problem, simulation: Simulation) -> Rows:
         search = search_for(simulation, limits, problem.seed, _EFFORT * problem.effort).run()
     yield "A quick design", f"{name} {search.score} in {search.chosen.schedule.num_turns:,} turns"
     yield from trade_rows(trade(search), name)
+    if simulation.inputs.charge:
+        yield from _charge_findings(simulation, search)
     yield from delay_curve_rows(search.by_delay(), name)
     for sentence in limiting_factors(problem, search):
         yield "  held back", sentence
+
+
+def _charge_findings(simulation: Simulation, search: Search) -> Rows:
+    with stage("Tracking with the collective forces"):
+        own, goal = quick_score(simulation, search), simulation.goal
+        yield "  tracked", f"{goal.figure_name} {own}, with the collective forces"
+        if simulation.is_charged:
+            yield "Highest intensity", _highest_intensity(simulation, search, own)
+
+
+def _highest_intensity(simulation: Simulation, search: Search, own: Score) -> str:
+    """By bisection. A plan holds while it is nearly as good as here, or as with no charge."""
+    charge = simulation.inputs.charge
+    assert charge
+
+    def score(factor: float) -> Score:
+        try:
+            return quick_score(
+                simulation.with_charge(replace(charge, intensity=factor * charge.intensity)), search
+            )
+        except CoolingError:
+            return Score()
+
+    bound = min(own.cost, score(1e-6).cost, USELESS) + TOLERATED_RISE
+    low, high = (0.0, _OCTAVES) if own.cost <= bound else (-_OCTAVES, 0.0)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if score(2**middle).cost <= bound else (low, middle)
+    where = "below" if low == -_OCTAVES else "at least" if high == _OCTAVES else "about"
+    found = charge.intensity * 2 ** (high if low == -_OCTAVES else low)
+    return f"{where} {found:.2g}, up to which that pulse stays below {bound:.2f}"
 
 
 @stage("Finding the dynamic aperture")

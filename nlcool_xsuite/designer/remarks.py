@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..drive.schedule import Schedule
+from ..simulation.holding import settling_warnings
 from ..simulation.result import predicted_ratio
 from ..simulation.simulation import Simulation
 
@@ -46,6 +47,7 @@ def _warnings(simulation: Simulation, schedule: Schedule | None) -> list[str]:
             f"The tune departs from a line in the action by {bend:.0%} of the beam's shift, "
             "which the protocols do not allow for; design a schedule, or add octupoles."
         )
+    found += settling_warnings(simulation)
     if ring.tori.gap:
         found.append(f"The models pass over a wide band in which {ring.tori.gap}.")
     if names := resonances(simulation, schedule):

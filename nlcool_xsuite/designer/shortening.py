@@ -28,6 +28,8 @@ def shortened(search: Search, simulation: Simulation, progress: Progress) -> tup
     limits, first, turns = search.limits, search, search.chosen.schedule.num_turns
     if not (simulation.is_element_by_element and has_spread(simulation.inputs.beam)):
         return search, ""
+    if simulation.inputs.charge:  # The edge alone is no bunch.
+        return search, ""
     judged = simulation.affordable(turns)
     allowed = limits.max_lost / 3 if limits.max_lost else _RISK / judged
     if turns <= _SLOW or allowed * _POOL > 1:

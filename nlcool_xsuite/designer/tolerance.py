@@ -76,7 +76,7 @@ def tolerances(
         with its error. Its `limits` are arrays by name: `keeps_limits`, and for a halo `core_lost`,
         `core_growth`, `collimated_share` and `peak_loss_rate`.
     """
-    simulation.warn_of_omissions()
+    simulation.uncharged.warn_of_omissions()
     simulation = simulation.on_sideband((plan := simulation.plan(schedule)).sideband).modelled()
     ring, goal, real = simulation.ring, simulation.goal, ring_error or Errors()
     pulse, seconds = ring.schedule_of(plan), plan.drive.num_turns / ring.revolution_frequency

@@ -1,6 +1,7 @@
 """The search: from short pulses to long ones, until more turns no longer help."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count, takewhile
 from typing import Any
 
@@ -9,16 +10,20 @@ from threadpoolctl import threadpool_limits
 
 from ..base.progress import Progress, silent
 from ..drive.schedule import Schedule
+from ..ring.measuring import Ring
 from ..simulation.goal import Score
 from ..simulation.limits import FEWEST_TURNS, Limits
 from ..simulation.simulation import Simulation
 from .descent import Descent
 from .evolution import Evolution
 from .ranking import Pulse, Ranking
+from .room import Room
 
 _SHORT = (10, 14, 20, 28, 40)
 """The lengths for gradient descent, in natural times."""
 _LONGEST_SHORT = 60
+_CHARGED = 150
+"""What a longer pulse gains in a model, which has no charge, a charged bunch does not bear out."""
 _USELESS = 0.99
 _ASIDE = 0.3
 _POLISHES, _FINER = 3, 8
@@ -30,6 +35,14 @@ def slack(cost: float) -> float:
     return max(0.01 * min(cost, 1.0), 0.003)
 
 
+def brief(limits: Limits, ring: Ring, natural_times: float) -> Limits:
+    """With a pulse of at most that length, or as much longer as a weak kicker needs."""
+    strongest = Room(ring, 0, replace(limits, band=None)).max_mu / ring.action**1.5
+    turns = natural_times * ring.natural_time / min(strongest, 1)
+    turns = max(turns, 4 * (limits.rise_time or 0), FEWEST_TURNS)
+    return replace(limits, safe_turns=int(min(turns, limits.longest)))
+
+
 class Search:
     """The lengths and their random numbers do not depend on the bound, and the efforts above 1
     build on one another. So a larger bound or effort only adds to the pulses that are tried.
@@ -37,6 +50,8 @@ class Search:
 
     def __init__(self, simulation: Simulation, limits: Limits, seed: int, effort: float) -> None:
         simulation.check_errors(limits.errors)
+        if simulation.is_charged and simulation.goal.has_gradient:
+            limits = brief(limits, simulation.ring, _CHARGED if effort > 0.2 else _CHARGED / 2)
         if limits.ceiling:
             simulation = simulation.varied(ceiling=limits.ceiling)
         self.simulation, self.limits = simulation.modelled(), limits

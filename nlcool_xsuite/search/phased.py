@@ -86,7 +86,7 @@ class Phased:
             _price(moves, steepest, _ROUGHNESS),
             strict=True,
         )
-        factors = 1 + sum(prices)
+        factors = 1 + np.sum(prices, axis=0)
         slopes, own = slopes * factors[:, None], costs[:, None]
         by_lambda, by_mu = slopes[:, : mus.shape[1]], slopes[:, mus.shape[1] : -1] * self._unit
         by_lambda += own * (pulls[0] + _undiff(pulls[1]))

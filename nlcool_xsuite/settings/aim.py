@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import xtrack as xt
+from scipy.special import ndtri
 
 from .. import theory
 from ..base.arrays import Floats
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
+from ..collective.charge import Charge, Forces, Sizes
 from ..ring.coordinates import linear_action
 from ..ring.measuring import reference_speed
 from ..ring.optics import Optics
@@ -44,6 +46,7 @@ class Setup(NamedTuple):
     """How the ring that these values give their user differs from `line`, if it does."""
     delay: int | None = None
     """From the kick to a locked pulse [turns]."""
+    forces: Forces = Forces()
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class Aim:
     mixed_floor: float
     action_spread: float
     """The rms of the beam's actions, over `action`."""
+    charge: Charge | None
 
     @staticmethod
     def of(setup: Setup, limits: Limits, line: xt.Line, optics: Optics) -> "Aim":
@@ -106,7 +110,7 @@ class Aim:
             floor,
             actions.std() / action,
         )
-        return Aim(setup, limits, optics, beam, collimation, *sizes)
+        return Aim(setup, limits, optics, beam, collimation, *sizes, _charge(setup, line, beam))
 
     @property
     def is_spiral(self) -> bool:
@@ -124,6 +128,20 @@ class Aim:
     @property
     def turns(self) -> int | None:
         return self.limits.num_turns or self.limits.max_turns
+
+
+def _charge(setup: Setup, line: xt.Line, beam: Beam | GivenBeam) -> Charge | None:
+    if not (setup.forces.intensity or setup.forces.damping_time):
+        return None
+    optics = Optics.of(line, setup.plane)  # A reading's have no RF.
+    if isinstance(beam, GivenBeam):
+        return Charge.acting(setup.forces, optics, Sizes.of(beam.normalised, None))
+    own = beam.emittance or beam.action
+    normal = np.array(np.meshgrid(*[ndtri((np.arange(32) + 0.5) / 32)] * 2)).reshape(2, -1)
+    is_bunch = optics.bunched and beam.momentum_spread
+    length = optics.matched_bunch(beam.momentum_spread, normal)[0].std() if is_bunch else 0.0
+    sizes = Sizes((own, beam.emittance_other), beam.momentum_spread, length)
+    return Charge.acting(setup.forces, optics, sizes)
 
 
 def _quantiles(values: Floats, weights: Floats) -> Floats:

@@ -24,6 +24,8 @@ _CAUSES = {
     OTHER_PLANE: "the cross-detuning",
     WINDING: "the delay, in which the spiral winds up",
     BLUR: "the chromaticity, which blurs the spiral",
+    harms.SPACE_CHARGE: "space charge",
+    harms.WAKE: "the wake",
     "length": "the limit on the length",
     "errors": "the stated errors of the tune",
     "kick": "the limit on the kick",
@@ -56,6 +58,14 @@ def diagnosis_rows(numbers: Numbers, aim: Aim) -> Rows:
             if is_averaged:
                 text += "; synchrotron motion averages it"
         yield f"  {name}", text
+    if aim.charge:
+        names = "space charge", "  other plane", "wake"
+        for name, own in zip(names, aim.charge.shifts, strict=True):
+            if own:
+                yield (
+                    f"  {name}",
+                    f"{own:+.2g} at most, or {abs(own / (shift or 1e-9)):.2g} times the tune shift",
+                )
     if aim.is_spiral:
         yield "Spiral", f"the delay winds it by an rms of {harms.winding(aim, shift):.2g} rad"
         blur = harms.blur(numbers, aim, shift)
@@ -68,10 +78,11 @@ def needs(numbers: Numbers, aim: Aim) -> Needs:
     seen = float(harms.seen_chromaticity(numbers, aim))
     ideal = numbers._replace(chromaticity=numbers.chromaticity - seen)
     if (better := _better_shift(ideal, aim)) != shift:
+        sign = f", with a {'positive' if better > 0 else 'negative'} sign" * bool(aim.charge)
         size, shift = "more" if abs(better) > abs(shift) else "less", better
         ideal = ideal._replace(detuning=shift / aim.action)
         phrases.append(
-            f"{size} detuning: |det_{own * 2}| near {_slope(abs(ideal.detuning))}, "
+            f"{size} detuning{sign}: |det_{own * 2}| near {_slope(abs(ideal.detuning))}, "
             f"for a tune shift of {abs(shift):.1e}"
         )
     found = harms.modelled(numbers, aim, shift)
@@ -111,6 +122,7 @@ def _better_shift(numbers: Numbers, aim: Aim) -> float:
     """The present tune shift, unless another would do clearly better."""
     present = float(harms.tune_shift(numbers, aim))
     shifts = np.append(present, np.copysign(_SHIFTS, present))
+    shifts = np.append(shifts, -shifts[1:]) if aim.charge else shifts
     costs = harms.estimate(numbers._replace(detuning=shifts / aim.action), aim)
     costs = costs + np.sum(np.square(harms.unmodelled(shifts)), axis=0)
     if costs[0] < costs.min() + _MATTERS:

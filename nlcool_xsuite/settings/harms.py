@@ -15,7 +15,7 @@ from .aim import Aim
 from .numbers import Numbers
 
 CHROMATICITY, SECOND_ORDER, OTHER_PLANE = "chromaticity", "second order", "other plane"
-WINDING, BLUR = "winding", "blur"
+WINDING, BLUR, SPACE_CHARGE, WAKE = "winding", "blur", "space charge", "wake"
 
 _STATIC, _SWINGING = 1.7, 4.0
 """The harm of a spread that equals the tune shift: if each particle keeps its tune, and if not."""
@@ -33,6 +33,9 @@ _COUPLING = 0.15, 0.003
 _FADING, _BLURRING, _UNWINDING = 3.8, 0.7, 10
 """The winding and the blur [rad] at which a lock's gain has fallen by e, and the natural times for
 which a pulse relies on the spiral's phase."""
+_TEARING, _HOLDING, _HARMLESS = 0.47, 0.3, 0.15
+"""The harm of a collective shift that equals the tune shift, by their signs, and a share that does
+none. `studies.intensity` has the runs."""
 _SKEW = 0.15
 """Upright magnets do not drive a resonance that is odd in y."""
 
@@ -99,6 +102,12 @@ def modelled(numbers: Numbers, aim: Aim, shift: Any) -> dict[str, Any]:
         both = 1 - left * np.exp(-((blur(numbers, aim, shift) / _BLURRING) ** 2))
         found[WINDING] = aim.mixed_floor * (1 - left)
         found[BLUR] = aim.mixed_floor * np.sqrt(np.maximum(both**2 - (1 - left) ** 2, 0))
+    if aim.charge and not aim.collimation:
+        own, _, wake = aim.charge.shifts
+        # Against the detuning it tears the bunch apart. With it, it holds the bunch together.
+        holding = _HOLDING * np.maximum(abs(own) / size - _HARMLESS, 0)
+        found[SPACE_CHARGE] = np.where(shift > 0, _TEARING * np.sqrt(abs(own) / size), holding)
+        found[WAKE] = _HOLDING * abs(wake) / size
     if wander := np.hypot(aim.limits.errors.tune, aim.limits.errors.ripple):
         found["errors"] = _WANDERING * wander / size
     if aim.turns:

@@ -64,6 +64,10 @@ class DraftRanking:
         shaped = sorted(map(selector.shaped, shifts), key=lambda draft: draft.cost)[:_MOST]
         if drafts := [x for x in map(selector.placed, shaped) if not self._is_among(x, tried)]:
             gains(first := min(drafts, key=lambda draft: draft.cost))
+            # Only tracking can tell which sign the bunch's own forces favour.
+            if selector.is_charged and (others := [x for x in shifts if x * first.shift < 0]):
+                gains(selector.placed(min(map(selector.shaped, others), key=lambda x: x.cost)))
+                first = min(ranked, key=lambda each: each.cost).draft
             if not walk(first.shift, 1 / _STEP):
                 walk(first.shift, _STEP)
         if unchanged.estimate < 1 or not ranked:

@@ -66,6 +66,10 @@ class Selector:
         self._given = tuple(index for index, knob in enumerate(knobs) if knob.is_given)
         self._prices = np.array([_PRICE * k.rank * (not k.is_given) for k in knobs])
 
+    @property
+    def is_charged(self) -> bool:
+        return bool(self._aim.charge and self._aim.charge.is_charged)
+
     def on(self, response: Response) -> "Selector":
         return Selector(response, self._aim, self._tune_move, self._caution)
 

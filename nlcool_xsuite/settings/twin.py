@@ -8,18 +8,23 @@ import numpy as np
 
 from ..base.exceptions import CoolingError
 from ..beams.given import GivenBeam
+from ..drive.schedule import Schedule
 from ..elements import simple_ring
 from ..ring.optics import Optics
 from ..search.ladder import Search
 from ..search.locking import search_for
-from ..simulation.goal import Score
+from ..simulation.goal import FAILURE, Score
+from ..simulation.holding import lasting
 from ..simulation.limits import Limits
+from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .aim import Aim
 from .numbers import Numbers
 from .sidebands import in_band
 
 _EFFORT = 0.15
+_SWAMPED = 6
+_TRACKED, _SEED = 4096, 2**51 + 13
 
 
 def quick_search(simulation: Simulation, limits: Limits, seed: int, effort: float) -> Search:
@@ -31,10 +36,30 @@ def quick_search(simulation: Simulation, limits: Limits, seed: int, effort: floa
     return search_for(simulation, limits.for_ring(simulation.ring), seed, effort).run()
 
 
+def quick_score(simulation: Simulation, search: Search) -> Score:
+    """A search knows only the beam that the charge leaves, so its pulse is tracked with that."""
+    if not simulation.inputs.charge or search.score.cost >= FAILURE:
+        return search.score
+    result = tracked(simulation, search.best)
+    score = simulation.goal.guarded(search.limits).rated([result.outcome], result.seconds)
+    harm = next((each.complaint for each in lasting(result) if each.is_broken()), "")
+    return score._replace(cost=score.cost + FAILURE, harm=harm) if harm else score
+
+
+def tracked(simulation: Simulation, pulse: Schedule) -> Result:
+    """On a few small bunches."""
+    return simulation.track(pulse, simulation.particles(_TRACKED, _SEED), stride=2**26, holds=True)
+
+
 def twin_score(numbers: Numbers, aim: Aim, seed: int, effort: float) -> Score:
+    if aim.charge and np.abs(aim.charge.shifts).max() > _SWAMPED * abs(
+        numbers.detuning * aim.action
+    ):
+        return Score(harm="the bunch's charge shifts the tune far more than its amplitude does")
     try:
         with warnings.catch_warnings(action="ignore"):  # The real ring will say what holds for it.
-            return quick_search(_twin(numbers, aim), aim.limits, seed, effort).score
+            twin = _twin(numbers, aim)
+            return quick_score(twin, quick_search(twin, aim.limits, seed, effort))
     except CoolingError as refusal:
         return Score(harm=str(refusal))
 
@@ -48,5 +73,8 @@ def _twin(numbers: Numbers, aim: Aim) -> Simulation:
     given = Optics.of(line).particles(beam.normalised) if isinstance(beam, GivenBeam) else beam
     how: dict[str, Any] = {"sideband": setup.sideband, "threads": setup.threads}
     how["delay"] = setup.delay
-    simulation = Simulation(line, given, model="resonant", collimation=aim.collimation, **how)
-    return in_band(simulation, aim.limits.band)
+    model = "line" if aim.charge else "resonant"
+    simulation = Simulation(line, given, model=model, collimation=aim.collimation, **how)
+    return in_band(
+        simulation.with_charge(aim.charge) if aim.charge else simulation, aim.limits.band
+    )
