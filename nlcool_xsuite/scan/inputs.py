@@ -26,7 +26,7 @@ class Inputs:
     def of(study: Study, grid: Grid) -> "Inputs":
         files: Snapshot = {}
         with read_once(files):
-            for key in ("lattice", "beam", "schedule", "detuning", "tune_curve"):
+            for key in ("lattice", "beam", "schedule", "detuning", "tune_curve", "wake"):
                 if key not in grid.axes:
                     _read(key, getattr(study, key))
                 for value in grid.axes.get(key, ()):

@@ -100,7 +100,8 @@ def _save_rerun(study: Study, folder: Path) -> None:
         changes["schedule"] = "waveform.csv"
     particles = f"particles{Path(study.beam).suffix.lower()}"
     names = {"beam": particles if particles in FILE_NAMES else "particles.txt"}
-    for key, name in (names | {"detuning": "detuning.tfs", "tune_curve": "tune_curve.txt"}).items():
+    names |= {"detuning": "detuning.tfs", "tune_curve": "tune_curve.txt", "wake": "wake.dat"}
+    for key, name in names.items():
         if is_path(key, path := getattr(study, key)) and is_file(Path(path)):
             (folder / name).write_bytes(read_bytes(Path(path)))
             changes[key] = name

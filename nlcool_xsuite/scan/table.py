@@ -16,7 +16,7 @@ from .cases import FIGURES, QUANTILES, Grid, Row
 FILE_NAMES = (
     *("study.toml", "lattice.madx", "lattice.json", "schedule.json", "waveform.csv"),
     *(f"particles.{suffix}" for suffix in ("txt", "npy", "npz", "h5", "hdf5")),
-    *("detuning.tfs", "tune_curve.txt"),
+    *("detuning.tfs", "tune_curve.txt", "wake.dat"),
     *("scan.png", "scan.h5", "scan.csv"),
 )
 

@@ -80,7 +80,7 @@ def save_study(study: Study, path: str | Path, *, overwrite: bool = False) -> No
 
 def is_path(key: str, value: Any) -> bool:
     names = {"lattice": BUILT_IN_ACTIONS, "beam": KINDS}
-    names |= dict.fromkeys(("schedule", "detuning", "tune_curve", "out"), ())
+    names |= dict.fromkeys(("schedule", "detuning", "tune_curve", "wake", "out"), ())
     return key in names and isinstance(value, str) and value.lower() not in names[key]
 
 

@@ -7,6 +7,7 @@ from ..base.exceptions import NlcoolError
 from ..beams.kinds import KINDS
 from ..files.strengths import assignments
 from ..files.tables import write_records, write_table
+from ..files.text import read_bytes
 from ..simulation.result import Result
 from .file import load_study, map_paths, save_study
 from .keys import Study
@@ -72,6 +73,9 @@ def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     if curve := result.ring.tune_curve:
         write_table(stage / "tune_curve.csv", [{"turn": curve.turns, "tune_shift": curve.shifts}])
         values["tune_curve"] = "tune_curve.csv"
+    if study.wake:
+        (stage / "wake.dat").write_bytes(read_bytes(Path(study.wake)))
+        values["wake"] = "wake.dat"
     if study.beam in KINDS:
         values["particles"] = None if result.grew else len(result.points_before)
         values["seed"] = result.details.get("sample_seed", study.seed)

@@ -57,6 +57,10 @@ def _idle(study: Study, command: str, given: set[str]) -> Iterator[tuple[set[str
         yield {"max_tune_move"}, "free does not hold auto"
     if "tune_curve" not in given:
         yield {"follow"}, "there is no tune_curve"
+    if "intensity" not in given:
+        yield {"space_charge"}, "there is no intensity"
+    if "wake" not in given:
+        yield {"wake_columns"}, "there is no wake"
     has_curves = study.tolerance or (command == "design" and study.out)
     if not (has_curves or given & {"ripple_error", "ring_error"}):
         yield {"ripple_period"}, "no ripple is asked for"

@@ -66,7 +66,7 @@ def findings(study: Study) -> Rows:
             yield from _of_the_ring(bench, asked, choice.best.simulation)
         elif not study.omega2 and is_hopeless(omega2, aim.action, aim.turns or 0):
             refusal = too_little_detuning(omega2, aim.action)
-        elif not choice and harms.estimate(machine.numbers, aim) < _HOPELESS:
+        elif not choice and (aim.charge or harms.estimate(machine.numbers, aim) < _HOPELESS):
             yield from _of_the_ring(bench, asked, bench.simulation())
     except CoolingError as error:
         refusal = error

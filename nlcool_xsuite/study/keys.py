@@ -138,7 +138,15 @@ class Study(BaseModel):
         "beam", "SHARE", "The rms δ. The beam is bunched if the ring has RF.", 0.0, ge=0, lt=0.1
     )
     intensity: v.Number | None = option(
-        "beam", "N", "Particles in a bunch, to estimate space charge.", gt=0
+        "beam", "N", "Particles in a bunch, which then acts on itself.", gt=0
+    )
+    space_charge: bool = option("beam", "", "Track the space charge of that intensity.", True)
+    wake: str | None = option("beam", "FILE", "A HEADTAIL table, for the ring's mean β.")
+    wake_columns: str | None = option(
+        "beam", "TEXT", "Its columns, such as 'time dipolar_x dipolar_y', with _ for one to skip."
+    )
+    damping_time: v.Period | None = option(
+        "beam", "TURNS", "That of a damper that stays on, in both planes."
     )
     action: v.Length | None = option(
         "beam",
@@ -365,7 +373,7 @@ class Study(BaseModel):
 
     @model_validator(mode="after")
     def _check_together(self) -> "Study":
-        for key in ("lattice", "beam", "schedule", "detuning", "tune_curve", "out"):
+        for key in ("lattice", "beam", "schedule", "detuning", "tune_curve", "wake", "out"):
             if getattr(self, key) in ("", [], [""]):
                 raise InputError(f"{key} is empty; give it a value, or leave it out")
         for first, second in _RIVALS:

@@ -14,6 +14,7 @@ from ..base.exceptions import InputError
 from ..base.limits import MAX_TURNS
 from ..beams.kinds import KINDS, TAILED, Beam
 from ..beams.outcome import Collimation
+from ..collective.charge import Forces
 from ..designer.problem import Problem
 from ..drive.mapping import Drive
 from ..drive.plan import Plan
@@ -24,6 +25,7 @@ from ..files.particles import is_result, load_particles
 from ..files.results import stored_emittance
 from ..files.schedules import load_pulse
 from ..files.strengths import Handover
+from ..files.wakes import load_wake
 from ..ring.kicker import Kicker
 from ..ring.measuring import Site, reference_speed
 from ..ring.places import Place, locate
@@ -40,10 +42,11 @@ from .resolving import collimation_of, protocol_parameters, resolved, with_detun
 _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
     *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", "replicas", *SHAPE_KEYS),
-    *("delay", "kick_at"),
+    *("delay", "kick_at", "space_charge", "wake", "wake_columns", "damping_time"),
 } - {"ring_error"}
 _TURN_KEYS = ("turns", "max_turns", "rise_time", "t1", "t2", "t3", "stride", "delay")
-_TIMED_KEYS = (*_TURN_KEYS, "max_sweep", "max_slew", "tune_error", "ripple_error", "ripple_period")
+_PERIODS = ("ripple_period", "damping_time")
+_TIMED_KEYS = (*_TURN_KEYS, *_PERIODS, "max_sweep", "max_slew", "tune_error", "ripple_error")
 _POWERS = {"s": 1, "Hz": -1, "Hz/s": -2}
 """Of the revolution frequency."""
 
@@ -79,7 +82,7 @@ class Workbench:
         plain: Any = in_ring(study, frequency := _frequency(line))
         options = plain.seed, plain.effort, plain.verify, plain.particles, plain.stride
         choice = (
-            setup._replace(delay=plain.delay),
+            setup._replace(delay=plain.delay, forces=self._forces(plain)),
             bool(study.free.get("auto")),
             study.max_tune_move,
         )
@@ -95,6 +98,15 @@ class Workbench:
     def emittances(self, simulation: Simulation) -> dict[str, float | None]:
         """What σ means in each plane."""
         return _View(simulation.line, None, self.study).emittances
+
+    def _forces(self, plain: Any) -> Forces:
+        return Forces(plain.intensity, plain.space_charge, self._wake, plain.damping_time).checked()
+
+    @cached_property
+    def _wake(self) -> Any:
+        return (
+            load_wake(Path(self.study.wake), self.study.wake_columns) if self.study.wake else None
+        )
 
     def _gap(self, settings: Settings) -> str:
         return (self.lines.handover(settings) or Handover()).gap
@@ -123,15 +135,16 @@ class Workbench:
             threads=study.threads,
             collimation=collimation_of(study, view.emittance),
             tune_curve=view.tune_curve(),
-            intensity=study.intensity,
             max_lost=study.max_lost,
             maps=study.maps,
             delay=plain.delay,
             kick_at=kick_at,
+            **self._forces(plain)._asdict(),
         )
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None
-        simulation.replicas = study.replicas if study.beam in KINDS else 1
+        is_told = study.beam in KINDS and "replicas" in study.given()
+        simulation.replicas = study.replicas if is_told else simulation.replicas
         simulation.source = simulation.source._replace(
             line=thick, curvatures=self._curvatures, notes=self._notes + notes
         )
@@ -223,7 +236,7 @@ def in_ring(study: Study, revolution_frequency: float) -> Study:
         if not (isinstance(given, str) and (quantity := units.parse(given))):
             return given
         value = quantity.value * float(revolution_frequency) ** _POWERS[quantity.unit]
-        value = 1 / value if (key, quantity.unit) == ("ripple_period", "Hz") else value
+        value = 1 / value if quantity.unit == "Hz" and key in _PERIODS else value
         if key in _TURN_KEYS and not value <= MAX_TURNS:
             raise InputError(f"{key} = {given} is past the limit of {MAX_TURNS:,} turns")
         whole = {"rise_time": math.ceil, "max_turns": math.floor}.get(key, round)  # Inwards.
@@ -250,7 +263,7 @@ def plan_for(study: Study, simulation: Simulation, as_saved: bool = False) -> Pl
     else:
         goal.check(simulation)
         parameters = protocol_parameters(in_ring(study, ring.revolution_frequency))
-        pulse = goal.protocol(simulation, study.protocol, **parameters)
+        pulse = goal.protocol(simulation.uncharged, study.protocol, **parameters)
     plan = simulation.plan(pulse)
     if mistimed := simulation.mistimed(pulse):
         warnings.warn(mistimed, stacklevel=2)
