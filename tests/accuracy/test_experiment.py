@@ -146,7 +146,7 @@ def test_harm_at_the_drives_amplitudes_leads_to_a_second_design():
 
 def test_space_charge_is_that_of_a_round_gaussian_bunch():
     changes = {"kick": "10sigma", "kick_other": "10sigma", "t1": 100, "particles": 8}
-    result = nc.run_study(ring_study("P", intensity=1e12, **changes))
+    result = nc.run_study(ring_study("P", intensity=1e12, space_charge=False, **changes))
     gamma = np.hypot(14, 0.938272) / 0.938272
     radius = physical_constants["classical electron radius"][0] / 1836.153
     length = 5e-4 * 0.022 * 628.3185 / (2 * np.pi * 5e-4)

@@ -196,7 +196,7 @@ def test_what_is_not_modelled_is_listed_with_the_largest_excursion():
 @pytest.mark.parametrize(("intensity", "verdict"), [(1e9, "verified"), (1e10, "unverified")])
 def test_space_charge_is_judged_on_the_bunch_before_its_kick(intensity, verdict):
     """A prototype that tracks the charge has −3.1e-14 for each proton, and 0.375 at 1e10."""
-    result = nc.run_study(P0.updated({"intensity": intensity}))
+    result = nc.run_study(P0.updated({"intensity": intensity, "space_charge": False}))
     said = " ".join(result.details["notes"] + result.details["warnings"])
     shift = float(said.split("shift the tune by ")[1].split()[0])
     assert (shift, result.verdict) == (pytest.approx(-3.1e-14 * intensity, rel=0.05), verdict)

@@ -129,11 +129,12 @@ def test_a_gap_to_the_model_is_a_note():
 @pytest.mark.parametrize("intensity", [None, 1e12])
 @pytest.mark.usefixtures("unexplained")
 def test_python_the_command_line_and_a_scan_agree(nlcool, tmp_path, intensity):
-    study = ring_study("P", kick="10sigma", turns=2000, effort=0.03, intensity=intensity)
+    charge = {"intensity": intensity, "space_charge": False} if intensity else {}
+    study = ring_study("P", kick="10sigma", turns=2000, effort=0.03, **charge)
     line = thick_line(study)
     size = 2e-6 / (line.particle_ref.beta0[0] * line.particle_ref.gamma0[0])
     beam = nc.Beam("kicked", 50 * size, size, emittance_other=size, momentum_spread=5e-4)
-    own = nc.design(line, beam, num_turns=2000, effort=0.03, intensity=intensity).result.summary()
+    own = nc.design(line, beam, num_turns=2000, effort=0.03, **charge).result.summary()
 
     save_study(study, tmp_path / "study.toml")
     nlcool("design", "study.toml", "--out", "out")

@@ -49,6 +49,7 @@ CHANGES = {
         "animate": True,
     },
     **{"delay": 100, "kick_at": 1.0, "first_kick_error": 0.1, "phase_error": 0.3},
+    **{"space_charge": False, "wake": "none.dat", "wake_columns": "time", "damping_time": 50},
     **{"title": "Named", "overwrite": True, "vary": {"seed": [1]}, "scheduler": "nowhere://"},
 }
 OF_THE_PROCESS = {"context", "threads", "out", "strict"}
