@@ -15,8 +15,10 @@ if TYPE_CHECKING:
 _LASTING, _OTHER_PLANE = 0.03, 0.5
 """The most by which the figure may rise after the pulse, and the other plane's action grow."""
 _AGREEMENT, _SIGMAS = 0.01, 3.0
+_NOISE = 0.7
+"""A growth that falls to this share of itself with twice the particles is their noise."""
 _COHERENT, _GROWTH = 0.15, 0.1
-_REMEDY = "take a lower intensity, a damper, or another detuning or chromaticity"
+_REMEDY = "take a lower intensity, a damper, or other tunes, detuning or chromaticity"
 
 
 def lasting(result: Result) -> list[Check]:
@@ -41,7 +43,7 @@ def lasting(result: Result) -> list[Check]:
             size,
             limit,
             Fault.UNSTABLE,
-            f"the bunch is unstable: {x} is {size.value:.2g}",
+            f"the bunch is unstable, or on a resonance: {x} is {size.value:.2g}",
             0,
             _REMEDY,
         )
@@ -49,20 +51,29 @@ def lasting(result: Result) -> list[Check]:
     ]
 
 
-def weighed(evidence: Evidence, result: Result) -> Evidence:
-    """An instability comes first, since it is the cause of whatever else fails."""
-    checks = lasting(result)
+def weighed(evidence: Evidence, result: Result, finer: Result | None) -> Evidence:
+    """An instability comes first, since it is the cause of whatever else fails.
+
+    A sample's own noise heats it, so a finer run must bear that out, as it must the figure.
+    """
+    checks, doubts = lasting(result), []
+    if finer:
+        (own, error), (other, its_error) = (x.goal.figure(x.outcome) for x in (result, finer))
+        if not abs(own - other) <= _AGREEMENT + _SIGMAS * np.hypot(error, its_error):
+            doubts.append(f"gives {other:.3f} and not {own:.3f}")
+        for check, again in zip(list(checks), lasting(finer), strict=False):
+            if check.is_broken() and again.found.value < _NOISE * check.found.value:
+                doubts.append(
+                    f"takes {check.name} from {check.found.value:.2g} to {again.found.value:.2g}"
+                )
+                checks.remove(check)
+    doubts = [f"detail, since a finer grid with more particles {each}" for each in doubts]
     broken = (failure(x.fault, x.complaint, x.remedy) for x in checks if x.is_broken())
-    objection = evidence.objection or next(broken, None)
-    return evidence._replace(checks=[*evidence.checks, *checks], objection=objection)
-
-
-def unconverged(result: Result, finer: Result) -> list[str]:
-    """As what the tracking leaves out."""
-    (own, error), (other, its_error) = (x.goal.figure(x.outcome) for x in (result, finer))
-    if abs(own - other) <= _AGREEMENT + _SIGMAS * np.hypot(error, its_error):
-        return []
-    return [f"detail, since a finer grid with more particles gives {other:.3f} and not {own:.3f}"]
+    return evidence._replace(
+        checks=[*evidence.checks, *checks],
+        neglected=[*evidence.neglected, *doubts],
+        objection=evidence.objection or next(broken, None),
+    )
 
 
 def account(simulation: "Simulation", result: Result, finer: Result | None) -> dict[str, Any]:
@@ -100,7 +111,10 @@ def settling_warnings(simulation: "Simulation") -> list[str]:
     for name, now, then in zip(("its", "the other plane's"), beam[:2], first[:2], strict=True):
         before = np.mean(np.abs(then) ** 2)
         if before and (growth := np.nanmean(np.abs(now) ** 2) / before - 1) > _GROWTH:
-            found.append(f"The bunch is unstable: {when}, {name} action has grown by {growth:.0%}.")
+            found.append(
+                f"The bunch is unstable, or on a resonance: {when}, {name} action has grown "
+                f"by {growth:.0%}."
+            )
     if not settled.is_steady:
         found.append(f"The bunch has not settled {when}, so the figure holds for that wait only.")
     return found

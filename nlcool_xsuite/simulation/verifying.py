@@ -98,10 +98,7 @@ class Trial(NamedTuple):
             found, details = self.evidence(results), _worst_cases(results)
             if subject.inputs.charge:
                 finer = finer or (self._finer(first, seed) if subject.is_charged else None)
-                doubts = holding.unconverged(first, finer) if finer else []
-                found = holding.weighed(found, first)._replace(
-                    neglected=[*found.neglected, *doubts]
-                )
+                found = holding.weighed(found, first, finer)
                 details["collective"] = holding.account(subject, first, finer)
                 details["lost_undriven"] = found.losses[0].undriven
             elif not found.model:
@@ -127,7 +124,7 @@ class Trial(NamedTuple):
         subject = self.subject.finer()
         is_drawn = isinstance(subject.beam, Beam)
         beam = subject.particles(len(first.points_before), seed ^ 1) if is_drawn else first.before
-        return play(self.plan, Scenario(subject, beam, self.real), stride=2**26)
+        return play(self.plan, Scenario(subject, beam, self.real), stride=2**26, holds=True)
 
     def evidence(self, runs: Sequence[Result], has_control: bool = True) -> Evidence:
         """From runs of one sample, of which the first may get a control."""
