@@ -138,6 +138,7 @@ def _charge(setup: Setup, line: xt.Line, beam: Beam | GivenBeam) -> Charge | Non
         return Charge.acting(setup.forces, optics, Sizes.of(beam.normalised, None))
     own = beam.emittance or beam.action
     normal = np.array(np.meshgrid(*[ndtri((np.arange(32) + 0.5) / 32)] * 2)).reshape(2, -1)
+    normal /= normal.std()
     is_bunch = optics.bunched and beam.momentum_spread
     length = optics.matched_bunch(beam.momentum_spread, normal)[0].std() if is_bunch else 0.0
     sizes = Sizes((own, beam.emittance_other), beam.momentum_spread, length)
