@@ -108,7 +108,7 @@ def design(
         maps: Whether most particles go through maps, as in `Simulation`. By default True.
         delay: The time [turns] from the kick to a pulse that is locked to it, as in `Simulation`.
             By default the beam has decohered.
-        kick_at: The first kicker's place, given as `at` is. By default the dipole's.
+        kick_at: The first kicker's place, as a name or a position [m]. By default the dipole's.
         space_charge: Whether that of the intensity is tracked. By default True.
         wake: One of xwakes' wakes, as in `Simulation`. By default there is none.
         damping_time: That of a damper that stays on [turns], as in `Simulation`. By default none.

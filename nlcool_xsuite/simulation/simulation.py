@@ -86,7 +86,7 @@ class Simulation:
         delay: The time [turns] from the beam's kick to the pulse, whose phase is locked to that
             kick. A kicked `Beam` is then the real bunch, and your own particles start as they
             stand. By default the beam has decohered, and no phase is known.
-        kick_at: The first kicker's place, given as `at` is. By default the dipole's.
+        kick_at: The first kicker's place, as a name or a position [m]. By default the dipole's.
         space_charge: Whether that of the intensity is tracked. By default True.
         wake: One of xwakes' wakes, for the ring's mean β. Its dipolar and quadrupolar parts act
             within the bunch. By default there is none.

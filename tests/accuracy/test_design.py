@@ -102,6 +102,7 @@ def test_given_particles_are_judged_on_the_half_that_was_not_seen(monkeypatch):
         return sample(simulation, num_particles, seed)
 
     monkeypatch.setattr(nc.Simulation, "sample", spy)
+    monkeypatch.setattr("nlcool_xsuite.simulation.safety._rival", lambda *_: None)  # No search.
     judged = design(beam, num_turns=10_000, effort=0.05).result.before.particle_id
     assert sorted([*judged, *set(seen)]) == list(range(200))
 

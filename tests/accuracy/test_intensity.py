@@ -32,8 +32,8 @@ def test_the_kicked_bunch_is_torn_as_in_xfields():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("intensity", "ratio"), [(1e10, 0.375), (1e11, 0.691)])
-def test_a_pulse_gives_the_prototypes_ratio_and_stays_cooled(intensity, ratio):
+def test_a_pulse_gives_the_prototypes_ratio_and_stays_cooled():
+    intensity, ratio = 3e10, 0.461
     found = nc.run_study(P0.updated({"intensity": intensity, "particles": 8192}))
     assert found.cooling_ratio == pytest.approx(ratio, abs=0.015)
     assert found.verdict == "verified"

@@ -29,7 +29,7 @@ CHANGES = {
     **{"detuning": INPUTS / "second_order.tfs", "tune_curve": "drift.csv", "follow": False},
     **{"ring_error": {"tune": 3e-4}, "run_madx": True, "madx_seconds": 5, "beam": "circle"},
     **{"kick": "8sigma", "kick_other": "5sigma", "nemitt": "3um", "nemitt_other": "4um"},
-    **{"momentum_spread": 1e-3, "intensity": 1e12, "action": 5e-6, "emittance": 2e-7},
+    **{"momentum_spread": 1e-3, "intensity": 1e9, "action": 5e-6, "emittance": 2e-7},
     **{"emittance_other": 4e-7, "width": 1e-6, "halo_share": 0.1, "halo_size": 3, "q": 1.5},
     **{"columns": "x px", "beam_turn": 1, "particles": 640, "replicas": 4, "crowd": False},
     **{"seed": 1, "goal": "clean", "max_lost": 1e-4, "core": 2, "halo": 5, "collimator": 7},

@@ -27,8 +27,9 @@ def test_the_tutorial_cools_its_own_beam_and_shows_only_what_it_means_to(tmp_pat
     outputs = run(nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4), tmp_path)
     assert [each.text for each in outputs if each.get("name") == "stderr"] == []
     printed = "".join(each.get("text", "") for each in outputs)
-    assert float(re.search(r"cooling ratio (\S+),", printed)[1]) < 1.15 * 0.312
-    assert len(shown(outputs, "image/png")) == 5
+    mixed, locked = map(float, re.findall(r"cooling ratio (\S+),", printed))
+    assert (mixed < 1.15 * 0.312, locked < 0.5 * 0.312) == (True, True)
+    assert len(shown(outputs, "image/png")) == 6
     findings, design = shown(outputs, "text/html")  # The progress bars have gone.
     assert ("Decided by" in findings, ">verified: " in design) == (True, True)
     assert (tmp_path / "results" / "tutorial" / "report.html").exists()
