@@ -48,7 +48,7 @@ def _above_zero(given: Any, or_zero: bool = False) -> Any:
     return given
 
 
-def _turns(given: Any, minimum: int = 1) -> Any:
+def _turns(given: Any, *, minimum: int = 1) -> Any:
     if isinstance(given := _in("turns", later=("s",))(given), str):
         return _above_zero(given, or_zero=not minimum)
     if isinstance(given, float) and not given.is_integer():
@@ -186,8 +186,8 @@ Seconds = Annotated[float, BeforeValidator(_in("s"))]
 Share = Annotated[float, BeforeValidator(_in("%"))]
 Sigmas = Annotated[float, BeforeValidator(_in("sigma"))]
 Kick = Annotated[str, BeforeValidator(_in(later=("sigma", "m", "rad"), bare=False)), _POSITIVE]
-Turns = Annotated[int | str, BeforeValidator(_turns)]
-Delay = Annotated[int | str, BeforeValidator(lambda given: _turns(given, 0))]
+Turns = Annotated[int | str, BeforeValidator(lambda given: _turns(given))]
+Delay = Annotated[int | str, BeforeValidator(lambda given: _turns(given, minimum=0))]
 Period = Annotated[float | str, BeforeValidator(_in("turns", later=("s", "Hz"))), _POSITIVE]
 Tune = Annotated[float | str, BeforeValidator(_in(later=("Hz",))), _POSITIVE]
 Slew = Annotated[float | str, BeforeValidator(_in(later=("Hz/s",))), _POSITIVE]
