@@ -25,7 +25,7 @@ from ..simulation.limits import Limits, Range
 from ..simulation.simulation import Simulation
 from ..tracking.errors import Errors
 from .attempts import Design
-from .problem import MAX_TUNE_MOVE, Problem
+from .problem import FIXED_BY_MEASUREMENT, MAX_TUNE_MOVE, Problem
 from .solving import solve
 
 
@@ -65,6 +65,9 @@ def design(
     space_charge: bool = True,
     wake: Any = None,
     damping_time: float | None = None,
+    known_error: Mapping[str, float] | None = None,
+    pickup_at: Place = None,
+    profile_at: Place = None,
 ) -> Design:
     """Find the pulse that cools a beam furthest, or cleans its halo best, and check it by tracking.
 
@@ -112,6 +115,9 @@ def design(
         space_charge: Whether that of the intensity is tracked. By default True.
         wake: One of xwakes' wakes, as in `Simulation`. By default there is none.
         damping_time: That of a damper that stays on [turns], as in `Simulation`. By default none.
+        known_error: What the real ring adds to the line, as in `Simulation`. By default nothing.
+        pickup_at: The pickup's place, as a name or a position [m]. By default the dipole's.
+        profile_at: Likewise the profile monitor's. By default the dipole's.
 
     Returns:
         The `Design`, with its `schedule`, its `cooling_ratio` and its `verdict`.
@@ -125,6 +131,8 @@ def design(
     collimation = {"cool": None, "clean": Collimation()}[goal] if isinstance(goal, str) else goal
 
     ranges, is_auto = _free_knobs(line, free or {})
+    if known_error and (ranges or is_auto):
+        raise InputError(FIXED_BY_MEASUREMENT)
     forces = Forces(intensity, space_charge, wake, damping_time).checked()
     given = Beam(action=action) if action is not None else beam
 
@@ -139,7 +147,8 @@ def design(
         place: dict[str, Any] = {"at": at, "plane": plane, "sideband": sideband, "omega2": omega2}
         place |= {"model": model, "threads": threads, "tune_curve": tune_curve, "maps": maps}
         place |= {"collimation": collimation, "max_lost": max_lost, **forces._asdict()}
-        place |= {"delay": delay, "kick_at": kick_at}
+        place |= {"delay": delay, "kick_at": kick_at, "known_error": known_error}
+        place |= {"pickup_at": pickup_at, "profile_at": profile_at}
         return in_band(Simulation(turned(settings), given, **place), band)
 
     def gap(settings: Settings) -> str:

@@ -15,6 +15,10 @@ from ..simulation.limits import Limits, Range
 from ..simulation.simulation import Simulation
 
 MAX_TUNE_MOVE = 0.03
+FIXED_BY_MEASUREMENT = (
+    "what was measured of a lattice holds only for the settings that it had then; choose them "
+    "with free first, and then give the measurement without it"
+)
 
 _FEWEST_GIVEN = 32
 

@@ -89,7 +89,8 @@ APART void modulator(Block* block, GPUGLMEM double const* k, GPUGLMEM DriveSegme
 }
 
 APART void trombone(Block* block, Twist k, double tune) {
-    PARTICLES(i) OF(ZETA) += nlcool_twist_mode(k, tune, OF(PZETA), &OF(X), &OF(PX), &OF(Y), &OF(PY));
+    PARTICLES(i)
+        OF(ZETA) += nlcool_twist_modes(k, tune, OF(PZETA), &OF(X), &OF(PX), &OF(Y), &OF(PY));
 }
 
 APART void linear_bucket(Block* block, double beta0, double focusing) {

@@ -47,6 +47,8 @@ class Ring:
             line.
         tune_curve: The drift or ripple of the tune, or None.
         delay: The time [turns] from the beam's kick to the pulse, or None for a mixed beam.
+        gain: The kick that the dipole really gives, over the one that is programmed.
+        phase: What the trigger is known to add to the programmed phase [rad].
     """
 
     tune: float
@@ -64,6 +66,8 @@ class Ring:
     tune_offset: float = 0.0
     tune_curve: TuneCurve | None = field(default=None, repr=False, compare=False)
     delay: int | None = None
+    gain: float = 1.0
+    phase: float = 0.0
 
     @property
     def tune_shift(self) -> float:
@@ -77,8 +81,9 @@ class Ring:
 
     @property
     def terms(self) -> dict[str, float]:
-        """Internal: what turns a schedule into a waveform here."""
-        return {"tune": self.tune + self.tune_offset, "omega2": self.omega2, "beta": self.beta}
+        """Internal: what turns a schedule into a waveform here. A gain acts as a larger β would."""
+        beta = self.beta * self.gain**2
+        return {"tune": self.tune + self.tune_offset, "omega2": self.omega2, "beta": beta}
 
     def drive(self, schedule: Schedule) -> Drive:
         """What the dipole plays in this ring, with any tune curve that it follows.
@@ -94,7 +99,8 @@ class Ring:
 
     def plan(self, schedule: Schedule, sideband: int = 0) -> Plan:
         """Internal: the schedule as the fixed waveform that it is in this ring."""
-        drive, curve = Drive(self._timed(schedule), **self.terms), self.tune_curve
+        programmed = self._timed(schedule).turned(-self.phase)
+        drive, curve = Drive(programmed, **self.terms), self.tune_curve
         return Plan(drive, sideband, curve if curve and curve.follow else None)
 
     def _timed(self, schedule: Schedule) -> Schedule:
@@ -104,9 +110,10 @@ class Ring:
         """Internal: the inverse of `plan`, also for one that was made for another ring."""
         own = self.plan(plan.steady.schedule)
         if own.steady.terms == plan.steady.terms and own.followed is plan.followed:
-            return plan.steady.schedule
+            return plan.steady.schedule.turned(self.phase)
         drive = plan.drive.in_terms_of(own.steady)
-        return (own.followed.added_to(drive, -1) if own.followed else drive).schedule
+        drive = own.followed.added_to(drive, -1) if own.followed else drive
+        return drive.schedule.turned(self.phase)
 
     def felt_drive(self, schedule: Schedule) -> Drive:
         """Internal: the drive that does the same to a ring whose tune and orbit are nominal."""
@@ -126,7 +133,7 @@ class Site:
         """The user's own, or a copy with the cut that a position needs."""
         if at is not None and not isinstance(at, str):
             self.line = copy_line(line, with_knobs=line.enable_time_dependent_vars)
-        self.index = locate(self.line, at)
+        self.index, self.threads = locate(self.line, at), threads
         self.optics = Optics.of(self.line, plane)
         self.motion = Motion(self.optics, threads)
         elements = lines.elements_of(self.line).items()

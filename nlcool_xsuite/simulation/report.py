@@ -161,6 +161,9 @@ def ring_rows(ring: Ring, emittance: float | None) -> Rows:
     tune = f"Q{ring.plane} = {ring.tune:.6f}"
     yield "Ring", f"{tune}, β = {ring.beta:.4g} m, Ω₂ = {ring.omega2:.5g} rad/turn/m"
     timing = f"tune shift {ring.tune_shift:.3g}, natural time {ring.natural_time:,.0f} turns"
+    if ring.gain != 1 or ring.phase:
+        known = f"the dipole's gain of {ring.gain:.3f} and phase of {ring.phase:+.2f} rad"
+        yield "  known", f"the waveform allows for {known}"
     yield "Beam", f"J₀ = {ring.action:.4g} m, {timing}"
     offset = (2 * ring.action * ring.beta) ** 0.5
     sizes = f"{show(offset, 'm')} or {show(offset / ring.beta, 'rad')} at the dipole"

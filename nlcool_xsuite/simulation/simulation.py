@@ -1,7 +1,7 @@
 """A ring, a beam and a model, ready to run schedules."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -30,7 +30,9 @@ from ..drive.tune_curve import TuneCurve
 from ..lattice.maps import gain, needless
 from ..ring.coordinates import Coordinates
 from ..ring.guards import check_at_start, no_length
+from ..ring.instruments import Instruments
 from ..ring.kicker import FirstKick, Kicker
+from ..ring.known import Known
 from ..ring.measurement_copy import dynamics, tracked_copy
 from ..ring.measuring import Ring, Site
 from ..ring.places import Place
@@ -92,6 +94,11 @@ class Simulation:
             within the bunch. By default there is none.
         damping_time: That of a damper in both planes [turns]. It is on from the kick with a delay,
             and otherwise from the start of the pulse. By default there is none.
+        known_error: What the real ring is known to add to the line, by name: to the driven plane's
+            `tune` and `chromaticity`, to `det_xx`, `det_xy` and `det_yy` [1/m], to the dipole's
+            `kick` as a share, and to its `phase` [rad]. Pulses allow for it. By default nothing.
+        pickup_at: The pickup's place, as a name or a position [m]. By default the dipole's.
+        profile_at: Likewise the profile monitor's. By default the dipole's.
     """
 
     def __init__(
@@ -117,7 +124,15 @@ class Simulation:
         space_charge: bool = True,
         wake: Any = None,
         damping_time: float | None = None,
+        known_error: Mapping[str, float] | None = None,
+        pickup_at: Place = None,
+        profile_at: Place = None,
     ) -> None:
+        self.known = Known.of(known_error)
+        self._options: dict[str, Any] = {"at": at, "plane": plane, "context": context}
+        self._options |= {"threads": threads, "tune_curve": tune_curve, "max_lost": max_lost}
+        self._options |= {"model": model, "maps": maps, "delay": delay, "kick_at": kick_at}
+        self._options |= {"intensity": intensity, "space_charge": space_charge, "wake": wake}
         forces = Forces(intensity, space_charge, wake, damping_time).checked()
         kind, delay = model_named(model), checked_delay(delay)
         _check_lock(beam, kind, delay, kick_at)
@@ -132,7 +147,7 @@ class Simulation:
         self.collimation = collimation and collimation.with_emittance(getattr(beam, "emittance", 0))
         edge = self.collimation.action(self.collimation.collimator) if self.collimation else None
         self.goal = goal_for(self.collimation)
-        site = Site(line, at, plane, self.threads)
+        site = self.known.site(Site(line, at, plane, self.threads))
         self.optics = site.optics
         own = action or (edge and 4 / 9 * edge), bool(self.collimation)
         is_drawn = isinstance(beam, Beam)
@@ -146,7 +161,9 @@ class Simulation:
         ring = site.ring(self.beam.action, find_tori(kind.free_motion(site)), sideband)
         self.measured_omega2 = ring.omega2
         ring = replace(ring, omega2=omega2 or ring.omega2, tune_curve=tune_curve, delay=delay)
+        ring = replace(ring, gain=1 + self.known.kick, phase=self.known.phase)
         ring = replace(ring, tori=kind.own_tori(ring, find_tori))
+        self.instruments = Instruments(site, line, pickup_at, profile_at)
         self._kicker = None if delay is None else Kicker.at(site, kick_at)
         site.line = tracked_copy(site.line)  # From here on, the user may change theirs.
         kick = self._first_kick(delay)
@@ -187,6 +204,26 @@ class Simulation:
             self.mixed_floor = self.uncharged.beam.floor(self.ring.tori)
             if self.ring.delay is None:
                 self.liouville_floor = self.mixed_floor
+
+    def corrected(
+        self,
+        known_error: Mapping[str, float],
+        beam: Beam | None,
+        collimation: Collimation | None,
+        damping_time: float | None,
+    ) -> "Simulation":
+        """Internal: the same line, measured again with these in place of its own."""
+        options = self._options | {"known_error": known_error, "damping_time": damping_time}
+        options["at"] = Known.place(self.inputs.line, options["at"])
+        if isinstance(self.beam, GivenBeam):
+            options["action"] = self.beam.action
+        given = self.beam.given if isinstance(self.beam, GivenBeam) else beam
+        twin = Simulation(
+            self.inputs.line, given, sideband=self.sideband, collimation=collimation, **options
+        )
+        twin.instruments, twin.emittance = self.instruments, twin.emittance or self.emittance
+        twin.source = self.source._replace(unkicked=twin.source.unkicked)
+        return twin
 
     def with_charge(self, charge: Charge | None) -> "Simulation":
         """Internal: with these collective forces."""

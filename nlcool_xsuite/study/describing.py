@@ -37,7 +37,7 @@ class Key(NamedTuple):
         value = field.default
         if isinstance(value, bool):
             default = "on" if value else "off"
-        elif value in (None, {}):
+        elif value in (None, {}, []):
             default = extra["unset"]
         else:
             default = f"{value:g}" if isinstance(value, int | float) else "".join(value)

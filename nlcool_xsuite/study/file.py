@@ -81,6 +81,7 @@ def save_study(study: Study, path: str | Path, *, overwrite: bool = False) -> No
 def is_path(key: str, value: Any) -> bool:
     names = {"lattice": BUILT_IN_ACTIONS, "beam": KINDS}
     names |= dict.fromkeys(("schedule", "detuning", "tune_curve", "wake", "out"), ())
+    names |= dict.fromkeys(("plan", "pickup", "profile"), ())
     return key in names and isinstance(value, str) and value.lower() not in names[key]
 
 
@@ -113,7 +114,7 @@ def _flatten(document: dict[str, Any], path: Path) -> dict[str, Any]:
     for name in ("vary", "free"):
         if isinstance(values.get(name), dict):
             axes = {_key(key): axis for key, axis in values[name].items()}
-            for table in ("set", "ring_error"):
+            for table in ("set", "ring_error", "known_error"):
                 if isinstance(axes.get(table), dict):
                     axes |= _dotted(axes.pop(table), f"{table}.")
             values[name] = axes

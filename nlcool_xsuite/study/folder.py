@@ -65,6 +65,7 @@ def _save_rerun(stage: Path, bench: Workbench, result: Result) -> None:
     values |= {"model": result.model, "sideband": result.sideband}
     values["lattice"] = lattice.save_in(stage, bench.lines.exact(settings))
     dropped = {"out", "overwrite", "threads", "free", "max_tune_move", "band", "effort", "verify"}
+    dropped |= {"plan", "pickup", "pulse_turn", "profile"}
     dropped |= {"vary", "scheduler", *(() if result.ring_error else ("ring_error",))}
     if lattice.format == "madx" and not lattice.text:  # The ring that came of a job.
         dropped |= {"set", "line", "particle", "p0c"}

@@ -9,7 +9,7 @@ from .keys import ALL_PROTOCOL_KEYS, KEYS, Study
 
 _GROUP = {
     group: {name for name, key in KEYS.items() if key.group == group}
-    for group in ("design", "report", "scan")
+    for group in ("design", "report", "scan", "shot")
 }
 _PROTOCOL = {"protocol", *ALL_PROTOCOL_KEYS}
 
@@ -41,6 +41,7 @@ def _idle(study: Study, command: str, given: set[str]) -> Iterator[tuple[set[str
     varied = given - study.given().keys() | {k.replace("-", "_") for k in study.vary if is_scan}
     designs = command == "design" or (is_scan and given & {"turns", "max_turns"})
     designs = designs and "schedule" not in given
+    yield _GROUP["shot"], "only a shot is fitted to records"
     if not is_scan:
         yield _GROUP["scan"], "only a scan has cases"
     if command in ("scan", "inspect"):

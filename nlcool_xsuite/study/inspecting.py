@@ -57,6 +57,8 @@ def findings(study: Study) -> Rows:
     bench = Workbench(study)
     asked = bench.problem()
     machine, problem = asked.measured(), replace(asked, is_auto=asked.is_auto or not asked.free)
+    if bench.study.known_error:
+        yield ASIDES[0], "The diagnosis and the knobs leave out what is known beyond the lattice."
     yield from diagnosis_rows(machine.numbers, aim := machine.aim)
     yield from inspection.need_findings(problem, machine)
     choice = Choice(problem, machine) if asked.has_choice else None

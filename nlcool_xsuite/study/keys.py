@@ -30,7 +30,7 @@ SHAPE_KEYS = (
     *("momentum_spread", "halo_share", "halo_size", "q"),
 )
 """Those that describe a built-in beam."""
-TABLES = ("set", "vary", "free", "ring_error")
+TABLES = ("set", "vary", "free", "ring_error", "known_error")
 """Those whose values have names of their own."""
 _RIVALS = (
     *(("action", "kick"), ("emittance", "nemitt"), ("emittance_other", "nemitt_other")),
@@ -83,7 +83,9 @@ class Study(BaseModel):
     omega2: v.Number | None = option(
         "ring", "RAD/M", "The detuning Ω₂ that the drive assumes.", unset="measured"
     )
-    detuning: str | None = option("ring", "FILE", "omc3's amplitude detuning, for a simple ring.")
+    detuning: str | None = option(
+        "ring", "FILE", "omc3's amplitude detuning, in place of the ring's."
+    )
     free_kicks: bool = option("ring", "", "That detuning was measured without an AC dipole.", False)
     tune_curve: str | None = option("ring", "FILE", "The tune's drift or ripple against time.")
     ring_error: v.RingError = option(
@@ -91,6 +93,13 @@ class Study(BaseModel):
         "KIND=SIZE",
         "How the real ring differs from the one that the drive is made for: in tune, omega2, kick, "
         "chromaticity, ripple, ripple_phase, first_kick or phase.",
+        {},
+    )
+    known_error: v.KnownError = option(
+        "ring",
+        "KIND=SIZE",
+        "What the real ring is known to add to the lattice, for which a pulse allows: in tune, "
+        "det_xx, det_xy, det_yy, chromaticity, kick or phase.",
         {},
     )
     follow: bool = option("ring", "", "The drive follows that curve.", True)
@@ -344,11 +353,31 @@ class Study(BaseModel):
     stride: v.Turns | None = option(
         "report", "TURNS", "The time between samples of the history.", unset="about 200 samples"
     )
+    pickup_at: v.Place = option(
+        "report",
+        "ELEMENT",
+        "The pickup whose signal is foreseen, or read.",
+        unset="the dipole's place",
+    )
+    profile_at: v.Place = option(
+        "report", "ELEMENT", "Likewise the profile monitor.", unset="the dipole's place"
+    )
     tolerance: bool = option(
         "report", "", "Add the result against errors, which a saved design always has.", False
     )
     animate: bool = option("report", "", "Add a GIF of the beam and the separatrix.", False)
     strict: bool = option("report", "", "Exit with 3 if the verdict is 'fails'.", False)
+
+    plan: str | None = option("shot", "DIR", "The result whose pulse was played.")
+    pickup: v.Files = option(
+        "shot", "FILE", "A turn-by-turn record of a kick, a pulse or both.", []
+    )
+    pulse_turn: v.Whole | None = option(
+        "shot", "N", "The record's turn on which the pulse starts.", unset="it is found"
+    )
+    profile: v.Files = option(
+        "shot", "FILE", "A table of position and signal, from before the pulse or after it.", []
+    )
 
     title: str | None = option("output", "TEXT", "For the plots and the summary.")
     out: str | None = option(
@@ -496,7 +525,7 @@ class Study(BaseModel):
             for new, old in (pair, pair[::-1]):
                 if changes.get(new):
                     values.pop(old, None)
-        for key in changes.keys() & {"set", "vary", "ring_error"}:
+        for key in changes.keys() & {"set", "vary", "ring_error", "known_error"}:
             table = getattr(Study.of({key: changes[key]}), key)
             names = {self.spelt(name): name for name in table}
             earlier = {

@@ -26,11 +26,14 @@ from ..files.results import stored_emittance
 from ..files.schedules import load_pulse
 from ..files.strengths import Handover
 from ..files.wakes import load_wake
+from ..ring.instruments import Instruments
 from ..ring.kicker import Kicker
 from ..ring.measuring import Site, reference_speed
+from ..ring.optics import mean_action
 from ..ring.places import Place, locate
 from ..settings.aim import Settings, Setup
 from ..settings.machine import first_line
+from ..settings.numbers import Reading
 from ..settings.sidebands import in_band
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
@@ -43,6 +46,7 @@ _SETUP_KEYS = {
     *(key for key in Study.model_fields if Study.group_of(key) in ("ring", "tracking", "goal")),
     *("beam", "nemitt", "columns", "beam_turn", "intensity", "crowd", "replicas", *SHAPE_KEYS),
     *("delay", "kick_at", "space_charge", "wake", "wake_columns", "damping_time"),
+    *("pickup_at", "profile_at"),
 } - {"ring_error"}
 _TURN_KEYS = ("turns", "max_turns", "rise_time", "t1", "t2", "t3", "stride", "delay")
 _PERIODS = ("ripple_period", "damping_time")
@@ -62,8 +66,10 @@ class Workbench:
         study = resolved(study)
         self._key = study.model_dump_json(include=_SETUP_KEYS)
         self._kept = {} if kept is None else kept
-        self.study, self._notes, self._curvatures = with_detuning(study)
-        self.lines = Lines(self.study)
+        self.study, self.lines = study, Lines(study)
+        self.study, self._notes, self._curvatures = with_detuning(study, self._numbers)
+        if self.study.set != study.set:
+            self.lines = Lines(self.study)
 
     def simulation(self, settings: Settings | None = None) -> Simulation:
         if settings:
@@ -99,6 +105,13 @@ class Workbench:
         """What σ means in each plane."""
         return _View(simulation.line, None, self.study).emittances
 
+    def _numbers(self) -> dict[str, float]:
+        action, plane = self._beam_action(thick := self.lines.exact({})), self.study.plane
+        if not action:
+            beam = _View(thick, self.study.at, self.study, self.study.kick_at).beam()
+            action = beam.action if isinstance(beam, Beam) else mean_action(thick, beam, plane)
+        return Reading.of(self.lines.tracked({}, action).line, plane).numbers(action).named(plane)
+
     def _forces(self, plain: Any) -> Forces:
         return Forces(plain.intensity, plain.space_charge, self._wake, plain.damping_time).checked()
 
@@ -118,7 +131,8 @@ class Workbench:
     def _set_up(self, settings: Settings) -> Simulation:
         study, thick = self.study, self.lines.exact(settings)
         line, at, notes = self.lines.tracked(settings, self._beam_action(thick))
-        kick_at, plain = study.kick_at, cast(Any, in_ring(study, _frequency(line)))
+        plain = cast(Any, in_ring(study, _frequency(line)))
+        kick_at = study.kick_at
         if isinstance(kick_at, str) and line is not thick:  # Slicing keeps places, and not names.
             kick_at = float(thick.get_table().s[locate(thick, kick_at)])
         view = _View(line, at, study, kick_at)
@@ -139,8 +153,11 @@ class Workbench:
             maps=study.maps,
             delay=plain.delay,
             kick_at=kick_at,
+            known_error=study.known_error,
             **self._forces(plain)._asdict(),
         )
+        places = study.pickup_at, study.profile_at
+        simulation.instruments = Instruments(simulation.inputs.site, thick, *places)
         simulation.emittance = simulation.emittance or view.emittance
         simulation.judged = simulation.judged if study.crowd else None
         is_told = study.beam in KINDS and "replicas" in study.given()

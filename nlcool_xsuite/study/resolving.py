@@ -1,6 +1,7 @@
 """A study's defaults, and all the checks that need no ring."""
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from ..base import limits
 from ..base.exceptions import InputError, suggest
 from ..beams.kinds import KINDS, TAILED, Beam
 from ..beams.outcome import Collimation
+from ..designer.problem import FIXED_BY_MEASUREMENT
 from ..drive.plan import Plan
 from ..drive.protocols import PROTOCOLS
 from ..files.lattices import BUILT_IN_ACTIONS, built_in_name, read_lattice
@@ -47,8 +49,8 @@ def resolved(study: Study) -> Study:
         is_stated = schedule and schedule.origin.get("kind") not in ("table", "waveform")
         stated = schedule.action if schedule and is_stated else None
         study = study.updated(_built_in_beam(study, stated or BUILT_IN_ACTIONS.get(built_in)))
-    if study.detuning and built_in != "simple":
-        raise InputError("detuning is for a ring from numbers; give --lattice simple")
+    if study.free and (study.known_error or (study.detuning and built_in != "simple")):
+        raise InputError(FIXED_BY_MEASUREMENT)
     if study.free_kicks and not study.detuning:
         raise InputError("free_kicks says how a detuning was measured; give --detuning, or drop it")
     for key in ("kick_at", "first_kick_error", "phase_error"):
@@ -85,8 +87,13 @@ def collimation_of(study: Study, emittance: float | None) -> Collimation | None:
     return Collimation(emittance=emittance, **limits_) if study.goal == "clean" else None
 
 
-def with_detuning(study: Study) -> tuple[Study, list[str], list[Curvature]]:
-    """The study with its measured detuning among its knobs, how that was read, and its rest."""
+def with_detuning(
+    study: Study, lattice_numbers: Callable[[], dict[str, float]]
+) -> tuple[Study, list[str], list[Curvature]]:
+    """The study with its measured detuning, how that was read, and its rest.
+
+    A simple ring takes it as its knobs, and a lattice as a known error of its own numbers.
+    """
     if not study.detuning:
         return study, [], []
     found, curvatures = read_detuning(Path(study.detuning), study.free_kicks)
@@ -96,18 +103,25 @@ def with_detuning(study: Study) -> tuple[Study, list[str], list[Curvature]]:
             f"{study.detuning} has no {own}, since the beam was not kicked in {study.plane}; it "
             f"holds only {' and '.join(found.values)}. Measure it, or drive the other plane"
         )
-    for name in found.values.keys() & study.set.keys():
+    is_simple = built_in_name(study.lattice) == "simple"
+    for name in found.values.keys() & {*study.known_error, *(study.set if is_simple else ())}:
         raise InputError(f"{name} is both set and measured in {study.detuning}; drop one")
-    changes: dict[str, Any] = {"set": found.values, "detuning": None, "free_kicks": False}
+    changes: dict[str, Any] = {"detuning": None, "free_kicks": False}
     share = abs(found.errors[own] / found.values[own]) if found.values[own] else 1.0
     values = ", ".join(f"{k} = {x:,.0f} ± {found.errors[k]:,.0f}" for k, x in found.values.items())
     note = f"{study.detuning} gives {values} per metre. {found.convention}"
+    if is_simple:
+        changes["set"] = found.values
+    else:
+        had = lattice_numbers()
+        changes["known_error"] = {name: x - had[name] for name, x in found.values.items()}
+        note += f" The lattice alone has {', '.join(f'{had[k]:,.0f}' for k in found.values)}."
     if "omega2_error" not in study.given():
         changes["omega2_error"] = min(share, _LARGEST_ERROR)
         note += f" A design stands an error of {changes['omega2_error']:.1%} in Ω₂."
     if share > _LARGEST_ERROR / 2:
         warnings.warn(f"{own} is known only to {share:.0%}; measure it again", stacklevel=2)
-    if "det_xy" not in found.values.keys() | study.set.keys():
+    if is_simple and "det_xy" not in found.values.keys() | study.set.keys():
         warnings.warn(f"{study.detuning} has no det_xy, which is taken as zero", stacklevel=2)
     return study.updated(changes), [note], curvatures
 

@@ -15,6 +15,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from ..base import checks, limits, units
 from ..base.exceptions import InputError, suggest
 from ..base.numerals import to_number
+from ..ring import known
 
 _LENGTH_KNOBS = ("betx", "bety", "circumference")
 
@@ -86,21 +87,24 @@ def _knobs(given: Any) -> Any:
     return {k: _in("m")(each) if k in _LENGTH_KNOBS else each for k, each in table.items()}
 
 
-def _ring_error(given: Any) -> Any:
-    if isinstance(given, str | list | tuple):
-        given = [
-            x
-            for each in ([given] if isinstance(given, str) else given)
-            for x in str(each).split(",")
-        ]
-    if not isinstance(table := _table(given), Mapping):
-        return table
-    table = {str(kind).lower().replace("-", "_"): size for kind, size in table.items()}
-    for kind in table.keys() - _RING_ERRORS.keys():
-        raise ValueError(f"there is no error {kind!r}; {suggest(kind, _RING_ERRORS)}")
-    return {kind: _RING_ERRORS[kind](size) for kind, size in table.items()}
+def _sizes(readers: Mapping[str, Callable[[Any], Any]]) -> BeforeValidator:
+    """For a table of errors, each of one of these kinds."""
+
+    def read(given: Any) -> Any:
+        given = [given] if isinstance(given, str) else given
+        if isinstance(given, list | tuple):
+            given = [x for each in given for x in str(each).split(",")]
+        if not isinstance(table := _table(given), Mapping):
+            return table
+        table = {str(kind).lower().replace("-", "_"): size for kind, size in table.items()}
+        for kind in table.keys() - readers.keys():
+            raise ValueError(f"there is no error {kind!r}; {suggest(kind, readers)}")
+        return {kind: readers[kind](size) for kind, size in table.items()}
+
+    return BeforeValidator(read)
 
 
+_KNOWN_ERRORS = dict.fromkeys(known.KINDS, _in()) | {"kick": _in("%"), "phase": _in("rad")}
 _RING_ERRORS = {"tune": _in(later=("Hz",)), "omega2": _in("%"), "kick": _in("%")}
 _RING_ERRORS |= {"chromaticity": _in(), "ripple": _in(later=("Hz",)), "ripple_phase": _in("rad")}
 _RING_ERRORS |= {"first_kick": _in("%"), "phase": _in("rad")}
@@ -199,7 +203,8 @@ Files = Annotated[
     list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
 ]
 Knobs = Annotated[dict[str, Number], BeforeValidator(_knobs)]
-RingError = Annotated[dict[str, float | str], BeforeValidator(_ring_error)]
+RingError = Annotated[dict[str, float | str], _sizes(_RING_ERRORS)]
+KnownError = Annotated[dict[str, float], _sizes(_KNOWN_ERRORS)]
 Band = Annotated[list[Annotated[float, Field(ge=0)]], BeforeValidator(_range("Hz"))]
 Free = Annotated[dict[str, bool | list[float]], BeforeValidator(_free)]
 Axes = Annotated[

@@ -150,7 +150,7 @@ def _insertions(
     ring, orbit = inputs.ring, inputs.site.optics.orbit(inputs.site.index)
     elements = {
         _DIPOLE: CoolingDipole(
-            ring.drive(schedule).schedule.turned(errors.phase),
+            ring.drive(schedule).schedule.turned(ring.phase + errors.phase),
             tune=ring.tune + ring.tune_offset,
             omega2=ring.omega2,
             beta=ring.beta,
@@ -162,7 +162,7 @@ def _insertions(
         )
     }
     if replace(errors, kick=0.0, phase=0.0):
-        steady = errors.tune, errors.omega2 * ring.omega2 / (2 * np.pi), errors.chromaticity
+        steady = errors.tune, errors.omega2 * ring.omega2 / (2 * np.pi), 0, 0, errors.chromaticity
         ripple = errors.ripple, 1 / errors.period(ring), errors.ripple_phase / (2 * np.pi)
         mode = mode_numbers(inputs.site.optics.twiss, inputs.site.index, ring.plane)
         elements[_TROMBONE] = Trombone(numbers=np.r_[mode, steady, ripple, start_turn])

@@ -36,7 +36,7 @@ def damper_ratio(subject: Modelled, num_turns: int, max_kick: float) -> float:
             num_blocks=start.shape[1] // block,
             num_steps=min(round(num_turns / model.step), _MOST_STEPS),
             gain=-np.expm1(-model.step / damping_time),
-            most=abs(model.kick_gain) * max_kick * ring.beta**0.5 * model.step,
+            most=abs(model.kick_gain) * max_kick * ring.gain * ring.beta**0.5 * model.step,
             coefficients=model.coefficients,
             states=(state := start.copy()).ravel(),
         )

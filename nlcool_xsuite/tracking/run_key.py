@@ -26,6 +26,7 @@ def run_key(
     drive = ring.drive(schedule).segments, ring.tune_curve, ring.plane, inputs.sideband
     place = inputs.site.index, inputs.cut, *([repr(errors)] if errors else []), *["maps"] * has_maps
     place += (repr(inputs.charge.shifts), inputs.charge.damping_time) if inputs.charge else ()
+    place += (ring.phase,) if ring.phase else ()
     beam = raw.particle_arrays(particles), raw.particle_scalars(particles)
     feed(digest, [drive, place, beam, history.turns, history.particle_id])
     return digest.hexdigest()

@@ -10,7 +10,7 @@ GPUFUN void Trombone_track_local_particle(TromboneData el, LocalParticle* part0)
         double y = LocalParticle_get_y(part), py = LocalParticle_get_py(part);
         double const tune = nlcool_twist_tune(k, LocalParticle_get_at_turn(part));
         LocalParticle_add_to_zeta(
-            part, nlcool_twist_mode(*k, tune, LocalParticle_get_pzeta(part), &x, &px, &y, &py));
+            part, nlcool_twist_modes(*k, tune, LocalParticle_get_pzeta(part), &x, &px, &y, &py));
         LocalParticle_set_x(part, x);
         LocalParticle_set_px(part, px);
         LocalParticle_set_y(part, y);
