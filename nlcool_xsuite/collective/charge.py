@@ -87,6 +87,8 @@ class Charge:
     """The share of space charge's force that drives each nearest m·Q + n·Q′ = p."""
     is_dispersive: bool
     """Whether the momentum spread adds to the bunch's width."""
+    rigid_shifts: Floats
+    """Of the driven tune by one particle's wake, if the bunch is rigid: dipolar and quadrupolar."""
     grid: Grid = USUAL
 
     @staticmethod
@@ -105,13 +107,16 @@ class Charge:
         lenses = _lenses(betas, dispersions, sizes)
         length = np.sqrt(2 * np.pi) * sizes.length if optics.bunched else circumference
         own = -perveance * lenses.mean(axis=1) / (4 * np.pi * max(length, 1e-9))
-        shifts = np.append(own, _wake_shift(wakes, gains, sizes.length, beta0))
+        rigid = _wake_shifts(wakes, gains, sizes.length, beta0)
+        shifts = np.append(own, rigid.flat[np.abs(rigid).argmax()])
         places = _few_places(betas, dispersions, sizes)
         widths = places[:, 2:] * sizes.spread, places[:, :2] * np.sqrt(max(sizes.emittances))
         is_dispersive = bool(perveance) and bool(np.any(widths[0] > 0.2 * widths[1]))
         harmonics = dict(_harmonics(tunes, lenses, phases))
         rest = wakes, gains, forces.damping_time, shifts, tunes, harmonics
-        return Charge(forces.intensity or 0.0, perveance, places, *rest, is_dispersive)
+        return Charge(
+            forces.intensity or 0.0, perveance, places, *rest, is_dispersive, rigid[:2, 0]
+        )
 
     @staticmethod
     def acting(forces: Forces, optics: Optics, sizes: Sizes) -> "Charge | None":
@@ -221,12 +226,11 @@ def _harmonics(
         yield (m, n, p), float(abs(weights @ waves) / (weights.sum() + 1e-300))
 
 
-def _wake_shift(wakes: Wakes, gains: Floats, length: float, beta0: float) -> float:
-    """Of a rigid Gaussian bunch, in the plane where it is larger."""
+def _wake_shifts(wakes: Wakes, gains: Floats, length: float, beta0: float) -> Floats:
+    """Of a rigid Gaussian bunch, by mode: dipolar, quadrupolar, and both."""
     if not wakes:
-        return 0.0
+        return np.zeros((3, 2))
     lags = np.arange(-63, 64) / 8
     pairs = np.exp(-(lags**2) / 4)
     means = (wakes.by_lag(length / 8, 64, beta0) @ pairs / pairs.sum()).reshape(2, 2)
-    shifts = -gains * np.vstack([means, means.sum(axis=0)]) / (4 * np.pi)
-    return float(shifts.flat[np.abs(shifts).argmax()])
+    return -gains * np.vstack([means, means.sum(axis=0)]) / (4 * np.pi)

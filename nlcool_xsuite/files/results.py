@@ -33,6 +33,7 @@ FILE_NAMES = (
     *("schedule.json", "waveform.csv", "beam.h5", "losses.csv", "overview.png", "study.toml"),
     *("lattice.madx", "lattice.json", "tolerance.csv", "tolerance.png", "animation.gif"),
     *("report.html", "settings.png", "settings.str", "tune_curve.csv", "wake.dat"),
+    *("pickup.csv", "profile.csv"),
     "summary.json",  # Last, so that a folder that has it is whole.
 )
 
@@ -72,6 +73,8 @@ def save_result(
         save_schedule(result.schedule.marked(result.ring.terms), stage / "schedule.json")
         write_table(stage / "waveform.csv", result.waveform.turn_pieces())
         write_records(stage / "losses.csv", Losses._fields, zip(*result.losses, strict=True))
+        for name in result.instruments().keys() & {"pickup", "profile"}:
+            write_table(stage / f"{name}.csv", [result.instruments()[name]])
         _write_beam(result, stage / "beam.h5")
         getattr(plots, result.goal.overview)(result).savefig(stage / "overview.png")
         if curves := result.details.get("tolerance"):
@@ -110,6 +113,7 @@ def load_result(folder: str | Path) -> Result:
                 **hdf5.read_group(curve), follow=bool(curve.attrs["follow"])
             )
         limits = file.get("collimation")
+        tables = {name: hdf5.read_group(x) for name, x in file.get("instruments", {}).items()}
         result = Result(
             model=file.attrs["model"],
             ring=Ring(**ring, tori=Tori(**hdf5.read_group(file["tori"]))),
@@ -127,6 +131,7 @@ def load_result(folder: str | Path) -> Result:
             not_modelled=summary.get("not_modelled", ()),
             safety=Deferred(None, summary.get("safe_tune_error")),
             rival=Deferred(None, summary.get("damper_ratio")),
+            instruments=Deferred(None, tables),
             own_collimators=summary.get("collimators", ()),
             settings={k.removeprefix("set."): x for k, x in summary.get("settings", {}).items()},
             **hdf5.read_group(file["normalised"]),
@@ -193,6 +198,8 @@ def _write_beam(result: Result, path: Path) -> None:
         hdf5.write_group(file, "losses", losses)
         arrays = {name: getattr(tori, name) for name in ("actions", "tunes", "harmonics")}
         hdf5.write_group(file, "tori", arrays).attrs.update(_stated(ring))
+        for name, columns in result.instruments().items():
+            hdf5.write_group(file, f"instruments/{name}", columns)
         if curve:
             points = {"turns": curve.turns, "shifts": curve.shifts}
             hdf5.write_group(file, "tune_curve", points).attrs["follow"] = curve.follow

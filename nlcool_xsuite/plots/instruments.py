@@ -34,7 +34,7 @@ def waveform(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def centroid(result: Result, ax: Axes | None = None) -> Axes:
-    """The envelope of the oscillation that a pick-up at the dipole's place sees.
+    """The envelope of the oscillation that the pickup sees, with the band of the safe errors.
 
     Args:
         result: A run, or the `result` of a design.
@@ -44,6 +44,17 @@ def centroid(result: Result, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax, history = axes(ax), result.history
+    if table := result.instruments().get("pickup"):
+        turns, ends = table["turn"], (1e3 * table[f"amplitude_{x}_m"] for x in ("low", "high"))
+        ax.fill_between(turns, *ends, linewidth=0, alpha=0.3, label="within the safe errors")
+        ax.plot(turns, 1e3 * table["amplitude_m"], linewidth=1.2, label="as planned")
+        ax.set(
+            ylabel=f"centroid's amplitude in {result.ring.plane} [mm]",
+            ylim=(0, 1.25 * ax.get_ylim()[1]),
+        )
+        label_turns(ax, result.ring)
+        ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
+        return ax
     ids = raw.read(result.before, "particle_id")[raw.by_id(result.before)]
     weights = result.outcome.weights[np.searchsorted(ids, history.particle_id)]
     weights = weights * np.isfinite(history.points)

@@ -102,6 +102,8 @@ def _played(
     _warn_of_acceleration(before, after)
     own = collimators(inputs.line) if simulation.collimation else []
     details |= run.details | {"measured_omega2": simulation.measured_omega2, "collimators": own}
+    instruments = simulation.instruments
+    details |= {"pickup_at": instruments.pickup.name, "profile_at": instruments.monitor.name}
     if inputs.kick and inputs.kick.angle:
         details["first_kick_rad"] = inputs.kick.angle
     result = Result(

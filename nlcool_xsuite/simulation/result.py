@@ -24,7 +24,7 @@ from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates, coherent_share, linear_action
 from ..ring.diagnostics import Diagnostics
 from ..ring.measuring import Ring
-from ..ring.waveform import Waveform
+from ..ring.waveform import Columns, Waveform
 from ..tracking.errors import Errors
 from ..tracking.model import COLLIMATOR
 from ..tracking.models import model_named
@@ -86,6 +86,7 @@ class Result:
         mixed_floor: The lowest ratio for a pulse that is not locked to the beam's phase.
         held: With collective forces, the `outcome` some `turns` after the pulse. It is not stored.
         rival: Gives `damper_ratio`.
+        instruments: Gives tables by name: what the `pickup` and the `profile` should show.
     """
 
     model: str
@@ -116,6 +117,7 @@ class Result:
     mixed_floor: float | None = None
     held: Held | None = None
     rival: Callable[[], float | None] = Deferred(None)  # noqa: RUF009
+    instruments: Callable[[], dict[str, Columns]] = dict
 
     @property
     def verdict(self) -> str:
@@ -131,6 +133,11 @@ class Result:
     def damper_ratio(self) -> float | None:
         """What the best plain damper would reach with the same kicker, in the same time."""
         return self.rival()
+
+    @property
+    def fitted(self) -> dict[str, dict[str, Any]]:
+        """After `shot`, the `value` and the standard `error` of each quantity. Otherwise empty."""
+        return self.details.get("fitted", {})
 
     @property
     def coherent_share(self) -> float:
@@ -267,7 +274,7 @@ class Result:
         points = points[samples, :: -(-points.shape[1] // max_particles) if max_particles else 1]
         shifted = replace(self.ring_error, omega2=0).applied(self.schedule, self.ring)
         felt = self.ring.felt_drive(shifted)
-        seen = replace(self.ring, tune_offset=0.0).drive(self.schedule)
+        seen = replace(self.ring, tune_offset=0.0, phase=0.0).drive(self.schedule)
         frame = seen if self.sees_losses else felt
         ring = self.ring.tori, self.ring.phase_advance
         return Diagnostics(turns[samples], points, frame, *ring, felt.schedule)

@@ -13,10 +13,12 @@ from ..base.exceptions import NlcoolError
 from ..base.progress import stage
 from ..beams.kinds import Beam
 from ..beams.outcome import Outcome
+from ..ring.waveform import Columns
 from ..tracking.errors import Errors
 from ..tracking.evaluator import Evaluator
 from ..tracking.rival import damper_ratio
 from .evidence import Case, of_model
+from .foreseeing import foreseen
 from .limits import Range
 from .playing import Scenario, play
 from .result import Result, joined
@@ -58,7 +60,14 @@ def modelled_range(trial: Trial, rise: float, share: int = 2) -> tuple[float, Ra
 
 def with_safety(trial: Trial, result: Result) -> Result:
     safety = Deferred(partial(_safe_range, trial, result))
-    return replace(result, safety=safety, rival=Deferred(partial(_rival, trial, result)))
+    result = replace(result, safety=safety, rival=Deferred(partial(_rival, trial, result)))
+    return replace(result, instruments=Deferred(partial(_instruments, trial, result)))
+
+
+def _instruments(trial: Trial, result: Result) -> dict[str, Columns]:
+    with suppress(NlcoolError):
+        return foreseen(trial.subject, result, trial.limits.errors)
+    return {}
 
 
 def _rival(trial: Trial, result: Result) -> float | None:

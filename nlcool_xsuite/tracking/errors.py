@@ -1,6 +1,6 @@
 """By how much a real ring differs from the assumed one, and rings that fill a range of that."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -39,6 +39,7 @@ class Errors:
         ripple_phase: The phase of that sine on the pulse's first turn [rad]. By default 0.
         first_kick: The relative error of the kick that a locked pulse follows. By default 0.
         phase: What the trigger adds to the drive's phase [rad]. By default 0.
+        rings: As `errors`, further rings to stand, the most telling pair first. By default none.
     """
 
     tune: float = 0.0
@@ -50,6 +51,7 @@ class Errors:
     ripple_phase: float = 0.0
     first_kick: float = 0.0
     phase: float = 0.0
+    rings: tuple["Errors", ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         for name in (*SIZES, "ripple_phase"):
@@ -60,7 +62,7 @@ class Errors:
             checks.positive("ripple_period", self.ripple_period)
 
     def __bool__(self) -> bool:
-        return any(getattr(self, name) for name in SIZES)
+        return any(getattr(self, name) for name in (*SIZES, "rings"))
 
     def __add__(self, other: "Errors") -> "Errors":
         """Both at once. Ripples must have one period."""
@@ -94,18 +96,20 @@ class Errors:
             for omega2, kick, chromaticity, *lock in sorted(product(*({-x, x} for x in sizes)))
             for tune, phase in line
         ]
-        return list(dict.fromkeys([Errors(), *filter(None, spread)]))
+        return list(dict.fromkeys([Errors(), *filter(None, spread), *self.rings[:2]]))
 
     def filled(self, tune_points: int) -> list["Errors"]:
         """Internal: `spanned`, and rings from all over the inside of the range."""
-        rings = self.spanned(tune_points)
-        if not replace(self, tune=0.0):
+        rings = [*self.spanned(tune_points), *self.rings[2:]]
+        if not replace(self, tune=0.0, rings=()):
             return rings
         sizes = vars(self) | {"ripple_phase": np.pi * bool(self.ripple)}
-        del sizes["ripple_period"]
+        del sizes["ripple_period"], sizes["rings"]
         shares = 2 * (np.arange(1, _INSIDE + 1)[:, None] * np.sqrt(_PRIMES) % 1) - 1
         rows = (shares * list(sizes.values()) + 0.0).tolist()
-        return rings + [replace(self, **dict(zip(sizes, row, strict=True))) for row in rows]
+        return rings + [
+            replace(self, rings=(), **dict(zip(sizes, row, strict=True))) for row in rows
+        ]
 
     def applied(self, schedule: Schedule, ring: Ring) -> Schedule:
         """Internal: what does to the assumed ring as the schedule does to this one, on average.

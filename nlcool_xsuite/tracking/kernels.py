@@ -68,6 +68,16 @@ def damper_kernel(program: Program) -> tuple[Any, int]:
 
 
 @cache
+def watcher_kernel(program: Program) -> tuple[Any, int]:
+    """And for watched.h."""
+    kinds = dict.fromkeys(("num_blocks", "num_steps", "num_traced", "interact"), "int")
+    kinds |= dict.fromkeys(("coefficients", "forces", "samples", "dampings"), "float*")
+    kinds |= {"bins": "int*"} | dict.fromkeys(("states", "centroids", "traces"), "float*")
+    source = program.source("watched.h")
+    return vector_kernel(source, "watch", arguments(**kinds), xo.context_default)
+
+
+@cache
 def sample_kernels() -> dict[str, Any]:
     """Those of sample.h. They differ in one argument."""
     kinds = {"tables": "float*", "bounds": "int*", "gains": "float*"}

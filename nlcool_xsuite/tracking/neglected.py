@@ -50,6 +50,8 @@ class Source(NamedTuple):
     """The line's elements that feel the bunch's charge."""
     gap: str = ""
     """How the ring that a plan's settings give their user differs from this one, if it does."""
+    open_questions: Sequence[str] = ()
+    """What the measurement that this ring rests on has left open."""
 
     @staticmethod
     def of(line: xt.Line, beam: Beam | xt.Particles, intensity: float | None) -> "Source":
@@ -81,6 +83,7 @@ class Source(NamedTuple):
             for each in inputs.line.metadata.get(SLICING_FAULTS, [])
         ]
         found += [*_radiation(inputs, self.line, num_turns), *_collective(inputs, self.line)]
+        found += [Neglected(f"This ring lacks {x}.", True, x) for x in self.open_questions]
         if self.collective and not (is_charged or self.intensity):
             text = (
                 f"The collective element {self.collective[0]!r} sees one real particle for each "

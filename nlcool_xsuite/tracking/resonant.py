@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from copy import copy
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -43,7 +44,9 @@ _STRAIGHT = 1e-5
 _UNCOUPLED = 2e-5
 """A share of the tune shift that comes by way of δ. A hundred times that moves a ratio by 0.01."""
 _NO_ERRORS = np.zeros(5)
-_X, _Y, _LEVEL, _PER_CUT, _SHIFT, _SLOPE, _GAIN = range(7)
+X, Y, LEVEL, PER_CUT, SHIFT, SLOPE, GAIN, DELTA = range(8)
+_CHROMA = 4
+"""Rows of the state, and a place among the coefficients, as in resonant.h."""
 
 
 class ResonantModel(ReducedModel):
@@ -59,6 +62,7 @@ class ResonantModel(ReducedModel):
     leaves_out = "apertures, the ring's own resonances, and the kick's other harmonics"
     needs_fit = takes_ceiling = takes_errors = takes_delay = is_rotating = True
     samples_per_step = 2
+    _fast_synchrotron: float = _FAST_SYNCHROTRON
 
     @classmethod
     def of(cls, inputs: ModelInputs) -> Self:
@@ -82,12 +86,14 @@ class ResonantModel(ReducedModel):
             return self, felt
         if key not in self._forms:
             twin, motion = copy(self), self._motion
-            twin._powers = self._powers + errors.omega2 * self._slope * np.eye(_DEGREE)[0]
+            twin._powers = self._powers + errors.omega2 * self.slope * np.eye(_DEGREE)[0]
             twin._first_kick = errors.first_kick
             twin._set_motion(
                 motion._replace(chromaticity=motion.chromaticity + errors.chromaticity)
             )
-            self._forms[key] = twin._at(self.step * min(1, twin._longest_step / self._longest_step))
+            self._forms[key] = twin.at_step(
+                self.step * min(1, twin._longest_step / self._longest_step)
+            )
         return self._forms[key], felt
 
     def _set_motion(self, motion: Longitudinal) -> None:
@@ -97,7 +103,7 @@ class ResonantModel(ReducedModel):
         others = linear_action(self._tori.split(inputs.beam)[1])
         span = np.abs(self._tune_shift(np.linspace(0, 1, 9))).max()
         span += abs(self._cross[0]) * np.nanquantile(others, 0.99)
-        is_slow = 0 < self._bucket.frequency < _FAST_SYNCHROTRON * 2 * np.pi * span
+        is_slow = 0 < self._bucket.frequency < self._fast_synchrotron * 2 * np.pi * span
         lengthening = 2 * np.pi * self._motion.chromaticity * self.reach
         self._steady = -lengthening / self._bucket.slip if is_slow else 0.0
         """The δ that makes up for the length of an orbit at the action `reach`."""
@@ -114,11 +120,11 @@ class ResonantModel(ReducedModel):
 
     def refined(self) -> Self:
         if "finer" not in self._forms:
-            self._forms["finer"] = self._at(self.step / 2)
+            self._forms["finer"] = self.at_step(self.step / 2)
         return self._forms["finer"]
 
     def coarsened(self) -> Self:
-        return self._at(min(2 * self.step, self._longest_step))
+        return self.at_step(min(2 * self.step, self._longest_step))
 
     def suited_to(self, drive: Drive) -> Self:
         lambdas, own = drive.schedule.knots.lambdas, self.tune + self._ring.tune_shift
@@ -132,19 +138,48 @@ class ResonantModel(ReducedModel):
         """In single precision, which doubles the lanes."""
         twin = copy(self)
         twin._is_single = True
-        return twin._at(self.step)
+        return twin.at_step(self.step)
 
     def after(self, delay: int | None) -> Self:
         """For a pulse that comes so long after the kick."""
-        twin = self._at(self.step)
+        twin = self.at_step(self.step)
         twin._ring = replace(self._ring, delay=delay)
         return twin
+
+    def watched(self) -> Self:
+        """From the kick on, and with all synchrotron motion, whose echoes a pickup sees."""
+        twin = self.for_search().after(None)
+        twin._fast_synchrotron = np.inf
+        twin._set_motion(self._motion)
+        return twin
+
+    def coefficients_with(self, chromaticity: float) -> Floats:
+        """For a bunch in a ring with so much more Q′."""
+        return self.coefficients + chromaticity * self._per_chromaticity
+
+    def arrivals(self, normalised: Coordinates) -> Complexes:
+        """What each particle's time of arrival adds to its phase, in the `watched` form."""
+        return np.exp(1j * self.arrival_rate * normalised.zeta)
+
+    @property
+    def arrival_rate(self) -> float:
+        """That phase [rad] for a metre of ζ."""
+        return 2 * np.pi * self._carrier / self._ring.circumference
+
+    is_bunched = property(attrgetter("_bucket.is_bunched"))
+    motion = property(attrgetter("_motion"))
+    slip = property(attrgetter("_bucket.slip"))
+
+    @property
+    def cross_detuning(self) -> float:
+        """[1/m], at the beam's action."""
+        return float(self._cross[0] + self._cross[1] * self._ring.action)
 
     def fenced(self, inside: float, limit: float) -> Self:
         """Particles that start within the action `inside` are lost at `limit`."""
         twin = copy(self)
         twin._fence = inside, limit
-        return twin._at(self.step)
+        return twin.at_step(self.step)
 
     @property
     def key(self) -> Hashable:
@@ -209,7 +244,7 @@ class ResonantModel(ReducedModel):
             shift = shift + swing * (self._chromaticity + second * swing / 2)
         shift, slope, gain = (
             shift + errors[0],
-            slope + self._slope * errors[1],
+            slope + self.slope * errors[1],
             gain * (1 + errors[2]),
         )
         if self._ring.delay is not None:
@@ -225,9 +260,9 @@ class ResonantModel(ReducedModel):
     def leave(
         self, state: Floats, start: Coordinates, drive: Drive | None, turn: int
     ) -> Coordinates:
-        points = state[_X] + 1j * state[_Y]
+        points = state[X] + 1j * state[Y]
         u, end = np.abs(points) ** 2, self.steps_until(turn) * self.step
-        shift, slope = state[[_SHIFT, _SLOPE]] / (np.pi * self.step)
+        shift, slope = state[[SHIFT, SLOPE]] / (np.pi * self.step)
         own = self._own_tunes(shift, slope, u)
         delay = self._ring.delay or 0
         # Back from the end of the last step, by the particle's own tune.
@@ -248,7 +283,7 @@ class ResonantModel(ReducedModel):
         return self._tori.join(straight, free, moved)
 
     def actions(self, state: Floats, start: Coordinates, drive: Drive | None, turn: int) -> Floats:
-        return self._tori.mean_linear_action((state[_X] ** 2 + state[_Y] ** 2) * self.reach)
+        return self._tori.mean_linear_action((state[X] ** 2 + state[Y] ** 2) * self.reach)
 
     def population_actions(
         self, states: Floats, start: Coordinates, drives: Sequence[Drive]
@@ -280,7 +315,7 @@ class ResonantModel(ReducedModel):
         shifts += np.interp(u * self.reach, np.append(0, actions), lags)
         self._powers = polynomial.polyfit(u, shifts, range(1, _DEGREE + 1), w=weights)[1:]
 
-    def _at(self, step: float) -> Self:
+    def at_step(self, step: float) -> Self:
         twin = copy(self)
         twin._set_step(step)
         return twin
@@ -290,7 +325,7 @@ class ResonantModel(ReducedModel):
         self.step, self.steps_per_turn = step, 1 / step
         self._forms: dict[Hashable, Self] = {}
         self.cost = (7 if self._is_single else 14) / step
-        constants = {"DEGREE": _DEGREE, "WATCHED": _LEVEL, "MODULATED": int(self._is_modulated)}
+        constants = {"DEGREE": _DEGREE, "WATCHED": LEVEL, "MODULATED": int(self._is_modulated)}
         bends = np.abs(self._powers[1:]).max() > _STRAIGHT * abs(self._powers[0])
         constants["BENT"] = int(bends or abs(self._strength_slope) > _STRAIGHT)
         constants |= {"CUT": 1, "TILE": 12} if self._inputs.cut else {}
@@ -306,9 +341,10 @@ class ResonantModel(ReducedModel):
         self.coefficients = np.concatenate(
             [[self._strength_slope], offsets, [_EXPOSURE * step], twists]
         )
+        self._per_chromaticity = np.pi * step * mean * np.eye(len(self.coefficients))[_CHROMA]
 
     @property
-    def _slope(self) -> float:
+    def slope(self) -> float:
         """The tune shift that Ω₂ gives at the action `reach`."""
         return self._ring.omega2 * self.reach / (2 * np.pi)
 
