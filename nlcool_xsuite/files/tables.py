@@ -15,17 +15,17 @@ from ..base.exceptions import FileError
 from ..base.numerals import COULD_BE_THOUSANDS, to_number
 from .columns import Layout, is_unit_row, split_heading, with_units
 
-_DELIMITERS = (";", "\t", ",", "|", " ")
+DELIMITERS = (";", "\t", ",", "|", " ")
 # A spreadsheet's error value, such as #DIV/0!, is a bad cell and not a comment.
-_COMMENT = re.compile(
+COMMENT = re.compile(
     r"(^|\s|(?<=[\d;,])(?<!/0))(#(?!N/A|[A-Z]+(/0)?[!?])|!|//).*|^\s*%.*|(?<=\s)%\s+[a-zA-Z].*"
 )
-_HEADER_MARK = re.compile(r"^\s*(#+|!+|%+|//|\*)\s*")
+HEADER_MARK = re.compile(r"^\s*(#+|!+|%+|//|\*)\s*")
 _WORD = re.compile(r"""("[^"]*"|[^\s\[(]+)(\s*[\[(][^\])]*[\])])?|[\[(][^\])]*[\])]""")
-_STRAY_UNIT = re.compile(
+STRAY_UNIT = re.compile(
     r"(?<![\w.])([mcuµμ]m|[muµμ]rad|millimet\w+|milliradians?)\b", re.IGNORECASE
 )
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum(me)?|mean|average|avg|median|rms|std(ev)?|min|max|gesamt):?",
     re.IGNORECASE,
 )
@@ -88,12 +88,12 @@ def _find_header(lines: list[str], path: Path, layout: Layout) -> _Header:
             break
         if line.lstrip().startswith(("@", "$")):
             continue
-        bare = _COMMENT.sub("", _HEADER_MARK.sub("", line))
-        for delimiter in _DELIMITERS:
-            names = _split(bare, delimiter)
+        bare = COMMENT.sub("", HEADER_MARK.sub("", line))
+        for delimiter in DELIMITERS:
+            names = split(bare, delimiter)
             if layout.is_satisfied_by(names):
                 # A comment below a proper header is only a comment.
-                if found is None or not _COMMENT.match(line):
+                if found is None or not COMMENT.match(line):
                     found = _Header(names, delimiter, number)
                 break
             if layout.count_known(names) > (layout.count_known(nearest[0]) if nearest else 0):
@@ -101,8 +101,8 @@ def _find_header(lines: list[str], path: Path, layout: Layout) -> _Header:
     if found:
         first = next((line for line in lines[found.first_row :] if _is_data(line)), "")
         # A header in a comment is often typed by hand, in another style than the rows.
-        fits = len(_split(_COMMENT.sub("", first), found.delimiter)) > 1
-        return found if fits else _Header(found.names, _delimiter_of(first), found.first_row)
+        fits = len(split(COMMENT.sub("", first), found.delimiter)) > 1
+        return found if fits else _Header(found.names, delimiter_of(first), found.first_row)
     if nearest:
         layout.resolve(nearest[0], f"{path}, line {nearest[1]}")
     raise FileError(f"{path} has no header that names its columns; {layout.remedy}")
@@ -110,30 +110,30 @@ def _find_header(lines: list[str], path: Path, layout: Layout) -> _Header:
 
 def _given_header(lines: list[str], headings: str) -> _Header:
     first = next((number for number, line in enumerate(lines) if _is_data(line)), len(lines) - 1)
-    return _Header(split_headings(headings), _delimiter_of(lines[first]), first)
+    return _Header(split_headings(headings), delimiter_of(lines[first]), first)
 
 
 def split_headings(headings: str) -> list[str]:
-    return _split(headings, "," if "," in headings else " ")
+    return split(headings, "," if "," in headings else " ")
 
 
-def _delimiter_of(row: str) -> str:
-    row = _COMMENT.sub("", row).strip()
+def delimiter_of(row: str) -> str:
+    row = COMMENT.sub("", row).strip()
     if re.search(r"\d,\d+\S*\s+[-+\d]", row) and "." not in row and ";" not in row:
         return " "  # Decimal commas between blanks.
-    return next((delimiter for delimiter in _DELIMITERS if delimiter in row), " ")
+    return next((delimiter for delimiter in DELIMITERS if delimiter in row), " ")
 
 
 def _is_data(line: str) -> bool:
     """Whether most of the line's cells, and at least two, are numbers."""
     if line.lstrip().startswith("@"):
         return False
-    cells = [cell for cell in re.split(r"""[\s;,|"']+""", _COMMENT.sub("", line)) if cell]
+    cells = [cell for cell in re.split(r"""[\s;,|"']+""", COMMENT.sub("", line)) if cell]
     numbers = sum(to_number(cell) is not None for cell in cells)
     return numbers >= 2 and 2 * numbers > len(cells)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         cells = (
             [match[0] for match in _WORD.finditer(line)]
@@ -156,8 +156,8 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
     for number in range(start, len(lines)):
         line = lines[number]
         if "#" in line or "!" in line or "%" in line or "//" in line:
-            line = _COMMENT.sub("", line)
-        if not line.lstrip().startswith(("@", "$")) and (cells := _split(line, delimiter)):
+            line = COMMENT.sub("", line)
+        if not line.lstrip().startswith(("@", "$")) and (cells := split(line, delimiter)):
             yield number + 1, cells
 
 
@@ -174,7 +174,7 @@ def _parse_rows(
                 f"{path}, line {number}: {len(cells)} cells under {len(names)} headings; "
                 "give each heading a value, and with decimal commas separate cells by semicolons"
             )
-        if label := next((cell for cell in cells if _SUMMARY.fullmatch(cell)), None):
+        if label := next((cell for cell in cells if SUMMARY.fullmatch(cell)), None):
             raise FileError(
                 f"{path}, line {number}: the row {label!r} sums up the others; remove it"
             )
@@ -192,11 +192,11 @@ def _parse_rows(
                 )
             elif "." in cell:
                 marks.setdefault(".", (number, cell))
-    _refuse_unclear_marks(marks, path)
+    refuse_unclear_marks(marks, path)
     return {index: np.array(column) for index, column in values.items()}
 
 
-def _refuse_unclear_marks(marks: Mapping[str, tuple[int, str]], path: Path) -> None:
+def refuse_unclear_marks(marks: Mapping[str, tuple[int, str]], path: Path) -> None:
     """Commas are decimal only if some cell proves it, and no cell has a point."""
     if "." in marks and "," in marks:
         number, cell = max(marks["."], marks[","])
@@ -214,7 +214,7 @@ def _refuse_unclear_marks(marks: Mapping[str, tuple[int, str]], path: Path) -> N
 
 def _refuse_stray_units(preamble: list[str], path: Path) -> None:
     for number, line in enumerate(preamble, 1):
-        if not line.lstrip().startswith("@") and (unit := _STRAY_UNIT.search(line)):
+        if not line.lstrip().startswith("@") and (unit := STRAY_UNIT.search(line)):
             raise FileError(
                 f"{path}, line {number}: the text mentions {unit[0]!r} but the columns state no "
                 "units; write them in the header, as in 'x [mm]' or 'x [m]'"

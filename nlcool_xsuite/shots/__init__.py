@@ -1,0 +1,1 @@
+"""Learning from what the instruments saw of a shot."""
