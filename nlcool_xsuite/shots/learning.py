@@ -1,0 +1,184 @@
+"""From a plan and the records of its shot to a `Lesson`: how the real ring and beam differ."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..base.exceptions import CoolingError, InputError
+from ..base.progress import stage
+from ..beams.kinds import Beam
+from ..beams.outcome import Collimation
+from ..drive.plan import Plan
+from ..ring.waveform import Columns
+from ..simulation.foreseeing import watcher_of
+from ..simulation.simulation import Simulation
+from ..tracking.errors import Errors
+from ..tracking.watching import Pulse, Variation
+from .account import Account
+from .explaining import check, explained
+from .fitting import UNITS, Fit, Fitter
+from .profiles import profile_of
+from .records import Record, Scan
+from .signals import Signal, signal_of
+from .takes import Subject
+
+_LIKELY_UNIT, _ABSURD = 0.22, np.log(4)
+"""In the logarithm of a kick over the plan's: where a unit is guessed, and where one is doubted."""
+_CONFIDENCE = 2.0
+"""The next pulse stands so many standard errors."""
+
+
+class Lesson(NamedTuple):
+    """The real ring and beam, in the terms of a `Simulation`."""
+
+    known_error: dict[str, float]
+    beam: Beam | None
+    """None for the user's own particles, which stay as they are."""
+    collimation: Collimation | None
+    damping_time: float | None
+    rings: tuple[Errors, ...]
+    """Those that the fit leaves possible."""
+    doubts: list[str]
+    """What is left open, and may decide the next shot."""
+    findings: list[tuple[str, str]]
+    details: dict[str, Any]
+    tables: dict[str, Columns]
+
+
+@stage("Fitting the shot")
+@threadpool_limits.wrap(1, "blas")
+def learn(
+    simulation: Simulation,
+    plan: Plan,
+    records: Sequence[Record],
+    scans: Sequence[Scan] = (),
+    pulse_turn: int | None = None,
+) -> Lesson:
+    ring, instruments = simulation.ring, simulation.instruments
+    pulse, profiles = Pulse(ring, ring.schedule_of(plan)), list(map(profile_of, scans))
+    if not records:
+        raise InputError(
+            "a shot is fitted to what a pickup saw, and a profile only adds to that; give pickup"
+        )
+    how = ring, simulation.optics.tunes[1], np.abs(pulse.tunes).max(), instruments
+    signals = [signal_of(each, *how) for each in records]
+    kicked = [number for number, each in enumerate(signals) if each.kick is not None]
+    watcher, fits_beam = watcher_of(simulation, bool(kicked)), isinstance(simulation.beam, Beam)
+    main = max(kicked, key=lambda n: _size(signals[n]), default=None)
+    if main is not None:
+        signals = _with_units(
+            signals, signals[main], None if watcher.is_test_kick else watcher.action
+        )
+    subject = Subject(watcher, pulse, "kick" if main is None else f"kick {main}")
+    fitter = Fitter(
+        subject, signals, pulse_turn, instruments.monitor, simulation.threads, fits_beam
+    )
+    try:
+        found = explained(fitter, signals)
+        check(found.fit, pulse_turn)
+        if profiles:
+            found = found._replace(
+                fit=fitter.with_profiles(found.fit, profiles, instruments.has_monitor)
+            )
+            check(found.fit, pulse_turn)
+    except np.linalg.LinAlgError:
+        raise CoolingError(
+            f"{signals[0].source} {signals[0].description}, but no ring near the plan's gives such "
+            "a signal, so the fit is refused; check that it is of this plan"
+        ) from None
+    account = Account(simulation, found)
+    v, findings = account.variation, list(account.findings())
+    details = {"fitted": account.fitted, "shot": account.summary() | {"findings": findings}}
+    damping_time = 1 / v.damping if v.damping else 1 / watcher.damping if watcher.damping else None
+    beam = *_beam(simulation, v, watcher.has_kick), damping_time
+    rings = _rings(found.fit) if account.decays else ()
+    known = _known(simulation, v, watcher.cross_detuning)
+    return Lesson(known, *beam, rings, account.doubts, findings, details, account.tables())
+
+
+def _size(signal: Signal) -> float:
+    return signal.peak * (signal.unit or 1) / (signal.root_beta or 1)
+
+
+def _with_units(signals: Sequence[Signal], main: Signal, action: float | None) -> list[Signal]:
+    """A unit that is not stated is guessed only if it makes the kick very nearly the plan's."""
+    if not (action and main.root_beta):
+        return list(signals)
+    ratios = {k: main.peak * x / (main.root_beta * np.sqrt(2 * action)) for k, x in UNITS.items()}
+    unit, note = main.unit, ""
+    if unit and np.log(ratios["m"] * unit) > _ABSURD:
+        unit, note = None, "Its unit would make the kick several times the plan's, and is ignored."
+    elif (
+        not unit
+        and abs(np.log(ratios[name := min(ratios, key=lambda k: abs(np.log(ratios[k])))]))
+        < _LIKELY_UNIT
+    ):
+        unit, note = (
+            UNITS[name],
+            f"It states no unit, and {name} is taken, which suits the planned kick.",
+        )
+    return [
+        x._replace(unit=unit, notes=[*x.notes, note])
+        if note and (x.pickups, x.unit) == (main.pickups, main.unit)
+        else x
+        for x in signals
+    ]
+
+
+def _known(simulation: Simulation, v: Variation, cross_detuning: float) -> dict[str, float]:
+    known, ring = asdict(simulation.known), simulation.ring
+    more = {"tune": v.tune, "chromaticity": v.chromaticity, "phase": v.phase}
+    more[f"det_{ring.plane * 2}"] = (v.detuning - 1) * ring.omega2 / (2 * np.pi)
+    more |= {"det_xy": (v.cross_detuning - 1) * cross_detuning, "kick": (v.gain - 1) * ring.gain}
+    return {name: float(total) for name, x in known.items() if (total := x + more.get(name, 0))}
+
+
+def _beam(
+    simulation: Simulation, v: Variation, has_kick: bool
+) -> tuple[Beam | None, Collimation | None]:
+    """A collimator's jaws stay where they are, and so do the edges of the core and the halo."""
+    beam, limits = simulation.beam, simulation.collimation
+    if not isinstance(beam, Beam):
+        return None, limits
+    if limits:
+        sigmas = {x: getattr(limits, x) / v.emittance**0.5 for x in ("core", "halo", "collimator")}
+        limits = replace(limits, emittance=(limits.emittance or 0) * v.emittance, **sigmas)
+    growth = v.kick**2 if has_kick else v.emittance
+    sizes = {"action": beam.action * growth, "width": beam.width * growth}
+    sizes |= {"emittance": beam.emittance * v.emittance, "cut": beam.cut / v.emittance**0.5}
+    return replace(beam, **sizes), limits  # type: ignore[arg-type]
+
+
+def _rings(fit: Fit) -> tuple[Errors, ...]:
+    """The ends of the two longest axes of the fit's doubt, as a pulse feels it.
+
+    Only what a pickup's scale cannot change counts, since a pulse feels nothing else.
+    """
+    shot, ring = fit.evidence.shot, fit.evidence.subject.watcher.ring
+
+    def felt(values: dict[str, float]) -> list[float]:
+        v = shot.subject.variation(values, shot.kick_name)
+        size = (
+            v.kick
+            if shot.signal.kick is not None and not shot.subject.watcher.is_test_kick
+            else v.emittance**0.5
+        )
+        is_driven = shot.start is not None
+        return [
+            v.tune,
+            np.log(abs(v.detuning) * size**2),
+            is_driven * np.log(v.gain / size),
+            v.phase,
+        ]
+
+    moves = np.subtract([felt(each) for each in fit.belief.around()], felt(fit.belief.values))
+    v = shot.subject.variation(fit.belief.values, shot.kick_name)
+    tunes = moves[:, 0] / (ring.tune_shift * v.detuning * (v.kick or 1) ** 2)
+    slips = (tunes + moves[:, 1]) * (1 + (ring.delay or 0) / ring.natural_time / 3)
+    effects = np.column_stack([tunes, slips, 0.3 * moves[:, 2:]])
+    axes = _CONFIDENCE * np.linalg.svd(effects, full_matrices=False)[0][:, :2].T @ moves
+    ends = (np.clip(side * each, -0.4, 0.4).tolist() for each in axes for side in (1, -1))
+    return tuple(Errors(tune, omega2, kick, phase=phase) for tune, omega2, kick, phase in ends)
