@@ -39,6 +39,7 @@ from .study.file import load_study
 from .study.inspecting import inspect_study
 from .study.jobs import run_study
 from .study.keys import Study
+from .study.shooting import shot
 from .tracking.errors import Errors
 from .tracking.track import track
 
@@ -91,6 +92,7 @@ __all__ = [
     "run_study",
     "save_result",
     "save_schedule",
+    "shot",
     "simple_ring",
     "theory",
     "tolerances",

@@ -21,8 +21,9 @@ from ..files.results import load_result
 from ..files.signals import described, save_signal
 from ..scan.run import run_scan
 from ..study.inspecting import ASIDES, findings
-from ..study.jobs import carry_out
+from ..study.jobs import Job, carry_out
 from ..study.keys import Study
+from ..study.shooting import take_shot
 from . import report
 from .options import study_command
 
@@ -91,6 +92,15 @@ def design(study: Study) -> None:
     _carry_out(study, design=True)
 
 
+@_command("shot plan --pickup record.csv --out next")
+@study_command("shot", *_COMMON, "design", "report", "output")
+def shot(study: Study) -> None:
+    """Fit the real ring to a shot's records, and design the next pulse for it."""
+    with progress_bar() as progress:
+        _, job = take_shot(study, progress, report.notify, report.show)
+    _close(study, job)
+
+
 @_command("scan --lattice fodo --model resonant --vary set.kof=20:80:4 --out grid")
 @study_command(*_COMMON, "schedule", "design", "scan", "output")
 def scan(study: Study) -> None:
@@ -144,7 +154,12 @@ def _metres(text: str | None) -> float | None:
 
 def _carry_out(study: Study, design: bool) -> None:
     with progress_bar() as progress:
-        result, messages, interrupted, out = carry_out(study, design, progress, report.notify)
+        job = carry_out(study, design, progress, report.notify)
+    _close(study, job)
+
+
+def _close(study: Study, job: Job) -> None:
+    result, messages, interrupted, out = job
     report.show([*result.rows(), ("Output", str(out or "") or "none; give --out DIR to keep it")])
     for message in messages:
         report.notify("note", message)

@@ -15,18 +15,28 @@ _LATTICE_SUFFIXES = (".seq", ".str", ".madx", ".mad", ".beam", ".ele", ".dbx", "
 _STUDY_FILE = Annotated[
     Path | None, typer.Argument(metavar="[STUDY.toml]", help="A study file. Flags override it.")
 ]
+_PLAN = Annotated[
+    Path | None, typer.Argument(metavar="PLAN", help="What design wrote, or a study file.")
+]
 
 
 def study_command(*groups: str) -> Callable[[Callable[[Study], None]], Callable[..., None]]:
     """Turn a function of a `Study` into a command with a study file and these groups of flags."""
+    has_plan = "shot" in groups
 
     def decorate(action: Callable[[Study], None]) -> Callable[..., None]:
         def command(invocation: typer.Context, study_file: Path | None, **flags: Any) -> None:
             _check_strays(study_file, invocation.args, flags["lattice"])
+            if has_plan and study_file and study_file.suffix.lower() != ".toml":
+                study_file, flags["plan"] = None, study_file
             study = load_study(study_file) if study_file else Study.of({})
-            action(study.updated({k: v for k, v in flags.items() if v not in (None, [], ())}))
+            given = {k: x for k, x in flags.items() if x not in (None, [], ())}
+            action(study.updated(given))
 
-        annotations: dict[str, Any] = {"invocation": typer.Context, "study_file": _STUDY_FILE}
+        annotations: dict[str, Any] = {
+            "invocation": typer.Context,
+            "study_file": _PLAN if has_plan else _STUDY_FILE,
+        }
         annotations |= {
             key: _flag(key) for key in Study.model_fields if Study.group_of(key) in groups
         }

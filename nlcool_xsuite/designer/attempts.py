@@ -132,7 +132,8 @@ class Design:
 
     def _rows(self) -> list[tuple[str, str]]:
         notes = self.messages + tune_warnings(self.result.safe_tune_error, self.verdict)
-        return [*self.result.rows(), *(("Note", each) for each in notes)]
+        shot = self.result.details.get("shot", {}).get("findings", ())
+        return [*map(tuple, shot), *self.result.rows(), *(("Note", each) for each in notes)]
 
 
 def design_of(

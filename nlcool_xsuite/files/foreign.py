@@ -8,8 +8,8 @@ from ..base.exceptions import FileError
 _TO_MADX = "export it as a MAD-X sequence, or give its Twiss numbers to --lattice simple"
 _WORKBOOK = "a spreadsheet workbook; save the sheet as CSV"
 _BPM = (
-    "turn-by-turn BPM data, which is the beam's centroid and not its particles; give the kick "
-    "with --kick, and a detuning that omc3 made of it with --detuning"
+    "turn-by-turn BPM data, which is the beam's centroid and not its particles; give it to "
+    "nlcool shot as --pickup, and the kick here with --kick"
 )
 _TWISS = (
     "a Twiss table, which holds optics but no ring to track and no particles; give its tunes, β "

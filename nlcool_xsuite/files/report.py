@@ -45,6 +45,14 @@ def write_report(result: Result, path: Path, versions: dict[str, str]) -> None:
 
 def _sections(result: Result) -> Iterator[tuple[str, str]]:
     details, end = result.details, result.schedule.num_turns
+    if shot := details.get("shot"):
+        caption = "The phase is against the drive's, and before the pulse against the kick's tune."
+        shown = (plots.shot_figure(result, n + 1) for n in range(len(shot["records"])))
+        figures = "".join(_embedded(each, caption) for each in shown)
+        yield (
+            "What the last shot showed",
+            f'{html_table(shot["findings"])}<div class="wide">{figures}</div>',
+        )
     remarks = [
         *result.summary().get("warnings", ()),
         *details.get("design", {}).get("messages", ()),
@@ -67,8 +75,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         drive.append(_embedded(plots.delay_figure(result), "What another delay would allow."))
     yield "Waveform", _grid(drive)
     captions = {
-        plots.centroid: "A pick-up at the dipole: the beam oscillates at the drive's frequency.",
-        plots.profile: "A profile monitor there, over many turns.",
+        plots.centroid: f"The pickup at {details.get('pickup_at', 'the dipole')}, as in pickup.csv.",
+        plots.profile: "A profile monitor at the dipole, over many turns.",
     }
     yield "What the instruments should show", _panels(result, captions)
     if captions := {getattr(plots, name): text for name, text in result.goal.panels.items()}:

@@ -6,6 +6,7 @@ from .figures import (
     delay_figure,
     overview,
     settings_figure,
+    shot_figure,
     tolerance_figure,
     trade_figure,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "removed_share",
     "schedule",
     "settings_figure",
+    "shot_figure",
     "snapshot",
     "tail_population",
     "tolerance",

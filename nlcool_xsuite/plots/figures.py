@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
+from ..base.exceptions import InputError
 from ..simulation.result import Result
 from . import halo, instruments, panels
 from .axes import ShownFigure, label_turns
@@ -134,6 +135,33 @@ def delay_figure(result: Result) -> Figure:
     label_turns(ax, result.ring)
     ax.set(xlabel="delay [turns]", ylabel=result.goal.figure_label, ylim=(0, None))
     ax.legend(frameon=False, fontsize="small", loc="lower right")
+    return figure
+
+
+def shot_figure(result: Result, record: int = 1) -> Figure:
+    """A record's signal over the planned and the fitted one, in amplitude and in phase.
+
+    Args:
+        result: The `result` of a `shot`.
+        record: Which of its records. By default 1, the first.
+
+    Returns:
+        A Matplotlib figure.
+    """
+    if not (table := result.instruments().get(f"shot_{record}")):
+        raise InputError(f"this result was fitted to no record {record}; give one that shot made")
+    figure = ShownFigure(figsize=(10.4, 5.6), dpi=100, layout="constrained")
+    (size, angle), turns = figure.subplots(2, sharex=True), table["turn"]
+    least = 0.03 * table["measured_amplitude_m"].max()
+    for name, style in (("measured", "k."), ("planned", "C0--"), ("fitted", "C1-")):
+        sizes, phases = table[f"{name}_amplitude_m"], table[f"{name}_phase_rad"].copy()
+        phases[sizes < least] = np.nan
+        phases[1:][(np.abs(np.diff(phases)) > np.pi) & (name != "measured")] = np.nan
+        size.plot(turns, 1e3 * sizes, style, markersize=2.5, linewidth=1.2, label=name)
+        angle.plot(turns, phases, style, markersize=2.5, linewidth=1.2)
+    size.set(ylabel=f"amplitude in {result.ring.plane} [mm]", ylim=(0, None))
+    size.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    angle.set(xlabel="turn of the record", ylabel="phase [rad]", ylim=(-3.3, 3.3))
     return figure
 
 

@@ -2,9 +2,8 @@
 
 import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -83,25 +82,45 @@ def carry_out(study: Study, design: bool, progress: Progress, notify: Notify) ->
         else:
             plan = plan_for(bench.study, simulation := bench.simulation())
             job = Job(run_plan(bench, simulation, plan, notify, checkpoint, progress=progress))
-        if study.set and not built_in_name(study.lattice):
-            left_out = [*job.result.not_modelled, "the ratings of the magnets whose knobs were set"]
-            job = job._replace(result=replace(job.result, not_modelled=left_out))
-        details = job.result.details
-        details["warnings"] = idle + details["warnings"]
-        details |= {"title": study.title, "inputs": bench.study.model_dump()}
-        details |= {"given": bench.study.given(), "emittances": bench.emittances(simulation)}
-        if not job.interrupted:
-            job = _with_tolerances(job, bench, simulation, bool(out and design), notify)
-        if job.interrupted:
-            details["design"]["interrupted"], details["unfinished"] = True, _job_of(study)
-        if out:
-            if job.interrupted and results.is_whole(out):
-                out, replaces = out / _FRAGMENT, True
-                notify("note", f"The earlier result stays as it was, and this one is in {out}.")
-            add_files = partial(add_study_files, bench=bench, result=job.result)
-            results.save_result(job.result, out, overwrite=replaces, add_files=add_files)
+        job.result.details["warnings"] = idle + job.result.details["warnings"]
+        job = finished(job, bench, simulation, notify, _job_of(study), replaces)
     if checkpoint and job.result.sees_losses and not job.interrupted:
         checkpoint.remove()
+    return job
+
+
+def finished(
+    job: Job,
+    bench: Workbench,
+    simulation: Simulation,
+    notify: Notify,
+    name: str = "",
+    replaces: bool = False,
+    add_files: Callable[[Path], None] = lambda _: None,
+) -> Job:
+    """With its inputs and tolerances, and written. Its `name` tells it again if it is cut short."""
+    study, replaces = bench.study, replaces or bench.study.overwrite
+    out = Path(study.out) if study.out else None
+    if study.set and not built_in_name(study.lattice):
+        left_out = [*job.result.not_modelled, "the ratings of the magnets whose knobs were set"]
+        job = job._replace(result=replace(job.result, not_modelled=left_out))
+    details = job.result.details
+    details |= {"title": study.title, "inputs": study.model_dump()}
+    details |= {"given": study.given(), "emittances": bench.emittances(simulation)}
+    if not job.interrupted:
+        job = _with_tolerances(job, bench, simulation, bool(out and "design" in details), notify)
+    if job.interrupted:
+        details["design"]["interrupted"], details["unfinished"] = True, name
+    if out:
+        if job.interrupted and results.is_whole(out):
+            out, replaces = out / _FRAGMENT, True
+            notify("note", f"The earlier result stays as it was, and this one is in {out}.")
+
+        def add_all(stage: Path) -> None:
+            add_study_files(stage, bench, job.result)
+            add_files(stage)
+
+        results.save_result(job.result, out, overwrite=replaces, add_files=add_all)
     return job._replace(out=out)
 
 
