@@ -67,6 +67,7 @@ def shoot(
     truth: Truth,
     wait: int = 3000,
     lead: int = 50,
+    damping_time: float = np.inf,
 ) -> Shot:
     """A kick of this angle [rad] after `lead` turns, and the waveform at its delay or after `wait`.
 
@@ -87,5 +88,7 @@ def shoot(
             lag = 2 * np.pi * (sideband + row["drive_tune"]) * beam.zeta / length
             phases = row["phase_rad"] + truth.phase - lag
             beam.px += truth.gain * row["amplitude_rad"] * np.cos(phases)
+        if damping_time < np.inf:
+            beam.px -= 2 / damping_time * beam.px.mean()
         line.track(beam)
     return Shot(np.array(centroids), before, beam)

@@ -32,8 +32,9 @@ _MOMENTUM = re.compile(r"p[xy]|[xy]p|[xy]'", re.I)
 _PARTICLE = re.compile(r"particle([ _]?id)?|id|number|state|weight", re.I)
 _ASIDE = re.compile(r"t|time\w*|s|z|zeta|delta|p[tz]\w*|dp\w*|e|intensity|sum|charge|index|i", re.I)
 _PLANES = {
-    "x": r"(.*[._:/ -])?(x|h|hor\w*)([._:/ -]?\d*|[._:/ -].*)|bp[mc]?h.*|hbpm.*|(pos|mean)x|x(pos|mean)",
-    "y": r"(.*[._:/ -])?(y|v|ver\w*)([._:/ -]?\d*|[._:/ -].*)|bp[mc]?v.*|vbpm.*|(pos|mean)y|y(pos|mean)",
+    plane: rf"(.*[._:/ -])?({plane}|{mark}|{word}\w*)(\d*|[._:/ -].*)"
+    + rf"|bp[mc]?{mark}.*|{mark}bpm.*|(pos|mean){plane}|{plane}(pos|mean)"
+    for plane, mark, word in (("x", "h", "hor"), ("y", "v", "ver"))
 }
 _POSITION = re.compile(r"[xyhv]|pos\w*|wire[ _]?pos\w*|[xy][ _]?pos\w*", re.I)
 _PARTICLES = (

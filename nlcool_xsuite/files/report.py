@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..plots.axes import as_png
+from ..ring.instruments import DIPOLE
 from ..simulation.report import asked_of, html_table
 from ..simulation.result import Result
 
@@ -75,8 +76,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
         drive.append(_embedded(plots.delay_figure(result), "What another delay would allow."))
     yield "Waveform", _grid(drive)
     captions = {
-        plots.centroid: f"The pickup at {details.get('pickup_at', 'the dipole')}, as in pickup.csv.",
-        plots.profile: "A profile monitor at the dipole, over many turns.",
+        plots.centroid: f"The pickup at {details.get('pickup_at', DIPOLE)}.",
+        plots.profile: f"The profile at {details.get('profile_at', DIPOLE)}, over many turns.",
     }
     yield "What the instruments should show", _panels(result, captions)
     if captions := {getattr(plots, name): text for name, text in result.goal.panels.items()}:

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..backend import raw
+from ..ring.instruments import DIPOLE
 from ..simulation.result import Result
 from .axes import axes, label_turns, second_scale
 
@@ -73,7 +74,7 @@ def centroid(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def profile(result: Result, ax: Axes | None = None) -> Axes:
-    """What a wire scanner at the dipole's place sees over many turns, before and after.
+    """What the profile monitor sees over many turns, before and after.
 
     Args:
         result: A run, or the `result` of a design.
@@ -83,6 +84,30 @@ def profile(result: Result, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax, ring = axes(ax), result.ring
+    if table := result.instruments().get("profile"):
+        for name in ("before", "after"):
+            positions, ends = (
+                1e3 * table["position_m"],
+                (table[f"{name}_{x}_per_m"] for x in ("low", "high")),
+            )
+            ax.fill_between(positions, *(1e-3 * x for x in ends), linewidth=0, alpha=0.3)
+            ax.plot(positions, 1e-3 * table[f"{name}_per_m"], label=name, linewidth=1.3)
+    else:
+        _tracked_profiles(result, ax)
+    ax.set(xlabel=f"{ring.plane} [mm]", ylabel="share of the beam per mm")
+    if result.collimation:
+        ax.set_yscale("log")
+    if (emittance := result.details.get("emittance")) and result.details.get(
+        "profile_at", DIPOLE
+    ) == DIPOLE:
+        second_scale(ax, "top", 1e-3 / (emittance * ring.beta) ** 0.5, f"{ring.plane} [σ]")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def _tracked_profiles(result: Result, ax: Axes) -> None:
+    """At the dipole, for a result that has no table."""
+    ring = result.ring
     rotations = np.exp(2j * np.pi * (np.arange(_PHASES) + 0.5 * 5**0.5) / _PHASES)
     stride = -(-len(result.points_before) // 32768)
     weights = np.repeat(result.outcome.weights[::stride], _PHASES)
@@ -98,10 +123,3 @@ def profile(result: Result, ax: Axes | None = None) -> Axes:
     for positions, label in zip(seen, ("before", "after"), strict=True):
         counts = np.histogram(np.nan_to_num(positions, nan=1e99), edges, weights=weights)[0]
         ax.stairs(counts / (weights.sum() * np.diff(edges)), edges, label=label, linewidth=1.3)
-    ax.set(xlabel=f"{ring.plane} [mm]", ylabel="share of the beam per mm")
-    if result.collimation:
-        ax.set_yscale("log")
-    if emittance := result.details.get("emittance"):
-        second_scale(ax, "top", 1e-3 / (emittance * ring.beta) ** 0.5, f"{ring.plane} [σ]")
-    ax.legend(frameon=False, fontsize="small")
-    return ax

@@ -12,6 +12,8 @@ from ..base.exceptions import InputError
 from .measuring import Site
 from .places import Place, locate, locate_within
 
+DIPOLE = "the dipole"
+
 _PLANE_MARK = re.compile(r"[._:/ -]+(h|v|x|y|hor|ver)$")
 
 
@@ -52,7 +54,7 @@ class Instruments:
         return dict(zip(map(str.lower, table.name), table.s.tolist(), strict=True))
 
     def _at(self, place: Place, key: str) -> Instrument:
-        site, optics, name = self._site, self._site.optics, "the dipole"
+        site, optics, name = self._site, self._site.optics, DIPOLE
         index, depth = site.index, 0.0
         if place is not None:
             name = place if isinstance(place, str) else f"s = {place:g} m"

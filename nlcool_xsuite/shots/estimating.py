@@ -6,7 +6,6 @@ count once the early ones have narrowed the doubt. The same keeps the fit from r
 into the chaotic detail of the model's own sample.
 """
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
@@ -16,7 +15,6 @@ from scipy.linalg import cholesky, solve_triangular
 from ..backend.contexts import in_threads
 from ..base.arrays import Floats
 
-DEBUG = os.environ.get("D")
 _REACH, _WIDER = 1.5, 2.0
 """The model is tried so many standard deviations to each side, of a doubt so much too wide."""
 _NARROWING, _LONGEST_STEP, _SETTLED = 0.15, 3.0, 0.15
@@ -99,27 +97,17 @@ def estimate(data: Observed, unknowns: Mapping[str, Unknown], start: Belief | No
             grain = data.grain(named(means))
         parts = np.array([grain, data.akin(centre)])
         misses = data.values - centre + slopes @ ((means - planned) / doubts)
-        levels, (evidence, moves, covariance) = _likeliest(misses, slopes, fixed, parts, levels)
+        levels, (_, moves, covariance) = _likeliest(misses, slopes, fixed, parts, levels)
         step, covariance = planned + doubts * moves - means, covariance * np.outer(doubts, doubts)
         length = np.linalg.norm(solve_triangular(axes, step, lower=True))
         step *= min(1, _LONGEST_STEP / (length + 1e-30))
         means, left = means + step, _NARROWING * left + np.outer(step, step) / 4
         stated = covariance + np.diag(floors**2)
-        if DEBUG:
-            print(
-                number,
-                round(length, 2),
-                round(np.trace(np.linalg.solve(stated, left)), 2),
-                round(1 / levels[0]),
-                levels[1] ** 0.5,
-                " ".join(
-                    f"{n} {m:.3g}±{s:.2g}"
-                    for n, m, s in zip(names, means, np.diag(covariance) ** 0.5)
-                ),
-            )
         if np.trace(np.linalg.solve(stated, left)) < _SETTLED * len(names):
             break
     stated += left
+    # Otherwise a fit would be marked down for a doubt that bends.
+    evidence = _likeliest(misses, slopes, data.noise, parts, levels)[1][0]
     return Belief(names, means, stated, float(levels[0]), float(levels[1] ** 0.5), evidence)
 
 
@@ -153,7 +141,7 @@ def _side_by_side(data: Observed, points: Sequence[Mapping[str, float]]) -> list
 def _likeliest(
     misses: Floats, slopes: Floats, fixed: Floats, parts: Floats, levels: Floats
 ) -> tuple[Floats, tuple[float, Floats, Floats]]:
-    """The levels of the `parts` of the noise, moved by a rung or two, and the solution with them."""
+    """The levels of the `parts` of the noise, moved by a rung or two, and what they give."""
 
     def solved(levels: Floats) -> tuple[float, Floats, Floats]:
         root = cholesky(fixed + np.tensordot(levels, parts, 1), lower=True, check_finite=False)

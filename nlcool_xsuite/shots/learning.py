@@ -17,10 +17,12 @@ from ..simulation.foreseeing import watcher_of
 from ..simulation.simulation import Simulation
 from ..tracking.errors import Errors
 from ..tracking.watching import Pulse, Variation
+from . import telling
 from .account import Account
-from .explaining import check, explained
-from .fitting import UNITS, Fit, Fitter
-from .profiles import profile_of
+from .evidence import Fit
+from .explaining import Explanation, check, explained
+from .fitting import UNITS, Fitter
+from .profiles import Profile, profile_of
 from .records import Record, Scan
 from .signals import Signal, signal_of
 from .takes import Subject
@@ -65,47 +67,63 @@ def learn(
         )
     how = ring, simulation.optics.tunes[1], np.abs(pulse.tunes).max(), instruments
     signals = [signal_of(each, *how) for each in records]
-    kicked = [number for number, each in enumerate(signals) if each.kick is not None]
-    watcher, fits_beam = watcher_of(simulation, bool(kicked)), isinstance(simulation.beam, Beam)
-    main = max(kicked, key=lambda n: _size(signals[n]), default=None)
-    if main is not None:
-        signals = _with_units(
-            signals, signals[main], None if watcher.is_test_kick else watcher.action
-        )
-    subject = Subject(watcher, pulse, "kick" if main is None else f"kick {main}")
-    fitter = Fitter(
-        subject, signals, pulse_turn, instruments.monitor, simulation.threads, fits_beam
-    )
     try:
-        found = explained(fitter, signals)
-        check(found.fit, pulse_turn)
+        found = _explained(simulation, pulse, signals, profiles, pulse_turn)
+    except CoolingError as refusal:
+        # A record that starts with an oscillation may start at its kick, or long after it.
+        if not any(each.starts_late for each in signals):
+            raise
+        signals = [x._replace(kick=None) if x.starts_late else x for x in signals]
+        try:
+            found = _explained(simulation, pulse, signals, profiles, pulse_turn)
+        except CoolingError:
+            raise refusal from None
+    watcher = found.fit.evidence.subject.watcher
+    account = Account(simulation, found)
+    v, findings = account.variation, list(telling.findings(account))
+    details = {"fitted": account.fitted, "shot": account.summary() | {"findings": findings}}
+    damping_time = 1 / v.damping if v.damping else 1 / watcher.damping if watcher.damping else None
+    beam = *_beam(simulation, v, watcher.has_kick), damping_time
+    rings = _rings(found.fit) if account.is_settled else ()
+    known = _known(simulation, v, watcher.cross_detuning)
+    return Lesson(known, *beam, rings, account.doubts, findings, details, account.tables())
+
+
+def _explained(
+    simulation: Simulation,
+    pulse: Pulse,
+    signals: Sequence[Signal],
+    profiles: Sequence[Profile],
+    pulse_turn: int | None,
+) -> Explanation:
+    kicked = [number for number, each in enumerate(signals) if each.kick is not None]
+    watcher, instruments = watcher_of(simulation, bool(kicked)), simulation.instruments
+    main = max(kicked, key=lambda number: _size(signals[number]), default=None)
+    if main is not None and not watcher.is_test_kick:
+        signals = _with_units(signals, signals[main], watcher.action)
+    subject = Subject(watcher, pulse, "kick" if main is None else f"kick {main}")
+    how = instruments.monitor, simulation.threads, isinstance(simulation.beam, Beam)
+    fitter = Fitter(subject, signals, pulse_turn, *how)
+    try:
+        check(found := explained(fitter, signals), pulse_turn)
         if profiles:
-            found = found._replace(
-                fit=fitter.with_profiles(found.fit, profiles, instruments.has_monitor)
-            )
-            check(found.fit, pulse_turn)
+            fit = fitter.with_profiles(found.fit, profiles, instruments.has_monitor)
+            check(found := found._replace(fit=fit), pulse_turn)
     except np.linalg.LinAlgError:
         raise CoolingError(
             f"{signals[0].source} {signals[0].description}, but no ring near the plan's gives such "
             "a signal, so the fit is refused; check that it is of this plan"
         ) from None
-    account = Account(simulation, found)
-    v, findings = account.variation, list(account.findings())
-    details = {"fitted": account.fitted, "shot": account.summary() | {"findings": findings}}
-    damping_time = 1 / v.damping if v.damping else 1 / watcher.damping if watcher.damping else None
-    beam = *_beam(simulation, v, watcher.has_kick), damping_time
-    rings = _rings(found.fit) if account.decays else ()
-    known = _known(simulation, v, watcher.cross_detuning)
-    return Lesson(known, *beam, rings, account.doubts, findings, details, account.tables())
+    return found
 
 
 def _size(signal: Signal) -> float:
     return signal.peak * (signal.unit or 1) / (signal.root_beta or 1)
 
 
-def _with_units(signals: Sequence[Signal], main: Signal, action: float | None) -> list[Signal]:
+def _with_units(signals: Sequence[Signal], main: Signal, action: float) -> list[Signal]:
     """A unit that is not stated is guessed only if it makes the kick very nearly the plan's."""
-    if not (action and main.root_beta):
+    if not main.root_beta:
         return list(signals)
     ratios = {k: main.peak * x / (main.root_beta * np.sqrt(2 * action)) for k, x in UNITS.items()}
     unit, note = main.unit, ""
@@ -160,7 +178,7 @@ def _rings(fit: Fit) -> tuple[Errors, ...]:
     shot, ring = fit.evidence.shot, fit.evidence.subject.watcher.ring
 
     def felt(values: dict[str, float]) -> list[float]:
-        v = shot.subject.variation(values, shot.kick_name)
+        v = fit.at(values)
         size = (
             v.kick
             if shot.signal.kick is not None and not shot.subject.watcher.is_test_kick
@@ -175,7 +193,7 @@ def _rings(fit: Fit) -> tuple[Errors, ...]:
         ]
 
     moves = np.subtract([felt(each) for each in fit.belief.around()], felt(fit.belief.values))
-    v = shot.subject.variation(fit.belief.values, shot.kick_name)
+    v = fit.variation
     tunes = moves[:, 0] / (ring.tune_shift * v.detuning * (v.kick or 1) ** 2)
     slips = (tunes + moves[:, 1]) * (1 + (ring.delay or 0) / ring.natural_time / 3)
     effects = np.column_stack([tunes, slips, 0.3 * moves[:, 2:]])

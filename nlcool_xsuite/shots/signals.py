@@ -45,6 +45,8 @@ class Signal(NamedTuple):
     unit: float | None
     pickups: Sequence[str]
     notes: Sequence[str]
+    opening: int
+    """The record's first turn."""
 
     @property
     def turns(self) -> Floats:
@@ -55,7 +57,10 @@ class Signal(NamedTuple):
         """The amplitude's size over so many turns. All but the blocks `among` count as still."""
         width = int(np.clip(turns / self.length, 1, len(self.weights)))
         kept = np.isin(np.arange(len(self.weights)), among) if among is not None else 1
-        sums, totals = (np.convolve(self.weights * x, np.ones(width), "same") for x in (self.amplitudes * kept, 1))
+        sums, totals = (
+            np.convolve(self.weights * x, np.ones(width), "same")
+            for x in (self.amplitudes * kept, 1)
+        )
         return np.abs(sums) / (totals + 1e-300)
 
     @property
@@ -81,6 +86,19 @@ class Signal(NamedTuple):
         )
 
     @property
+    def starts_late(self) -> bool:
+        """Whether the record has no still turns before its kick."""
+        return self.kick is not None and self.kick <= self.opening + 2
+
+    @property
+    def revival(self) -> float:
+        """The most that the kick's signal rises again, as a share of its first size."""
+        sizes = self.envelope((self.half_life or 0) / 4)[
+            self.turns > (self.kick or 0) + (self.half_life or 0)
+        ]
+        return float((sizes - np.minimum.accumulate(sizes)).max(initial=0) / self.peak)
+
+    @property
     def decays(self) -> bool:
         """Whether it shows enough of the kick's decay to tell a detuning."""
         return self.kick is not None and bool(
@@ -93,7 +111,9 @@ class Signal(NamedTuple):
         if self.kick is None:
             return f"has no kick, and oscillates near the tune {self.tune:.4f}"
         life = f"halves in {self.half_life:,.0f} turns" if self.half_life else "does not halve"
-        return f"has a kick on turn {self.kick:,}, whose signal is at the tune {self.tune:.4f} and {life}"
+        where = "at or before its start" if self.starts_late else f"on turn {self.kick:,}"
+        life = f"is at the tune {self.tune:.4f} and {life}"
+        return f"has a kick {where}, whose signal {life}"
 
 
 def signal_of(
@@ -125,7 +145,7 @@ def signal_of(
         turn = None if kick is None else kick + shift
         used = [name for name, x in zip(record.names, responses, strict=True) if x]
         found = amplitudes, weights, first + shift, length, tune, turn
-        return Signal(record.source, *found, root_beta, record.unit, used, notes)
+        return Signal(record.source, *found, root_beta, record.unit, used, notes, shift)
 
     responses, root_beta, notes = _placed(record, responses, instruments)
     left_out = {
@@ -135,10 +155,12 @@ def signal_of(
     for cause, which in left_out.items():
         if which.any():
             notes.append(f"Left out, for {cause}: {_listed(np.compress(which, record.names))}.")
+    if kick is not None:  # Its own turn is no spike.
+        spikes += (
+            demodulated(positions, tune, (kick + 1) % shortest, shortest).spikes - rough.spikes
+        )
     if count := round(float(spikes[responses != 0].sum() * len(positions))):
-        notes.append(f"{count:,} readings were spikes, and were passed over.")
-    if kick is not None and kick <= 0:
-        notes.append("The record starts with the oscillation, so the kick is taken to be there.")
+        notes.append(f"Spikes were passed over: {count:,} of the readings.")
     found = signal(shortest)
     slowest = (
         0.08 / (sweep + abs(tune - ring.tune) + 1e-9),
@@ -177,8 +199,8 @@ def _line(record: Record, positions: Floats, ring: Ring, other: float, sweep: fl
             f"oscillates at the tune {strongest:.3f}, where the plan has Q{ring.plane} = {own:.3f}"
         )
         if abs(strongest - other) < reach:
-            cause = f"and Q{idle} = {other:.3f}. It is of the wrong plane; give the pickups of {ring.plane}"
-            raise _refusal(record, f"{seen} {cause}")
+            cause = f"It is of the wrong plane; give the pickups of {ring.plane}"
+            raise _refusal(record, f"{seen} and Q{idle} = {other:.3f}. {cause}")
         raise _refusal(record, f"{seen}. It is of another ring or plan; check the two paths")
     size, rough = next_fast_len(8 * len(positions)), tunes[inside][powers[inside].argmax()]
     steps = np.nan_to_num(np.diff(positions[:, :: -(-many // 16)], axis=0))

@@ -46,7 +46,7 @@ class Subject(NamedTuple):
 
     def variation(self, values: Values, kick: str) -> Variation:
         def factor(name: str) -> float:
-            return float(np.exp(values.get(name, 0.0)))
+            return float(np.exp(np.clip(values.get(name, 0.0), -20, 6)))
 
         detuning, watcher = self.sign * factor("detuning"), self.watcher
         planned = watcher.damping * (watcher.ring.delay is not None)
@@ -116,7 +116,7 @@ class Take:
         closest = max(step, signal.length)
         if signal.kick is not None:
             end = min(free, np.inf if wait is None else wait)
-            self._nodes.append(_apart(end * np.linspace(0, 1, _FREE_WINDOWS) ** 1.6, closest))
+            self._nodes.append(_apart(end * np.linspace(0, 1, _FREE_WINDOWS) ** 1.6, signal.length))
         if wait is not None:
             turns, nodes = self.subject.pulse.turns, [0.0]
             shortest = max(_SHORTEST * self.subject.watcher.ring.natural_time, closest)
@@ -164,7 +164,9 @@ class Take:
         late, own = (values.get(f"{name} {self.number}", 0.0) for name in ("start", "phase"))
         phase = v.phase + own + 2 * np.pi * self.signal.tune * late
         v = v._replace(phase=phase, bunch_phase=values.get(f"bunch {self.number}", 0.0))
-        return v, course if course.wait is None else course._replace(wait=course.wait + late)
+        return v, course if course.wait is None else course._replace(
+            wait=max(course.wait + late, 0)
+        )
 
     def trace(self, values: Values) -> Trace:
         return self._follow(*self.setting(values))

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
 _SIZE, _SEED = 4096, 2**51 + 13
 _FINEST, _STEPS = 1 / 8, 1000
 """A step is at least so many natural times, and longer if a run would have more steps."""
-_ROWS, _POSITIONS, _MOMENTA = 400, 121, 16
+_ROWS, _POSITIONS = 400, 121
+_SLACK = 0.03
+"""The share of a signal by which the model may itself be off."""
 
 
 def watcher_of(simulation: "Simulation", needs_kick: bool = False) -> Watcher:
@@ -121,12 +124,12 @@ def foreseen(simulation: "Simulation", result: Result, stated: Errors) -> dict[s
         for x in traces
     ]) * instruments.pickup.beta**0.5 * np.exp(1j * instruments.pickup.phase)  # fmt: skip
     carrier = reference + 2 * np.pi * (result.ring.tune * (since + wait) % 1)
-    pickup = {
-        "turn": (since + (delay or 0)).astype(int),
-        **_band("amplitude", "m", np.abs(signals)),
-    }
-    phases = np.angle(signals[0]) + np.angle(signals * signals[0].conj())
-    pickup |= _band("phase", "rad", phases) | {"reference_rad": carrier % (2 * np.pi)}
+    sizes, turned = np.abs(signals), np.angle(signals[0]) + np.angle(signals * signals[0].conj())
+    slack = _SLACK * sizes.max()
+    pickup = {"turn": (since + (delay or 0)).astype(int), **_band("amplitude", "m", sizes, slack)}
+    pickup["amplitude_low_m"] = pickup["amplitude_low_m"].clip(0)
+    angles = np.where(pickup["amplitude_low_m"] > 0, np.arctan2(slack, sizes.min(axis=0)), np.pi)
+    pickup |= _band("phase", "rad", turned, angles) | {"reference_rad": carrier % (2 * np.pi)}
 
     monitor, weights = instruments.monitor, watcher.weights(course)
     widest = np.sqrt(2 * monitor.beta * np.nanmax([x[3:5] for x in traces]))
@@ -138,12 +141,15 @@ def foreseen(simulation: "Simulation", result: Result, stated: Errors) -> dict[s
         seen = [
             _profile(getattr(x, name), weights, positions, monitor, watcher.spread) for x in traces
         ]
-        profile |= _band(name, "per_m", np.array(seen))
+        profile |= _band(name, "per_m", np.array(seen), _SLACK * np.min(seen, axis=0))
+        profile[f"{name}_low_per_m"] = profile[f"{name}_low_per_m"].clip(0)
     return {"pickup": pickup, "profile": profile}
 
 
-def _band(name: str, unit: str, rows: Floats) -> Columns:
-    ends = {f"{name}_low_{unit}": rows.min(axis=0), f"{name}_high_{unit}": rows.max(axis=0)}
+def _band(name: str, unit: str, rows: Floats, slack: Floats | float) -> Columns:
+    """The first row, and what lies between them all, also a place to each side."""
+    low, high = minimum_filter1d(rows.min(axis=0), 3), maximum_filter1d(rows.max(axis=0), 3)
+    ends = {f"{name}_low_{unit}": low - slack, f"{name}_high_{unit}": high + slack}
     return {f"{name}_{unit}": rows[0], **ends}
 
 

@@ -1,0 +1,149 @@
+"""Shots in stock xtrack, and how well the next one does. Each takes the seeds to run.
+
+python -m studies.shots mixed|locked [SEED ...]
+python -m studies.shots sps|measured|times
+"""
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xtrack as xt
+
+import nlcool_xsuite as nc
+
+from .maps import timed
+from .rings import ring_study, thick_line
+from .settings import study_of
+from .shooting import Shot, Truth, bunch, shoot
+from .stock import mean_action
+
+P0 = ring_study("P0", kick="10sigma", max_kick="7urad")
+EMITTANCE = 2e-6 * xt.PROTON_MASS_EV / 14e9
+ANGLE = 10 * (EMITTANCE / 16) ** 0.5
+_FOLDER = Path(os.environ.get("NLCOOL_SHOTS") or tempfile.mkdtemp())
+
+
+def in_p0(plan: Path | None, truth: Truth, seed: int, size: int = 2048) -> tuple[Shot, float]:
+    """And its ratio."""
+    line = truth.simple_ring(P0.set, 14e9)
+    beam = bunch(line, EMITTANCE * np.array([truth.emittance, 1]), 5e-4, size, seed)
+    made = shoot(line, beam, ANGLE, plan and plan / "waveform.csv", truth, 3000 + 137 * (seed % 20))
+    return made, mean_action(line, made.after) / mean_action(line, made.before)
+
+
+def true_values(truth: Truth) -> dict[str, float]:
+    values = {"tune": 0.21 + truth.tune, "detuning": 300 * truth.detuning, "gain": truth.gain}
+    return values | {"emittance": EMITTANCE * truth.emittance, "kick": ANGLE * truth.kick}
+
+
+def _planned(study: nc.Study, name: str) -> Path:
+    if not (folder := _FOLDER / name).exists():
+        nc.run_study(study.updated({"out": folder}), design=True)
+    return folder
+
+
+def _series(plan: Path, seed: int, count: int) -> list[float]:
+    """The ratios of so many shots, of which each learns from the one before."""
+    truth, ratios, name = Truth.drawn(seed), [], plan.name
+    for number in range(1, count + 1):
+        made, ratio = in_p0(plan, truth, seed + 100 * number)
+        ratios.append(ratio)
+        if number < count:
+            record = made.save(_FOLDER / f"{name}-{seed}-{number}.csv", seed=seed)
+            found = nc.shot(plan, record, out=(plan := record.with_suffix("")), overwrite=True)
+            fitted, values = found.result.fitted, true_values(truth).items()
+            misses = {k: round((fitted[k]["value"] - x) / fitted[k]["error"], 2) for k, x in values}
+            print(f"  {seed}: {found.verdict}, {found.cooling_ratio:.3f}; in σ {misses}")
+    return ratios
+
+
+def mixed(*seeds: str) -> None:
+    plan = _planned(P0, "mixed")
+    for seed in map(int, seeds or range(20)):
+        truth, (first, second) = Truth.drawn(seed), _series(plan, seed, 2)
+        floor = nc.theory.kicked_floor(10 * truth.kick / truth.emittance**0.5)
+        print(f"| {seed} | {first:.3f} | {second:.3f} | {second / floor - 1:+.1%} |", flush=True)
+
+
+def locked(*seeds: str) -> None:
+    plan = _planned(P0.updated({"delay": 792}), "locked")
+    for seed in map(int, seeds or range(10)):
+        print(f"| {seed} | {' | '.join(f'{x:.3f}' for x in _series(plan, seed, 3))} |", flush=True)
+
+
+def _sps(octupole: float = -9.956) -> nc.Study:
+    changes = {"set": {"kloen52002": octupole}, "max_turns": 8000, "pickup_at": "begi.10010"}
+    return study_of("sps").updated(changes)
+
+
+def sps() -> None:
+    """The tune is 1e-3 higher, the octupole 20 % stronger, and the dipole 10 % weaker."""
+    model, truth = _sps(), Truth(gain=0.9)
+    line = thick_line(real := _sps(1.2 * -9.956))
+    twiss = line.twiss4d()
+    targets = xt.TargetSet(qx=twiss.qx + 1e-3, qy=twiss.qy, tol=1e-8)
+    line.match(method="4d", vary=xt.VaryList(["kqf", "kqd"], step=1e-8), targets=targets)
+    real = real.updated({"set": {name: float(line[name]) for name in ("kqf", "kqd")}})
+    nc.make_thin(line, "begi.10010")
+    twiss, emittance = line.twiss(), 2e-6 * xt.PROTON_MASS_EV / 26e9
+
+    def fired(plan: Path, seed: int) -> tuple[Shot, float]:
+        x, px, y, py, zeta, pzeta = np.random.default_rng(seed).normal(size=(6, 1024))
+        sizes = 1.5e-3 * zeta * abs(twiss.bets0), 1.5e-3 * pzeta
+        inside = np.minimum(1, 2.6 / np.hypot(zeta, pzeta))  # The bucket holds no more.
+        beam = line.build_particles(
+            **{"x_norm": x, "px_norm": px, "y_norm": y, "py_norm": py},
+            **{"zeta": twiss.zeta[0] + sizes[0] * inside, "delta": sizes[1] * inside},
+            nemitt_x=2e-6,
+            nemitt_y=2e-6,
+        )
+        angle = 6 * (emittance / twiss.betx[0]) ** 0.5
+        made = shoot(line, beam, angle, plan / "waveform.csv", truth, 2500)
+        before, after = (twiss.get_normalized_coordinates(each) for each in made[1:])
+        actions = [
+            (x.x_norm**2 + x.px_norm**2)[np.abs(x.x_norm) < 1].mean() for x in (before, after)
+        ]
+        print(f"| {plan.name} | {actions[1] / actions[0]:.3f} | {np.sum(beam.state <= 0)} lost |")
+        return made, actions[1] / actions[0]
+
+    plan, seconds = timed(partial(_planned, model, "sps"))
+    if not (record := _FOLDER / "sps.csv").exists():
+        fired(plan, 1)[0].save(record)
+    found, more = timed(partial(nc.shot, plan, record, out=_FOLDER / "sps-2", overwrite=True))
+    print(f"{found}\nThe plan took {seconds:.0f} s, and the next {more:.0f} s.", flush=True)
+    fired(_FOLDER / "sps-2", 2)
+    fired(_planned(real.updated({"known_error": {"kick": -0.1}}), "sps-known"), 2)
+
+
+def measured() -> None:
+    """The SPS's own records, which are in the folder NLCOOL_MEASURED."""
+    for name, plane in (
+        ("sps_kick_x.csv", "x"),
+        ("sps_kick_y.csv", "y"),
+        ("sps_200turns.sdds", "x"),
+    ):
+        plan = _planned(_sps().updated({"plane": plane}), f"sps-{plane}")
+        try:
+            print(nc.shot(plan, Path(os.environ["NLCOOL_MEASURED"], name)), flush=True)
+        except nc.CoolingError as refusal:
+            print(refusal)
+
+
+def times() -> None:
+    """With every file written, and a warm cache."""
+    for name, study in (("mixed", P0), ("locked", P0.updated({"delay": 792}))):
+        plan, out = _planned(study, name), {"out": _FOLDER / "timed", "overwrite": True}
+        record = in_p0(plan, Truth.drawn(1), 1)[0].save(_FOLDER / "timed.csv")
+        jobs: list[Callable[[], object]] = [partial(nc.run_study, study.updated(out), design=True)]
+        jobs.append(partial(nc.shot, plan, record, **out))  # type: ignore[arg-type]
+        first, second = (min(timed(each)[1] for _ in range(3)) for each in jobs)
+        print(f"| {name} | {first:.1f} s | {second:.1f} s | {second / first:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
