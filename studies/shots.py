@@ -1,13 +1,15 @@
-"""Shots in stock xtrack, and how well the next one does. Each takes the seeds to run.
+"""Shots in stock xtrack, and how well the next one does. NLCOOL_SHOTS names a folder to keep.
 
 python -m studies.shots mixed|locked [SEED ...]
-python -m studies.shots sps|measured|times
+python -m studies.shots sps first second known
+python -m studies.shots measured|times
 """
 
 import os
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import chdir
 from functools import partial
 from pathlib import Path
 
@@ -81,7 +83,7 @@ def _sps(octupole: float = -9.956) -> nc.Study:
     return study_of("sps").updated(changes)
 
 
-def sps() -> None:
+def sps(*shots: str) -> None:
     """The tune is 1e-3 higher, the octupole 20 % stronger, and the dipole 10 % weaker."""
     model, truth = _sps(), Truth(gain=0.9)
     line = thick_line(real := _sps(1.2 * -9.956))
@@ -90,9 +92,12 @@ def sps() -> None:
     line.match(method="4d", vary=xt.VaryList(["kqf", "kqd"], step=1e-8), targets=targets)
     real = real.updated({"set": {name: float(line[name]) for name in ("kqf", "kqd")}})
     nc.make_thin(line, "begi.10010")
+    line.optimize_for_tracking(compile=False, keep_markers=False, verbose=False)
+    with chdir(_FOLDER):  # Its compiler would take this project for its own.
+        line.build_tracker(use_prebuilt_kernels=False)
     twiss, emittance = line.twiss(), 2e-6 * xt.PROTON_MASS_EV / 26e9
 
-    def fired(plan: Path, seed: int) -> tuple[Shot, float]:
+    def fired(plan: Path, seed: int) -> Shot:
         x, px, y, py, zeta, pzeta = np.random.default_rng(seed).normal(size=(6, 1024))
         sizes = 1.5e-3 * zeta * abs(twiss.bets0), 1.5e-3 * pzeta
         inside = np.minimum(1, 2.6 / np.hypot(zeta, pzeta))  # The bucket holds no more.
@@ -104,20 +109,24 @@ def sps() -> None:
         )
         angle = 6 * (emittance / twiss.betx[0]) ** 0.5
         made = shoot(line, beam, angle, plan / "waveform.csv", truth, 2500)
-        before, after = (twiss.get_normalized_coordinates(each) for each in made[1:])
-        actions = [
-            (x.x_norm**2 + x.px_norm**2)[np.abs(x.x_norm) < 1].mean() for x in (before, after)
-        ]
-        print(f"| {plan.name} | {actions[1] / actions[0]:.3f} | {np.sum(beam.state <= 0)} lost |")
-        return made, actions[1] / actions[0]
+        lost, ratio = np.sum(beam.state <= 0), action(made.after) / action(made.before)
+        print(f"| {plan.name} | {ratio:.3f} | {lost} lost |", flush=True)
+        return made
 
-    plan, seconds = timed(partial(_planned, model, "sps"))
-    if not (record := _FOLDER / "sps.csv").exists():
-        fired(plan, 1)[0].save(record)
-    found, more = timed(partial(nc.shot, plan, record, out=_FOLDER / "sps-2", overwrite=True))
-    print(f"{found}\nThe plan took {seconds:.0f} s, and the next {more:.0f} s.", flush=True)
-    fired(_FOLDER / "sps-2", 2)
-    fired(_planned(real.updated({"known_error": {"kick": -0.1}}), "sps-known"), 2)
+    def action(beam: xt.Particles) -> float:
+        x, px = beam.x - twiss.dx[0] * beam.delta, beam.px - twiss.dpx[0] * beam.delta
+        squares = x**2 + (twiss.alfx[0] * x + twiss.betx[0] * px) ** 2
+        return float(squares[beam.state > 0].mean())
+
+    plan, record = _planned(model, "sps"), _FOLDER / "sps.csv"
+    if "first" in shots:
+        fired(plan, 1).save(record)
+    if "second" in shots:
+        found, seconds = timed(partial(nc.shot, plan, record, out=_FOLDER / "next", overwrite=True))
+        print(f"{found}\nIt took {seconds:.0f} s.", flush=True)
+        fired(_FOLDER / "next", 2)
+    if "known" in shots:
+        fired(_planned(real.updated({"known_error": {"kick": -0.1}}), "known"), 2)
 
 
 def measured() -> None:

@@ -27,6 +27,8 @@ CAUSES = {
 
 _TEST_KICK = 0.3
 """With no pulse after it, a kick that is further than this share from the plan's is only a test."""
+_VAGUE = 0.3
+"""A detuning with a larger relative error is not told."""
 _KNOWN_SCALE, _POINTS = 0.06, 600
 _UNITS = {"detuning": "1/m", "omega2": "rad/turn/m", "kick": "rad", "action": "m"}
 _UNITS |= {"emittance": "m", "phase": "rad", "damping_time": "turns"}
@@ -45,7 +47,7 @@ class Account:
         }
         """What was fitted of when the pulse came, which is no difference from the plan."""
         self.decays = is_driven or any(each.signal.decays for each in self._evidence.takes)
-        self.is_settled = self.decays and not self.rivals
+        self.is_settled = self.decays and not self.rivals and belief.error("detuning") < _VAGUE
         """Whether the records tell more than the tune."""
         self.is_calibrated = belief.error(self._shot.scale_name) < _KNOWN_SCALE
         self.is_far = abs(np.log(self.fit.variation.kick or 1)) > _TEST_KICK and not is_driven
@@ -54,8 +56,10 @@ class Account:
     def variation(self) -> Variation:
         """What the next shot is made for."""
         v, subject = self.fit.variation, self._evidence.subject
+        if not self.is_settled and self._shot.signal.kick is None:
+            return self._planned._replace(tune=v.tune)
         if not self.is_settled:  # The plan's ring is moved to oscillate as the record does.
-            tune = self._shot.signal.tune - self._ring.tune - subject.shift * v.kick**2
+            tune = self._shot.signal.kick_tune - self._ring.tune - subject.shift * v.kick**2
             return self._planned._replace(tune=tune)
         return v._replace(kick=1.0) if self.is_far or self._watcher.is_test_kick else v
 
@@ -93,8 +97,11 @@ class Account:
             if name in _OPTIONAL and name not in self.told:
                 continue
             error = float(np.linalg.norm([each[name] - value for each in around]))
-            if name == "tune" and not self.is_settled:
-                value, planned[name] = self._shot.signal.tune, planned[name] + self._ring.tune_shift
+            if name == "tune" and not self.is_settled and self._shot.signal.kick is not None:
+                value, planned[name] = (
+                    self._shot.signal.kick_tune,
+                    planned[name] + self._ring.tune_shift,
+                )
                 others = [self._ring.tune + x.variation.tune - value for x in self.rivals.values()]
                 error = float(np.abs([error, self._ring.tune_shift, *others]).max() / 2)
             elif name not in self.told and not (self.is_settled and error):
@@ -177,7 +184,7 @@ class Account:
 
     def summary(self) -> dict[str, Any]:
         records = [
-            {"source": x.signal.source, "kick_turn": x.signal.kick, "tune": x.signal.tune}
+            {"source": x.signal.source, "kick_turn": x.signal.kick, "tune": x.signal.kick_tune}
             | {"pulse_turn": self.start(x), "half_life_turns": x.signal.half_life}
             | {"pickups": list(x.signal.pickups)}
             for x in self._evidence.takes

@@ -59,8 +59,9 @@ def explained(fitter: Fitter, signals: Sequence[Signal]) -> Explanation:
     spread = np.ptp(
         [each.variation.detuning / best.variation.detuning for each in allowed.values()]
     )
-    is_open = spread > _ANOTHER + 2 * best.belief.error("detuning")
-    return Explanation(best, allowed if is_open else {})
+    if (doubt := best.belief.error("detuning")) > _ANOTHER and best is not plain:
+        return Explanation(best, {_PLAIN: plain} | allowed)
+    return Explanation(best, allowed if spread > _ANOTHER + 2 * doubt else {})
 
 
 def _other_causes(fitter: Fitter, life: float) -> Iterator[tuple[str, dict[str, Unknown], int]]:

@@ -17,13 +17,14 @@ UNITS = {"m": 1.0, "mm": 1e-3, "µm": 1e-6}
 
 _CALIBRATED, _SAME_KICK = 0.02, 0.1
 """The relative error of an instrument's scale, and that of a kick that no pickup can measure."""
+_SAME_TUNE = 5e-4
 _HALF_LIVES, _FEWEST_BLOCKS = 8, 8
 _RESPONDS, _ALIKE = 5.0, 0.15
 """A pulse is there if the record has the model's response within this factor, and if that is this
 share of its power."""
 _LINES = np.array([0, 1, -1, 2, -2, 3, -3, 4.5, -4.5, 6, -6]) / 8
 """Those that are tried where no kick tells the tune, in the planned tune shift."""
-_PHASES = np.pi * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 5, -5, 6]) / 6
+_PHASES = np.pi * np.arange(-6, 6) / 6
 _LAST = "scale", "turn", "width"
 """The quantities that take no tracking."""
 
@@ -96,9 +97,6 @@ class Fitter:
         own = {k: x.planned if x.guess is None else x.guess for k, x in self._unknowns.items()}
         return own | (self._belief.values if self._belief else {})
 
-    def _hint(self, name: str, guess: float, doubt: float) -> None:
-        self._unknowns[name] = self._unknowns[name]._replace(guess=guess, guess_doubt=doubt)
-
     def _names(self, number: int) -> tuple[str, str]:
         """Of a record's kick and scale. Records from the same pickups share that."""
         sources = [(each.pickups, each.unit) for each in self._signals]
@@ -144,7 +142,8 @@ class Fitter:
         until = max(3 * life if wait is None else wait, 4 * signal.length)
         if kick == self.subject.main and until >= min(life / 2, 2 * self._ring.natural_time):
             detuning, line = decay_guess(lambda x: self._free(number, x, until), self._guess)
-            self._hint("line", line, 0.02 / min(life, until, np.ptp(signal.turns)))
+            width = 0.02 / min(life, until, np.ptp(signal.turns))
+            self._unknowns["line"] = self._unknowns["line"]._replace(guess=line, guess_doubt=width)
             doubt = max(self._unknowns["detuning"].doubt, abs(detuning) / 1.5)
             self._unknowns["detuning"] = Unknown(0, doubt, 0.005, detuning, 0.12)
         take = self._free(number, self._guess, until)
@@ -167,12 +166,12 @@ class Fitter:
                 self._unknowns.setdefault(take.kick_name, Unknown(0, _SAME_KICK, 0.003))
         elif found:
             self._angle(f"phase {number}", np.angle(found.ratio / take.scale(self._guess)))
-        if is_locked:
+        if not found:
             miss, phase = self._best_phase(take, "phase")
             if decay and self._miss(take, {"gain": -np.inf}) < miss / 2:
                 return self._free(number, self._guess)
             self._unknowns.setdefault("phase", Unknown(0, 1.0, 0.01, phase, 0.15))
-        elif take.course.skips and self._watcher.is_charged:
+        elif take.course.skips and self._watcher.is_charged and not is_locked:
             self._angle(f"bunch {number}", self._best_phase(take, f"bunch {number}")[1])
         self._unknowns["gain"] = Unknown(0, 0.25, 0.008, 0, 0.08)
         if found and self._pulse_turn is None:
@@ -195,14 +194,27 @@ class Fitter:
             model = decay.scale(guess) * decay.modelled(decay.trace(guess), decay.rows)
             data[decay.rows] *= 1 - model / (decay.fine[decay.rows] + 1e-300)
 
-        def at(line: float) -> tuple[Response, float]:
-            v = self.subject.variation(guess | {"line": line}, self._names(number)[0])
-            return response(self.subject, v, signal, data, self._pulse_turn), line
+        def at(changes: Values) -> tuple[Response, Values]:
+            v = self.subject.variation({**guess, **changes}, self._names(number)[0])
+            return response(self.subject, v, signal, data, self._pulse_turn), changes
 
-        if any(each.kick is not None for each in self._signals):
-            return at(guess["line"])[0]
-        found, line = max(map(at, shift * _LINES), key=lambda each: each[0].power)
-        self._hint("line", line, abs(shift) / 12)
+        is_told, is_locked = (
+            any(x.kick is not None for x in self._signals),
+            self._ring.delay is not None,
+        )
+        lines, phases = (
+            [guess["line"]] if is_told else shift * _LINES,
+            _PHASES[::2] if is_locked else [0],
+        )
+        tried = (at({"line": line, "phase": phase}) for line, phase in product(lines, phases))
+        found, best = max(tried, key=lambda each: each[0].power)
+        if not is_told:
+            doubt = max(abs(shift) / 2, _SAME_TUNE)
+            self._unknowns["line"] = Unknown(
+                0, doubt, 1e-3 * abs(shift), best["line"], abs(shift) / 12
+            )
+        if is_locked:
+            self._unknowns.setdefault("phase", Unknown(0, 1.0, 0.01, best["phase"], 0.4))
         return found
 
     def _best_phase(self, take: Take, name: str) -> tuple[float, float]:

@@ -86,6 +86,16 @@ class Signal(NamedTuple):
         )
 
     @property
+    def kick_tune(self) -> float:
+        """Of the kick's own signal, or with no kick of the strongest line."""
+        if self.kick is None:
+            return self.tune
+        ages = (self.turns - self.kick) / (2 * (self.half_life or np.inf))
+        early = self.amplitudes[(self.turns > self.kick) & (ages < 1)]
+        spectrum = np.abs(np.fft.fft(early, size := next_fast_len(64 * len(early))))
+        return self.tune + float(np.fft.fftfreq(size, self.length)[spectrum.argmax()])
+
+    @property
     def starts_late(self) -> bool:
         """Whether the record has no still turns before its kick."""
         return self.kick is not None and self.kick <= self.opening + 2
@@ -112,7 +122,7 @@ class Signal(NamedTuple):
             return f"has no kick, and oscillates near the tune {self.tune:.4f}"
         life = f"halves in {self.half_life:,.0f} turns" if self.half_life else "does not halve"
         where = "at or before its start" if self.starts_late else f"on turn {self.kick:,}"
-        life = f"is at the tune {self.tune:.4f} and {life}"
+        life = f"is at the tune {self.kick_tune:.4f} and {life}"
         return f"has a kick {where}, whose signal {life}"
 
 
@@ -162,8 +172,11 @@ def signal_of(
     if count := round(float(spikes[responses != 0].sum() * len(positions))):
         notes.append(f"Spikes were passed over: {count:,} of the readings.")
     found = signal(shortest)
+    if found.starts_late and found.peak < 0.7 * found.envelope(4 * shortest).max():
+        kick = None  # It was already oscillating, and its kick would have been the strongest.
+        found = signal(shortest)
     slowest = (
-        0.08 / (sweep + abs(tune - ring.tune) + 1e-9),
+        0.08 / (sweep + np.abs(np.array([tune, found.kick_tune]) - ring.tune).max() + 1e-9),
         ring.natural_time / 6,
         len(positions) / 32,
     )

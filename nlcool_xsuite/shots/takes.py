@@ -82,19 +82,18 @@ class Take:
         self.subject, self.number, self.signal, self.start = subject, number, signal, start
         self.kick_name, self.scale_name = names
         watcher, pulse, kick = subject.watcher, subject.pulse, signal.kick
-        v, frame = subject.variation(guess, self.kick_name), signal.tune - watcher.ring.tune
+        v, frame = subject.variation(guess, self.kick_name), signal.kick_tune - watcher.ring.tune
         wait = None if start is None else start - kick if kick is not None else watcher.ring.delay
         wait = np.inf if start is not None and wait is None else wait
         self.course = course_of(watcher, v, pulse, wait, frame, longest)
         self.origin = kick if kick is not None else (start or 0) - (self.course.wait or 0)
         """The record's turn at the model's time 0."""
         times = signal.turns - self.origin
-        self.reference = self._reference(times)
-        carrier = 2 * np.pi * ((frame * signal.turns + watcher.ring.tune * self.origin) % 1)
-        offsets = (
-            np.diff(self._reference(times + np.c_[[-0.5, 0.5]]), axis=0)[0] / (2 * np.pi) - frame
-        )
-        self.fine = signal.amplitudes * np.exp(1j * (carrier - self.reference))
+        line, ends = signal.tune - watcher.ring.tune, np.array([[-0.5], [0.5]])
+        carrier = 2 * np.pi * ((line * signal.turns + watcher.ring.tune * self.origin) % 1)
+        offsets = np.diff(self._reference(times + ends), axis=0)[0] / (2 * np.pi) - line
+        self.fine = signal.amplitudes * np.exp(1j * (carrier - self._reference(times)))
+        """The record's blocks, against the reference."""
         self.fine /= np.sinc(np.clip(offsets * signal.length, -0.3, 0.3))
         self._lay_out(times)
         self._follow = lru_cache(32)(partial(watcher.follow, pulse=pulse))
@@ -210,6 +209,8 @@ class Take:
         """The fine blocks in which the model has no signal."""
         is_left = self.signal.weights > 0
         is_left[self.rows] = False
+        if self.signal.kick is None and (self.subject.watcher.is_charged or not self.course.skips):
+            return np.zeros(0, int)  # The record starts within what its kick has left.
         if (wait := self.course.wait) is not None:  # A pulse leaves some signal behind.
             is_left &= self.signal.turns < self.origin + wait
         return np.flatnonzero(is_left)

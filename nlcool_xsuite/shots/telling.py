@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.units import show
+from ..beams.kinds import Beam
 from ..simulation.report import Rows, show_emittance
 from .account import CAUSES, INTERVAL, Account
 from .evidence import Fit
@@ -32,7 +33,8 @@ def findings(account: Account) -> Rows:
         f"{did} a {goal} of {real:.3f} in the fitted model, and the plan {planned:.3f}",
     )
     yield "  misfit", f"{account.fit.misfit:.0%} of the signal, beyond its noise"
-    for name in sorted(CAUSES.keys() & account.told, key=lambda x: (-account.shares.get(x, 0), x)):
+    told = account.told - ({"kick"} if account.fit.evidence.subject.watcher.is_test_kick else set())
+    for name in sorted(CAUSES.keys() & told, key=lambda x: (-account.shares.get(x, 0), x)):
         cost = (
             f"; it adds {share:+.3f} to the {goal}" if (share := account.shares.get(name)) else ""
         )
@@ -68,6 +70,12 @@ def _difference(name: str, fitted: dict[str, Any]) -> str:
 
 
 def _unsettled(account: Account) -> Iterator[str]:
+    if account.decays and not account.rivals:
+        yield (
+            "The signal is too weak to tell the detuning, so only the tune is corrected. Record a "
+            "kick of 2 σ or more on another cycle, and give both records."
+        )
+        return
     if account.decays:
         causes = "; or ".join(_cause(account, *each) for each in account.rivals.items())
         yield (
@@ -103,7 +111,12 @@ def _open(account: Account) -> Iterator[str]:
             "A larger detuning and a smaller emittance look alike, so their errors go together. "
             f"{remedy} would part them."
         )
-    if not account.is_calibrated:
+    if not isinstance(account.simulation.beam, Beam):
+        yield (
+            "Your own particles are taken to be the real beam, and the errors above leave out how "
+            "far they are not. For a beam that is fitted too, plan with a kick and an emittance."
+        )
+    elif not account.is_calibrated:
         yield (
             "No pickup's scale is known, so the beam's amplitude is taken to be the plan's. The "
             "detuning, the emittance and the gain share that doubt, and the next pulse does not. "

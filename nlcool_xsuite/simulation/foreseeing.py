@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _SIZE, _SEED = 4096, 2**51 + 13
 _FINEST, _STEPS = 1 / 8, 1000
 """A step is at least so many natural times, and longer if a run would have more steps."""
+_SLIP = 0.35
+"""[rad] of the drive against the beam in a step. The response is then 1 % too small."""
 _ROWS, _POSITIONS = 400, 121
 _SLACK = 0.03
 """The share of a signal by which the model may itself be off."""
@@ -34,7 +36,9 @@ def watcher_of(simulation: "Simulation", needs_kick: bool = False) -> Watcher:
     """If it `needs_kick`, a mixed beam is replaced by the kicked Gaussian that is most like it."""
     beam, ring, bare = simulation.beam, simulation.ring, simulation.varied(charge=None)
     bare = bare if simulation.inputs.charge else simulation
-    bunch, kind = simulation.sample(_SIZE, _SEED), getattr(beam, "kind", None)
+    kind = getattr(beam, "kind", None)
+    # A sample that favours the tails has few particles in the core, which makes most of a signal.
+    bunch = simulation.sample(_SIZE * (4 if needs_kick and kind in TAILED else 1), _SEED)
     kick, action = simulation.inputs.kick, None
     if isinstance(beam, Beam) and kind == "kicked":
         bunch = _even_bunch(
@@ -79,9 +83,10 @@ def course_of(
     free = longest if wait is None else np.inf if wait < 1.2 * mixed else mixed
     free = 0.0 if wait == np.inf and not (watcher.is_charged or v.damping) else free
     turns = free if wait is None else min(free, wait) + pulse.turns
-    sweep = 2 * np.pi * np.abs(np.subtract(pulse.tunes, frame)).max() * (wait is not None)
+    centre = v.tune + watcher.ring.tune_shift * v.detuning * v.kick**2 * watcher.has_kick
+    sweep = 2 * np.pi * np.abs(np.subtract(pulse.tunes, centre)).max() * (wait is not None)
     step = max(_FINEST * watcher.ring.natural_time / max(1, v.detuning * v.kick**2), turns / _STEPS)
-    step = min(step, watcher.longest_step(v), 0.6 / (sweep + 1e-30), longest / 24)
+    step = min(step, watcher.longest_step(v), _SLIP / (sweep + 1e-30), longest / 24)
     return Course(step, free, free + 1000 * step if wait == np.inf else wait, frame)
 
 
