@@ -197,12 +197,10 @@ class Take:
         windows = self._windows(middles)[self._is_kept] * np.histogram(trace.times, edges)[0]
         windows = windows / (windows.sum(axis=1, keepdims=True) + 1e-30) * np.exp(1j * turns)
         points = self.scale(values) * windows @ trace.points
-        weights = np.resize(watcher.weights(course), points.shape[1])
-        weights = weights / weights.sum()
-        points -= (points @ weights)[:, None]
+        points -= points.mean(axis=1, keepdims=True)
         is_akin = (self.is_driven[:, None] == self.is_driven) | (not course.skips)
         parts = np.vstack([points.real, points.imag])
-        return (parts * weights) @ parts.T * np.tile(is_akin, (2, 2))
+        return parts @ parts.T / parts.shape[1] * np.tile(is_akin, (2, 2))
 
     @cached_property
     def unfollowed(self) -> np.ndarray:

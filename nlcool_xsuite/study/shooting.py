@@ -33,8 +33,8 @@ from .preparation import Workbench
 
 Source = str | os.PathLike | ArrayLike
 
-_EFFORT = 0.5
-"""Of the usual search. It tries each pulse in three rings, and must fit between two cycles."""
+_EFFORT = 1 / 3
+"""Of the usual search, for a mixed beam: it tries each pulse in three rings, one after another."""
 _OF_THE_RUN = {"schedule", "particles", "replicas", "crowd", "maps", "omega2", "ring_error"}
 """Keys with which a result's study repeats its own run."""
 _OF_THE_SHOT = {"plan", "pickup", "pulse_turn", "profile"}
@@ -175,7 +175,8 @@ def _next(
     limits: Limits = replace(
         problem.limits, errors=replace(problem.limits.errors, rings=lesson.rings)
     )
-    options = problem.seed, problem.effort * _EFFORT, problem.verify, problem.num_particles
+    effort = problem.effort * (_EFFORT if lesson.rings and simulation.ring.delay is None else 1)
+    options = problem.seed, effort, problem.verify, problem.num_particles
     found = solve(
         Problem(lambda _: simulation, limits, {}, *options, problem.stride), progress, notify
     )

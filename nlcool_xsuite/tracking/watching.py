@@ -91,6 +91,9 @@ class Watcher:
         test_kick: float | None = None,
     ) -> None:
         self.ring, self._model = ring, model.watched()
+        if np.ptp(bunch.weight):  # Then the first of them, which are traced, are a fair sample.
+            waits = np.random.default_rng(0).exponential(size=bunch.size) / (bunch.weight + 1e-300)
+            bunch = bunch.take(np.argsort(waits))
         is_known = np.isfinite(self._model.enter(bunch)).all(axis=0)
         self.bunch = bunch.take(np.flatnonzero(is_known)[: is_known.sum() // 2 * 2])
         self._charge, self._unit = charge, np.sqrt(2 * model.reach)
