@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xtrack as xt
@@ -73,7 +73,7 @@ def shoot(
 
     The dipole and the kicker are at the start of the line.
     """
-    rows = np.genfromtxt(waveform, delimiter=",", names=True) if waveform else np.zeros(0)
+    rows: Any = np.genfromtxt(waveform, delimiter=",", names=True) if waveform else np.zeros(0)
     names, centroids, length = rows.dtype.names or (), [], line.get_length()
     first = lead + (int(rows["delay_turns"][0]) if "delay_turns" in names else wait)
     before, sideband = beam, rows["sideband"][0] if "sideband" in names else 0

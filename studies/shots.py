@@ -1,4 +1,4 @@
-"""Shots in stock xtrack, and how well the next one does. NLCOOL_SHOTS names a folder to keep.
+"""Shots in stock xtrack, and how well the next one does. All is kept in results/shots.
 
 python -m studies.shots mixed|locked [SEED ...]
 python -m studies.shots sps first second known
@@ -7,7 +7,6 @@ python -m studies.shots measured|times
 
 import os
 import sys
-import tempfile
 from collections.abc import Callable
 from contextlib import chdir
 from functools import partial
@@ -27,7 +26,7 @@ from .stock import mean_action
 P0 = ring_study("P0", kick="10sigma", max_kick="7urad")
 EMITTANCE = 2e-6 * xt.PROTON_MASS_EV / 14e9
 ANGLE = 10 * (EMITTANCE / 16) ** 0.5
-_FOLDER = Path(os.environ.get("NLCOOL_SHOTS") or tempfile.mkdtemp())
+_FOLDER = Path(os.environ.get("NLCOOL_SHOTS", "results/shots")).resolve()
 
 
 def in_p0(plan: Path | None, truth: Truth, seed: int, size: int = 2048) -> tuple[Shot, float]:
@@ -59,7 +58,7 @@ def _series(plan: Path, seed: int, count: int) -> list[float]:
             record = made.save(_FOLDER / f"{name}-{seed}-{number}.csv", seed=seed)
             found = nc.shot(plan, record, out=(plan := record.with_suffix("")), overwrite=True)
             fitted, values = found.result.fitted, true_values(truth).items()
-            misses = {k: round((fitted[k]["value"] - x) / fitted[k]["error"], 2) for k, x in values}
+            misses = {k: f"{(fitted[k]['value'] - x) / fitted[k]['error']:+.2f}" for k, x in values}
             print(f"  {seed}: {found.verdict}, {found.cooling_ratio:.3f}; in σ {misses}")
     return ratios
 
@@ -92,7 +91,9 @@ def sps(*shots: str) -> None:
     line.match(method="4d", vary=xt.VaryList(["kqf", "kqd"], step=1e-8), targets=targets)
     real = real.updated({"set": {name: float(line[name]) for name in ("kqf", "kqd")}})
     nc.make_thin(line, "begi.10010")
+    line.build_tracker()
     line.optimize_for_tracking(compile=False, keep_markers=False, verbose=False)
+    line.discard_tracker()
     with chdir(_FOLDER):  # Its compiler would take this project for its own.
         line.build_tracker(use_prebuilt_kernels=False)
     twiss, emittance = line.twiss(), 2e-6 * xt.PROTON_MASS_EV / 26e9

@@ -176,9 +176,9 @@ def _few_places(betas: Floats, dispersions: Floats, sizes: Sizes) -> Floats:
     own = np.exp([np.log(betas[:, each]).mean(axis=1) for each in parts]).T
     widths = np.sqrt(own * np.transpose([shares[:, each].mean(axis=1) for each in parts]))
 
-    def shifts(*places: Floats) -> Floats:
+    def shifts(betas: Floats, dispersions: Floats) -> Floats:
         spreads = (sizes._replace(spread=x * sizes.spread) for x in (1, 2**0.5, 2))
-        return np.concatenate([_lenses(*places, each).mean(axis=1) for each in spreads])
+        return np.concatenate([_lenses(betas, dispersions, each).mean(axis=1) for each in spreads])
 
     wanted = shifts(betas, dispersions) + 1e-300
     found = least_squares(

@@ -66,7 +66,7 @@ def load_record(path: Path, plane: str) -> Record:
     factors = [LENGTH.get(grid.units[i]) for i in own]
     unit = factors[0] if all(factors) else None
     positions = values[:, own] * (np.divide(factors, unit) if unit else 1)  # type: ignore[arg-type]
-    turns = np.arange(len(values)) if counter is None else values[:, counter]
+    turns = np.arange(len(values), dtype=float) if counter is None else values[:, counter]
     positions, first = _on_every_turn(positions, turns, f"{path} {hint}" if hint else "", path)
     called = [names[i] or f"column {i + 1}" for i in own]
     return Record(str(path), positions, called, unit, first, hint if counter is None else "")

@@ -48,8 +48,8 @@ def _sections(result: Result) -> Iterator[tuple[str, str]]:
     details, end = result.details, result.schedule.num_turns
     if shot := details.get("shot"):
         caption = "The phase is against the drive's, and before the pulse against the kick's tune."
-        shown = (plots.shot_figure(result, n + 1) for n in range(len(shot["records"])))
-        figures = "".join(_embedded(each, caption) for each in shown)
+        drawn = (plots.shot_figure(result, n + 1) for n in range(len(shot["records"])))
+        figures = "".join(_embedded(each, caption) for each in drawn)
         yield (
             "What the last shot showed",
             f'{html_table(shot["findings"])}<div class="wide">{figures}</div>',

@@ -8,7 +8,7 @@ from ..ring.instruments import DIPOLE
 from ..simulation.result import Result
 from .axes import axes, label_turns, second_scale
 
-_PHASES = 32
+_PHASES, _ENDS = 32, ("low", "high")
 
 
 def waveform(result: Result, ax: Axes | None = None) -> Axes:
@@ -46,8 +46,8 @@ def centroid(result: Result, ax: Axes | None = None) -> Axes:
     """
     ax, history = axes(ax), result.history
     if table := result.instruments().get("pickup"):
-        turns, ends = table["turn"], (1e3 * table[f"amplitude_{x}_m"] for x in ("low", "high"))
-        ax.fill_between(turns, *ends, linewidth=0, alpha=0.3, label="within the safe errors")
+        turns, low, high = table["turn"], *(1e3 * table[f"amplitude_{x}_m"] for x in _ENDS)
+        ax.fill_between(turns, low, high, linewidth=0, alpha=0.3, label="within the safe errors")
         ax.plot(turns, 1e3 * table["amplitude_m"], linewidth=1.2, label="as planned")
         ax.set(
             ylabel=f"centroid's amplitude in {result.ring.plane} [mm]",
@@ -86,11 +86,11 @@ def profile(result: Result, ax: Axes | None = None) -> Axes:
     ax, ring = axes(ax), result.ring
     if table := result.instruments().get("profile"):
         for name in ("before", "after"):
-            positions, ends = (
+            positions, low, high = (
                 1e3 * table["position_m"],
-                (table[f"{name}_{x}_per_m"] for x in ("low", "high")),
+                *(table[f"{name}_{x}_per_m"] for x in _ENDS),
             )
-            ax.fill_between(positions, *(1e-3 * x for x in ends), linewidth=0, alpha=0.3)
+            ax.fill_between(positions, 1e-3 * low, 1e-3 * high, linewidth=0, alpha=0.3)
             ax.plot(positions, 1e-3 * table[f"{name}_per_m"], label=name, linewidth=1.3)
     else:
         _tracked_profiles(result, ax)

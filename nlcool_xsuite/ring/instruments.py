@@ -34,7 +34,7 @@ class Instruments:
         self._site, self._named = site, named
         self.pickup = self._at(pickup_at, "pickup_at")
         self.monitor = self._at(profile_at, "profile_at")
-        is_map = np.count_nonzero(np.diff(site.optics.twiss.s)) <= 1
+        is_map = int(np.count_nonzero(np.diff(site.optics.twiss.s))) <= 1
         self.has_pickup, self.has_monitor = (
             is_map or x is not None for x in (pickup_at, profile_at)
         )

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..ring.coordinates import Coordinates
 from ..ring.waveform import Columns
-from ..simulation.foreseeing import planned_course
 from ..simulation.simulation import Simulation
+from ..simulation.watching import planned_course
 from ..tracking.evaluator import outcome_of
 from ..tracking.trials import End
 from ..tracking.watching import Variation
@@ -108,7 +108,7 @@ class Account:
                 value = planned[name]
                 error = np.pi / 3**0.5 if name == "phase" else 0.3 * abs(value)
             interval = [value - INTERVAL * error, value + INTERVAL * error]
-            found[name] = {"value": value, "error": error, "interval": interval}
+            found[name] = {"value": float(value), "error": float(error), "interval": interval}
             found[name] |= {"planned": planned[name], "unit": _UNITS.get(name, "1")}
             found[name] |= {"told": name in self.told, "explains": self.shares.get(name)}
         return found

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from ..base.arrays import Complexes, Floats
 from ..ring.instruments import Instrument
-from ..simulation.foreseeing import planned_course
+from ..simulation.watching import planned_course
 from ..tracking.watching import Variation
 from .estimating import Belief, Unknown
 from .profiles import STAGES, Profile, moments_of

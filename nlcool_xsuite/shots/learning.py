@@ -13,8 +13,8 @@ from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
 from ..drive.plan import Plan
 from ..ring.waveform import Columns
-from ..simulation.foreseeing import watcher_of
 from ..simulation.simulation import Simulation
+from ..simulation.watching import watcher_of
 from ..tracking.errors import Errors
 from ..tracking.watching import Pulse, Variation
 from . import telling

@@ -8,7 +8,7 @@ from scipy.fft import next_fast_len
 from scipy.signal import correlate
 
 from ..base.arrays import Complexes
-from ..simulation.foreseeing import planned_course
+from ..simulation.watching import planned_course
 from ..tracking.watching import Variation
 from .signals import Signal
 from .takes import Subject, Take, Values

@@ -51,7 +51,11 @@ class Signal(NamedTuple):
     @property
     def turns(self) -> Floats:
         """The middle of each block."""
-        return self.first + self.length * np.arange(len(self.amplitudes)) + (self.length - 1) / 2
+        return (
+            self.first
+            + self.length * np.arange(len(self.amplitudes), dtype=float)
+            + (self.length - 1) / 2
+        )
 
     def envelope(self, turns: float, among: np.ndarray | None = None) -> Floats:
         """The amplitude's size over so many turns. All but the blocks `among` count as still."""
@@ -295,7 +299,7 @@ def _placed(
 ) -> tuple[Complexes, float | None, list[str]]:
     """The responses against one pickup's, that pickup's √β, and remarks."""
     notes, used = list(record.notes), np.flatnonzero(responses)
-    places = {n: place for n in used if (place := instruments.called(record.names[n]))}
+    places = {n: place for n in used.tolist() if (place := instruments.called(record.names[n]))}
     if not places:
         is_placed = instruments.has_pickup
         scale = np.median(np.abs(responses[used])) * np.exp(1j * np.angle(responses[used[0]]))

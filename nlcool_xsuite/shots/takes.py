@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..base.arrays import Complexes, Floats
-from ..simulation.foreseeing import course_of
+from ..simulation.watching import course_of
 from ..tracking.watching import Course, Pulse, Trace, Variation, Watcher
 from .signals import Signal
 
@@ -184,11 +184,11 @@ class Take:
     def grain(self, values: Values) -> Floats:
         """The covariance of `values` among single particles, with the imaginary parts last."""
         (v, course), watcher = self.setting(values), self.subject.watcher
-        parts = (
+        finer = (
             np.interp(np.arange(_PARTS * len(x)) / _PARTS, np.arange(len(x)), x)
             for x in self._nodes
         )
-        edges = np.unique(np.concatenate(list(parts)))
+        edges = np.unique(np.concatenate(list(finer)))
         trace, middles = (
             watcher.follow(v, course, self.subject.pulse, edges),
             edges[1:] - np.diff(edges) / 2,

@@ -48,8 +48,8 @@ def findings(account: Account) -> Rows:
         yield "  emittance", f"{measured}; the plan has {show(each['planned'], 'm')}"
         if "ratio" in each:
             yield "  ratio", f"{each['ratio']:.3f}; the plan has {each['planned_ratio']:.3f}"
-    for each in _open(account) if account.is_settled else _unsettled(account):
-        yield "Left open", each
+    for text in _open(account) if account.is_settled else _unsettled(account):
+        yield "Left open", text
 
 
 def _difference(name: str, fitted: dict[str, Any]) -> str:

@@ -213,7 +213,8 @@ class Simulation:
         damping_time: float | None,
     ) -> "Simulation":
         """Internal: the same line, measured again with these in place of its own."""
-        options = self._options | {"known_error": known_error, "damping_time": damping_time}
+        options: dict[str, Any] = {"known_error": known_error, "damping_time": damping_time}
+        options |= self._options
         options["at"] = Known.place(self.inputs.line, options["at"])
         if isinstance(self.beam, GivenBeam):
             options["action"] = self.beam.action

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..base.atomic import check_folder
 from ..base.deferred import Deferred
@@ -23,7 +22,6 @@ from ..files import results
 from ..files.instruments import load_record, load_scans
 from ..shots.learning import Lesson, learn
 from ..shots.records import Record, Scan
-from ..simulation.limits import Limits
 from ..simulation.result import Result
 from ..simulation.simulation import Simulation
 from .file import load_study
@@ -31,7 +29,7 @@ from .jobs import Job, finished
 from .keys import Study
 from .preparation import Workbench
 
-Source = str | os.PathLike | ArrayLike
+Source = str | os.PathLike | np.ndarray
 
 _EFFORT = 1 / 3
 """Of the usual search, for a mixed beam: it tries each pulse in three rings, one after another."""
@@ -71,7 +69,7 @@ def shot(
     """
     if keys and isinstance(plan, Design):
         raise InputError(f"{min(keys)} is a key of a study; give it to design, or give a folder")
-    pickups, profiles = ([*x] if isinstance(x, list | tuple) else [x] for x in (pickup, profile))
+    pickups, profiles = _listed(pickup), _listed(profile)
     study = Study.of(keys | {"pulse_turn": pulse_turn, "out": out, "overwrite": overwrite})
     with progress_bar(with_progress) as progress:
         if not isinstance(plan, Design):
@@ -84,8 +82,12 @@ def shot(
         lesson = _learnt(simulation, plan.result, pickups, profiles, study.pulse_turn)
         found = _next(Problem(lambda _: simulation, limits), lesson, plan.result, progress, unheard)
     if out:
-        results.save_result(found.result, out, overwrite=overwrite)
+        results.save_result(found.result, Path(out), overwrite=overwrite)
     return found
+
+
+def _listed(given: Any) -> list[Source]:
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def take_shot(
@@ -153,7 +155,8 @@ def _learnt(
         if isinstance(each, str | os.PathLike):
             scans += load_scans(Path(each))
         elif (rows := _array(each, "profile")).shape[1] == 2 and np.isfinite(rows).all():
-            scans.append(Scan(f"profile {number}", *rows[rows[:, 0].argsort()].T, 1.0))
+            positions, signals = rows[rows[:, 0].argsort()].T
+            scans.append(Scan(f"profile {number}", positions, signals, 1.0))
         else:
             raise InputError("a profile must have finite rows of a position and a signal")
     return learn(simulation.on_sideband(played.sideband), played.plan, records, scans, pulse_turn)
@@ -172,9 +175,8 @@ def _next(
     simulation = problem.simulation({}).corrected(*lesson[:4])
     gap = played.details.get("handover", {}).get("gap", "")
     simulation.source = simulation.source._replace(gap=gap, open_questions=lesson.doubts)
-    limits: Limits = replace(
-        problem.limits, errors=replace(problem.limits.errors, rings=lesson.rings)
-    )
+    errors = replace(problem.limits.errors, rings=lesson.rings)
+    limits = replace(problem.limits, errors=errors)
     effort = problem.effort * (_EFFORT if lesson.rings and simulation.ring.delay is None else 1)
     options = problem.seed, effort, problem.verify, problem.num_particles
     found = solve(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -68,11 +69,12 @@ class Errors:
         """Both at once. Ripples must have one period."""
         if self.ripple and other.ripple and self.ripple_period != other.ripple_period:
             raise InputError("a ring can have only one ripple; give both the same ripple_period")
-        sums = {name: getattr(self, name) + getattr(other, name) for name in SIZES}
+        sums: dict[str, Any] = {name: getattr(self, name) + getattr(other, name) for name in SIZES}
         if not (self.ripple and other.ripple):
             return replace(self if self.ripple else other, **sums)
         wave = sum(each.ripple * np.exp(1j * each.ripple_phase) for each in (self, other))
-        return replace(self, **sums | {"ripple": abs(wave), "ripple_phase": np.angle(wave)})
+        sums |= {"ripple": abs(wave), "ripple_phase": np.angle(wave)}
+        return replace(self, **sums)
 
     def period(self, ring: Ring) -> float:
         """Internal: of the ripple [turns]."""
@@ -92,8 +94,8 @@ class Errors:
         line = [*zip(tunes, phases, strict=True), *product(tunes[[0, -1]], phases[::2])]
         sizes = self.omega2, self.kick, self.chromaticity, self.first_kick, self.phase
         spread = [
-            Errors(tune, omega2, kick, chromaticity, self.ripple, self.ripple_period, phase, *lock)
-            for omega2, kick, chromaticity, *lock in sorted(product(*({-x, x} for x in sizes)))
+            Errors(tune, omega2, kick, dq, self.ripple, self.ripple_period, phase, first, late)
+            for omega2, kick, dq, first, late in sorted(product(*({-x, x} for x in sizes)))
             for tune, phase in line
         ]
         return list(dict.fromkeys([Errors(), *filter(None, spread), *self.rings[:2]]))

@@ -50,6 +50,8 @@ CHANGES = {
     },
     **{"delay": 100, "kick_at": 1.0, "first_kick_error": 0.1, "phase_error": 0.3},
     **{"space_charge": False, "wake": "none.dat", "wake_columns": "time", "damping_time": 50},
+    **{"known_error": {"tune": 3e-4}, "pickup_at": 0.0, "profile_at": 0.0, "plan": "planned"},
+    **{"pickup": "record.csv", "pulse_turn": 3, "profile": "scan.csv"},
     **{"title": "Named", "overwrite": True, "vary": {"seed": [1]}, "scheduler": "nowhere://"},
 }
 OF_THE_PROCESS = {"context", "threads", "out", "strict"}
