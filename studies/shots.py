@@ -11,11 +11,13 @@ from collections.abc import Callable
 from contextlib import chdir
 from functools import partial
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import xtrack as xt
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.files.tables import write_table
 
 from .maps import timed
 from .rings import ring_study, thick_line
@@ -50,16 +52,19 @@ def _planned(study: nc.Study, name: str) -> Path:
 
 def _series(plan: Path, seed: int, count: int) -> list[float]:
     """The ratios of so many shots, of which each learns from the one before."""
-    truth, ratios, name = Truth.drawn(seed), [], plan.name
+    truth, ratios, played = Truth.drawn(seed), [], cast(Any, plan)
     for number in range(1, count + 1):
         made, ratio = in_p0(plan, truth, seed + 100 * number)
         ratios.append(ratio)
         if number < count:
-            record = made.save(_FOLDER / f"{name}-{seed}-{number}.csv", seed=seed)
-            found = nc.shot(plan, record, out=(plan := record.with_suffix("")), overwrite=True)
-            fitted, values = found.result.fitted, true_values(truth).items()
-            misses = {k: f"{(fitted[k]['value'] - x) / fitted[k]['error']:+.2f}" for k, x in values}
-            print(f"  {seed}: {found.verdict}, {found.cooling_ratio:.3f}; in σ {misses}")
+            (plan := _FOLDER / f"shot-{os.getpid()}").mkdir(exist_ok=True)
+            played = nc.shot(played, made.save(plan / "record.csv", seed=seed))
+            write_table(plan / "waveform.csv", played.result.waveform.turn_pieces())
+            fitted, values = played.result.fitted, true_values(truth).items()
+            misses = (
+                f"{k} {(fitted[k]['value'] - x) / fitted[k]['error']:+.2f}" for k, x in values
+            )
+            print(f"  {played.verdict} at {played.cooling_ratio:.3f}; in σ: {', '.join(misses)}")
     return ratios
 
 
@@ -131,7 +136,7 @@ def sps(*shots: str) -> None:
 
 
 def measured() -> None:
-    """The SPS's own records, which are in the folder NLCOOL_MEASURED."""
+    """The SPS's own records, which are in the folder `measured` beside the lattices."""
     for name, plane in (
         ("sps_kick_x.csv", "x"),
         ("sps_kick_y.csv", "y"),
@@ -139,7 +144,10 @@ def measured() -> None:
     ):
         plan = _planned(_sps().updated({"plane": plane}), f"sps-{plane}")
         try:
-            print(nc.shot(plan, Path(os.environ["NLCOOL_MEASURED"], name)), flush=True)
+            print(
+                nc.shot(plan, Path(os.environ["NLCOOL_LATTICES"]).with_name("measured") / name),
+                flush=True,
+            )
         except nc.CoolingError as refusal:
             print(refusal)
 

@@ -62,6 +62,7 @@ def load_record(path: Path, plane: str) -> Record:
         for i in own
         if i != counter and grid.units[i] in ("", *LENGTH, "a.u.", "au", "-", "counts")
     ]
+    own = [i for i in own if names[i] or not any(names)]  # A data frame's index has no heading.
     own = _in_plane([i for i in own if np.isfinite(values[:, i]).any()], names, plane, path)
     factors = [LENGTH.get(grid.units[i]) for i in own]
     unit = factors[0] if all(factors) else None

@@ -25,7 +25,7 @@ _ROUGH = 0.07
 """Where the best fit leaves more of a decay, no model is right, and a lead tells nothing."""
 _STRAY, _REVIVAL = 0.2, 0.15
 """Of the largest signal, what may be where the model has none, and what a decay may regain."""
-_PROFILE, _FELT = 0.25, 0.1
+_PROFILE, _FELT, _GAIN = 0.25, 0.1, 0.6
 _PLAIN = "the detuning"
 
 
@@ -35,7 +35,29 @@ class Explanation(NamedTuple):
     """All causes of the decay that the records allow, if those differ in the detuning."""
 
 
-def explained(fitter: Fitter, signals: Sequence[Signal]) -> Explanation:
+def described(fitter: Fitter, signals: Sequence[Signal], pulse_turn: int | None) -> Explanation:
+    """What describes the records, or else a refusal.
+
+    What is left of a kick can look like the start of a pulse. So one that fits poorly stands only
+    if the records cannot do without it.
+    """
+    try:
+        found = _explained(fitter, signals)
+        fit, is_sought = found.fit, pulse_turn is None and fitter.subject.watcher.ring.delay is None
+        is_poor = fit.is_driven and (fit.misfit > _GOOD or abs(np.log(fit.variation.gain)) > _GAIN)
+        if is_poor and is_sought and fit.evidence.shot.signal.kick is not None:
+            fitter.seeks_pulse = False
+            with suppress(CoolingError):
+                return _checked(_explained(fitter, signals), pulse_turn)
+        return _checked(found, pulse_turn)
+    except np.linalg.LinAlgError:
+        raise CoolingError(
+            f"{signals[0].source} {signals[0].description}, but no ring near the plan's gives such "
+            "a signal, so the fit is refused; check that it is of this plan"
+        ) from None
+
+
+def _explained(fitter: Fitter, signals: Sequence[Signal]) -> Explanation:
     """The plainest fit, unless the data ask for more."""
     watcher, usual = fitter.subject.watcher, {}
     life, planned = min(each.half_life or np.inf for each in signals), abs(watcher.chromaticity)
@@ -87,9 +109,9 @@ def _other_causes(fitter: Fitter, life: float) -> Iterator[tuple[str, dict[str, 
     yield "a detuning of the other sign", {}, -1
 
 
-def check(found: Explanation, pulse_turn: int | None) -> None:
+def _checked(found: Explanation, pulse_turn: int | None) -> Explanation:
     """Refuse a fit that does not describe the records. Among rivals only its tune is used."""
-    evidence, values = (fit := found.fit).evidence, fit.belief.values
+    evidence = (fit := found.fit).evidence
     other = "It may be of another plan, or the ring did something that the model lacks"
     for take, stage, share in (
         [(evidence.shot, "kick", fit.roughness)] if found.rivals else fit.misfits()
@@ -116,16 +138,25 @@ def check(found: Explanation, pulse_turn: int | None) -> None:
             raise _refusal(take, f"it then rises again, as under no pulse of this plan. {other}")
     if pulse_turn is not None and evidence.shot.start is None:
         raise _refusal(evidence.shot, f"nothing responds to a pulse from turn {pulse_turn:,} on")
-    expected = evidence.moments(values) if evidence.profiles else {}
-    for profile in evidence.profiles:
-        miss = profile.moments_in_metres[0] - expected[profile.stage][0]
-        if abs(miss) > max(_PROFILE, 4 * profile.errors[0]):
-            raise CoolingError(
-                f"{profile.source} is not of the beam that the pickups saw: its rms size is "
-                f"{np.expm1(miss / 2):+.0%} from the nearest, which is that "
-                f"{STAGES[profile.stage]}. The fit is refused; check its unit and its plane, and "
-                "give its place as profile_at"
-            )
+    return found
+
+
+def check_profiles(joint: Fit, alone: Fit) -> None:
+    """Refuse those that cannot be fitted together with the pickups, which were fitted `alone`."""
+
+    def misses(fit: Fit) -> list[float]:
+        expected = fit.evidence.moments(fit.belief.values)
+        return [x.moments_in_metres[0] - expected[x.stage][0] for x in joint.evidence.profiles]
+
+    profiles = joint.evidence.profiles
+    limits = [max(_PROFILE, 4 * each.errors[0]) for each in profiles]
+    if np.any(np.abs(misses(joint)) > limits) or joint.misfit > alone.misfit + _GOOD:
+        miss, worst = max(zip(misses(alone), profiles, strict=True), key=lambda x: abs(x[0]))
+        raise CoolingError(
+            f"{worst.source} is not of the beam that the pickups saw: its rms size is "
+            f"{np.expm1(miss / 2):+.0%} from the nearest, which is that {STAGES[worst.stage]}. The "
+            "fit is refused; check its unit and its plane, and give its place as profile_at"
+        )
 
 
 def _refusal(take: Take, cause: str) -> CoolingError:

@@ -50,6 +50,8 @@ class Fitter:
         self._watcher, self._ring = subject.watcher, subject.watcher.ring
         self._unknowns: dict[str, Unknown] = {}
         self._belief: Belief | None = None
+        self.seeks_pulse = True
+        """In a record that has a kick."""
 
     def fit(self, more: dict[str, Unknown], sign: int = 1) -> Fit:
         """With `more` unknowns than every shot has, and with this sign of the detuning."""
@@ -182,7 +184,7 @@ class Fitter:
 
     def _responds(self, number: int, start: int, found: Response | None) -> bool:
         signal = self._signals[number]
-        if start > signal.turns[-1] - _FEWEST_BLOCKS * signal.length:
+        if not self.seeks_pulse or start > signal.turns[-1] - _FEWEST_BLOCKS * signal.length:
             return False
         size = abs(found.ratio) / np.exp(self._guess[self._names(number)[1]]) if found else 1
         return 1 / _RESPONDS < size < _RESPONDS and (not found or found.share > _ALIKE)

@@ -20,7 +20,7 @@ from ..tracking.watching import Pulse, Variation
 from . import telling
 from .account import Account
 from .evidence import Fit
-from .explaining import Explanation, check, explained
+from .explaining import Explanation, check_profiles, described
 from .fitting import UNITS, Fitter
 from .profiles import Profile, profile_of
 from .records import Record, Scan
@@ -104,17 +104,12 @@ def _explained(
     subject = Subject(watcher, pulse, "kick" if main is None else f"kick {main}")
     how = instruments.monitor, simulation.threads, isinstance(simulation.beam, Beam)
     fitter = Fitter(subject, signals, pulse_turn, *how)
-    try:
-        check(found := explained(fitter, signals), pulse_turn)
-        if profiles:
-            fit = fitter.with_profiles(found.fit, profiles, instruments.has_monitor)
-            check(found := found._replace(fit=fit), pulse_turn)
-    except np.linalg.LinAlgError:
-        raise CoolingError(
-            f"{signals[0].source} {signals[0].description}, but no ring near the plan's gives such "
-            "a signal, so the fit is refused; check that it is of this plan"
-        ) from None
-    return found
+    found = described(fitter, signals, pulse_turn)
+    if not profiles:
+        return found
+    fit = fitter.with_profiles(found.fit, profiles, instruments.has_monitor)
+    check_profiles(fit, found.fit)
+    return found._replace(fit=fit)
 
 
 def _size(signal: Signal) -> float:

@@ -20,7 +20,8 @@ _NEAR, _NEAREST = 0.02, 0.004
 """How far the tune may be from the plan's, and how far at least if the other plane's is near."""
 _LEAK = 0.1
 """A line with less than this share of the strongest one's power is only coupled in."""
-_FAULTY = 0.08
+_FAULTY, _FAINT = 0.08, 0.02
+"""A pickup is left out for this share of spikes, or of the best one's signal over its noise."""
 _ONSET = 3.5
 """The factor by which a kick raises the amplitude at once."""
 _REVERSED = 0.7 * np.pi
@@ -94,8 +95,8 @@ class Signal(NamedTuple):
         """Of the kick's own signal, or with no kick of the strongest line."""
         if self.kick is None:
             return self.tune
-        ages = (self.turns - self.kick) / (2 * (self.half_life or np.inf))
-        early = self.amplitudes[(self.turns > self.kick) & (ages < 1)]
+        ages = (self.turns - self.kick) / (4 * (self.half_life or np.inf))
+        early = (self.amplitudes * np.exp(-np.abs(ages)))[(self.turns > self.kick) & (ages < 2)]
         spectrum = np.abs(np.fft.fft(early, size := next_fast_len(64 * len(early))))
         return self.tune + float(np.fft.fftfreq(size, self.length)[spectrum.argmax()])
 
@@ -164,7 +165,7 @@ def signal_of(
     responses, root_beta, notes = _placed(record, responses, instruments)
     left_out = {
         "spikes": is_live & ~is_sound,
-        "no signal": (responses == 0) & (is_sound | ~is_live),
+        "too little signal": (responses == 0) & (is_sound | ~is_live),
     }
     for cause, which in left_out.items():
         if which.any():
@@ -241,6 +242,7 @@ def _responses(blocks: Blocks, is_sound: np.ndarray) -> Complexes:
     )
     seen = shape[:, 0].conj() @ scaled
     is_alike = np.abs(shares) >= 0.7 * np.abs(shares).max()
+    is_alike &= np.abs(seen) > _FAINT * np.abs(seen).max()
     return np.where(is_alike & is_sound, seen * np.where(is_sound, noise, 0), 0)
 
 

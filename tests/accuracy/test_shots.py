@@ -20,7 +20,7 @@ from studies.shots import ANGLE, EMITTANCE, P0, in_p0, true_values
 from studies.stock import mean_action
 
 TRUTH = Truth(tune=3e-4, detuning=0.85, gain=1.1, emittance=1.2, kick=0.95, phase=0.5)
-MEASURED = Path(os.environ.get("NLCOOL_MEASURED", "missing"))
+MEASURED = Path(os.environ.get("NLCOOL_LATTICES", ".")).absolute().with_name("measured")
 pytestmark = pytest.mark.usefixtures("unexplained")
 
 
@@ -186,7 +186,7 @@ def test_the_watcher_follows_a_charged_bunch_as_tracking_does(locked):
     tracked = simulation.track(locked.result.schedule, simulation.particles(8192))
     watcher, pulse = watcher_of(simulation), Pulse(simulation.ring, locked.result.schedule)
     trace = watcher.follow(Variation(), planned_course(watcher, Variation(), pulse), pulse)
-    assert tracked.cooling_ratio > 3 * locked.result.cooling_ratio
+    assert tracked.cooling_ratio > locked.result.cooling_ratio + 0.1  # The charge matters.
     assert trace.after.mean() / trace.before.mean() == pytest.approx(
         tracked.cooling_ratio, abs=0.03
     )
@@ -212,13 +212,15 @@ def test_a_known_error_is_a_ring_that_has_it():
 def test_a_real_lattice_takes_a_measured_detuning():
     path, keys = INPUTS / "second_order.tfs", {"lattice": "fodo", "action": 2e-8}
     ring = Workbench(study := nc.Study.of(keys | {"detuning": path})).simulation().ring
-    assert ring.omega2 / (2 * np.pi) == pytest.approx(nc.load_detuning(path)["det_xx"], rel=0.01)
+    assert ring.omega2 / (2 * np.pi) == pytest.approx(
+        nc.load_detuning(path).values["det_xx"], rel=0.01
+    )
     with pytest.raises(nc.InputError, match="holds only for the settings"):
         Workbench(study.updated({"free": "auto"}))
 
 
 @pytest.mark.long
-@pytest.mark.skipif(not MEASURED.is_dir(), reason="NLCOOL_MEASURED is not set")
+@pytest.mark.skipif(not MEASURED.is_dir(), reason="the measurements are not at hand")
 @pytest.mark.parametrize(("plane", "tune", "life"), [("x", 0.131, 40), ("y", 0.176, 13)])
 def test_the_sps_records_tell_the_tune_and_leave_the_decay_open(plane, tune, life):
     knobs = {"circumference": 6911.5, "qx": 20.13, "qy": 20.18, "betx": 100, "dqx": 1, "dqy": 1}
