@@ -38,15 +38,15 @@ _OPTIONAL = {"chromatic_spread": "chromaticity", "damping_time": "damping"}
 class Account:
     def __init__(self, simulation: Simulation, found: Explanation) -> None:
         self.simulation, self.fit, self.rivals = simulation, *found
-        self._ring, self._evidence, belief = simulation.ring, self.fit.evidence, self.fit.belief
-        self._shot, self._watcher = self._evidence.shot, self._evidence.subject.watcher
-        subject, is_driven = self._evidence.subject, self.fit.is_driven
+        self._ring, self._observed, belief = simulation.ring, self.fit.observed, self.fit.belief
+        self._shot, self._watcher = self._observed.shot, self._observed.subject.watcher
+        subject, is_driven = self._observed.subject, self.fit.is_driven
         self._planned = subject._replace(sign=1).variation({}, "")._replace(kick=1.0)
         self._timing = {
             k: x for k, x in belief.values.items() if k[:6] in ("phase ", "bunch ", "start ")
         }
         """What was fitted of when the pulse came, which is no difference from the plan."""
-        self.decays = is_driven or any(each.signal.decays for each in self._evidence.takes)
+        self.decays = is_driven or any(each.signal.decays for each in self._observed.takes)
         self.is_settled = self.decays and not self.rivals and belief.error("detuning") < _VAGUE
         """Whether the records tell more than the tune."""
         self.is_calibrated = belief.error(self._shot.scale_name) < _KNOWN_SCALE
@@ -55,7 +55,7 @@ class Account:
     @cached_property
     def variation(self) -> Variation:
         """What the next shot is made for."""
-        v, subject = self.fit.variation, self._evidence.subject
+        v, subject = self.fit.variation, self._observed.subject
         if not self.is_settled and self._shot.signal.kick is None:
             return self._planned._replace(tune=v.tune)
         if not self.is_settled:  # The plan's ring is moved to oscillate as the record does.
@@ -134,7 +134,7 @@ class Account:
         return {name: x + rest * abs(x) / (total or 1) for name, x in shares.items()}
 
     def _figure(self, v: Variation) -> float:
-        watcher, pulse, inputs = self._watcher, self._evidence.subject.pulse, self.simulation.inputs
+        watcher, pulse, inputs = self._watcher, self._observed.subject.pulse, self.simulation.inputs
         v = v._replace(kick=0.0) if watcher.is_test_kick else v
         course = planned_course(watcher, self.variation, pulse)
         if self.fit.is_driven and watcher.is_charged and self._ring.delay is None:
@@ -160,17 +160,17 @@ class Account:
     @cached_property
     def profiles(self) -> list[dict[str, Any]]:
         """The geometric emittances [m] that they measure, and those of the plan and of the fit."""
-        if not self._evidence.profiles:
+        if not self._observed.profiles:
             return []
-        monitor, found = self._evidence.monitor, []
-        planned = self._evidence.moments(self._timing)
-        fitted = self._evidence.moments(self.fit.belief.values | {"width": 0})
+        monitor, found = self._observed.monitor, []
+        planned = self._observed.moments(self._timing)
+        fitted = self._observed.moments(self.fit.belief.values | {"width": 0})
 
         def emittance(moments: np.ndarray) -> float:
             blur = (monitor.dispersion * self._watcher.spread) ** 2
             return float(np.exp(moments[0]) - blur) / monitor.beta
 
-        for each in self._evidence.profiles:
+        for each in self._observed.profiles:
             own = each.moments_in_metres
             sizes = {"emittance": own, "planned": planned[each.stage], "fitted": fitted[each.stage]}
             error = each.errors[0] * np.exp(own[0]) / monitor.beta
@@ -187,7 +187,7 @@ class Account:
             {"source": x.signal.source, "kick_turn": x.signal.kick, "tune": x.signal.kick_tune}
             | {"pulse_turn": self.start(x), "half_life_turns": x.signal.half_life}
             | {"pickups": list(x.signal.pickups)}
-            for x in self._evidence.takes
+            for x in self._observed.takes
         ]
         found = {"records": records, "planned_figure": self.figures[0], "figure": self.figures[1]}
         return found | {
@@ -203,7 +203,7 @@ class Account:
             self.simulation.instruments.pickup.beta**0.5,
             {},
         )
-        for take in self._evidence.takes:
+        for take in self._observed.takes:
             width, (timed, course) = -(-len(take.rows) // _POINTS), take.setting(self._timing)
             rows, as_planned = (
                 take.rows[: len(take.rows) // width * width],

@@ -58,7 +58,7 @@ class Belief(NamedTuple):
     """One over the number of independent particles that would scatter as the data do."""
     model_error: float = 0.01
     """As a share of the signal."""
-    evidence: float = -np.inf
+    likelihood: float = -np.inf
     """The logarithm of the data's likelihood."""
 
     @property
@@ -107,8 +107,8 @@ def estimate(data: Observed, unknowns: Mapping[str, Unknown], start: Belief | No
             break
     stated += left
     # Otherwise a fit would be marked down for a doubt that bends.
-    evidence = _likeliest(misses, slopes, data.noise, parts, levels)[1][0]
-    return Belief(names, means, stated, float(levels[0]), float(levels[1] ** 0.5), evidence)
+    likelihood = _likeliest(misses, slopes, data.noise, parts, levels)[1][0]
+    return Belief(names, means, stated, float(levels[0]), float(levels[1] ** 0.5), likelihood)
 
 
 def _first_guess(unknowns: Mapping[str, Unknown], start: Belief | None) -> tuple[Floats, Floats]:

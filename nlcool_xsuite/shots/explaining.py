@@ -9,8 +9,8 @@ import numpy as np
 
 from ..base.exceptions import CoolingError
 from .estimating import Unknown
-from .evidence import Fit
 from .fitting import Fitter
+from .observations import Fit
 from .profiles import STAGES
 from .signals import Signal
 from .takes import Take
@@ -18,9 +18,9 @@ from .takes import Take
 _GOOD, REFUSED = 0.1, 0.35
 """The shares of a signal that a fit may leave, before others are tried and before it is refused."""
 _CONVINCING, _CLEARLY_BETTER = 8.0, 0.7
-"""What another cause must add to the evidence, or with a pulse its share of the misfit."""
+"""What another cause must add to the likelihood, or with a pulse its share of the misfit."""
 _RIVAL, _ANOTHER = 5.0, 0.25
-"""A rival has at most so much less evidence, and a detuning that is by this share another."""
+"""A rival has at most so much less likelihood, and a detuning that is by this share another."""
 _ROUGH = 0.07
 """Where the best fit leaves more of a decay, no model is right, and a lead tells nothing."""
 _STRAY, _REVIVAL = 0.2, 0.15
@@ -45,7 +45,7 @@ def described(fitter: Fitter, signals: Sequence[Signal], pulse_turn: int | None)
         found = _explained(fitter, signals)
         fit, is_sought = found.fit, pulse_turn is None and fitter.subject.watcher.ring.delay is None
         is_poor = fit.is_driven and (fit.misfit > _GOOD or abs(np.log(fit.variation.gain)) > _GAIN)
-        if is_poor and is_sought and fit.evidence.shot.signal.kick is not None:
+        if is_poor and is_sought and fit.observed.shot.signal.kick is not None:
             fitter.seeks_pulse = False
             with suppress(CoolingError):
                 return _checked(_explained(fitter, signals), pulse_turn)
@@ -74,10 +74,12 @@ def _explained(fitter: Fitter, signals: Sequence[Signal]) -> Explanation:
             k: (x.misfit + 0.02) * (_CLEARLY_BETTER if x is plain else 1) for k, x in driven.items()
         }
         return Explanation(driven[min(misfits, key=misfits.__getitem__)], {})
-    best = max(fits.values(), key=lambda x: x.belief.evidence + _CONVINCING * (x is plain))
+    best = max(fits.values(), key=lambda x: x.belief.likelihood + _CONVINCING * (x is plain))
     if fits.keys() - {_PLAIN} and min(each.roughness for each in fits.values()) > _ROUGH:
         return Explanation(min(fits.values(), key=attrgetter("roughness")), fits)
-    allowed = {k: x for k, x in fits.items() if x.belief.evidence > best.belief.evidence - _RIVAL}
+    allowed = {
+        k: x for k, x in fits.items() if x.belief.likelihood > best.belief.likelihood - _RIVAL
+    }
     spread = np.ptp(
         [each.variation.detuning / best.variation.detuning for each in allowed.values()]
     )
@@ -111,17 +113,17 @@ def _other_causes(fitter: Fitter, life: float) -> Iterator[tuple[str, dict[str, 
 
 def _checked(found: Explanation, pulse_turn: int | None) -> Explanation:
     """Refuse a fit that does not describe the records. Among rivals only its tune is used."""
-    evidence = (fit := found.fit).evidence
+    observed = (fit := found.fit).observed
     other = "It may be of another plan, or the ring did something that the model lacks"
     for take, stage, share in (
-        [(evidence.shot, "kick", fit.roughness)] if found.rivals else fit.misfits()
+        [(observed.shot, "kick", fit.roughness)] if found.rivals else fit.misfits()
     ):
         if share > REFUSED:
             what = "the kick's decay" if stage == "kick" else "the response to this plan's pulse"
             raise _refusal(take, f"the best fit leaves {share:.0%} of {what} unexplained. {other}")
-    for take in evidence.takes:
+    for take in observed.takes:
         signal, rows = take.signal, take.unfollowed
-        turns = 2 * evidence.subject.watcher.ring.natural_time
+        turns = 2 * observed.subject.watcher.ring.natural_time
         sizes, noise = (
             signal.envelope(turns, rows),
             np.median(signal.weights[signal.weights > 0]) ** -0.5,
@@ -136,8 +138,8 @@ def _checked(found: Explanation, pulse_turn: int | None) -> Explanation:
             )
         if found.rivals and signal.kick is not None and signal.revival > _REVIVAL:
             raise _refusal(take, f"it then rises again, as under no pulse of this plan. {other}")
-    if pulse_turn is not None and evidence.shot.start is None:
-        raise _refusal(evidence.shot, f"nothing responds to a pulse from turn {pulse_turn:,} on")
+    if pulse_turn is not None and observed.shot.start is None:
+        raise _refusal(observed.shot, f"nothing responds to a pulse from turn {pulse_turn:,} on")
     return found
 
 
@@ -145,10 +147,10 @@ def check_profiles(joint: Fit, alone: Fit) -> None:
     """Refuse those that cannot be fitted together with the pickups, which were fitted `alone`."""
 
     def misses(fit: Fit) -> list[float]:
-        expected = fit.evidence.moments(fit.belief.values)
-        return [x.moments_in_metres[0] - expected[x.stage][0] for x in joint.evidence.profiles]
+        expected = fit.observed.moments(fit.belief.values)
+        return [x.moments_in_metres[0] - expected[x.stage][0] for x in joint.observed.profiles]
 
-    profiles = joint.evidence.profiles
+    profiles = joint.observed.profiles
     limits = [max(_PROFILE, 4 * each.errors[0]) for each in profiles]
     if np.any(np.abs(misses(joint)) > limits) or joint.misfit > alone.misfit + _GOOD:
         miss, worst = max(zip(misses(alone), profiles, strict=True), key=lambda x: abs(x[0]))

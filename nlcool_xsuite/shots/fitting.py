@@ -7,8 +7,8 @@ import numpy as np
 
 from ..ring.instruments import Instrument
 from .estimating import Belief, Unknown, estimate
-from .evidence import Evidence, Fit
-from .matching import Response, decay_guess, response
+from .matching import Match, decay_guess, response
+from .observations import Fit, Observations
 from .profiles import STAGES, Profile
 from .signals import Signal
 from .takes import Subject, Take, Values
@@ -66,7 +66,7 @@ class Fitter:
 
     def with_profiles(self, fit: Fit, profiles: Sequence[Profile], is_placed: bool) -> Fit:
         """Each is taken to show the stage, and to have the unit, that suit it best."""
-        expected, placed = fit.evidence.moments(fit.belief.values), []
+        expected, placed = fit.observed.moments(fit.belief.values), []
         for profile in profiles:
             units = [profile.unit] if profile.unit else UNITS.values()
             options = [profile._replace(unit=x, stage=y) for x, y in product(units, STAGES)]
@@ -74,13 +74,13 @@ class Fitter:
             placed.append(options[np.linalg.norm(np.divide(misses, [1, 0.6]), axis=1).argmin()])
         width = Unknown(0, _CALIBRATED if is_placed else 0.4, 1e-3)
         self._unknowns, self._belief = fit.unknowns | {"width": width}, fit.belief
-        return self._estimate(fit.evidence.takes, placed)
+        return self._estimate(fit.observed.takes, placed)
 
     def _estimate(self, takes: Sequence[Take], profiles: Sequence[Profile] = ()) -> Fit:
         unknowns = dict(sorted(self._unknowns.items(), key=lambda x: x[0].startswith(_LAST)))
-        evidence = Evidence(takes, profiles, self._monitor, self._threads)
-        self._belief = estimate(evidence, unknowns, self._belief)
-        return Fit(evidence, self._belief, unknowns)
+        observed = Observations(takes, profiles, self._monitor, self._threads)
+        self._belief = estimate(observed, unknowns, self._belief)
+        return Fit(observed, self._belief, unknowns)
 
     def _common(self) -> dict[str, Unknown]:
         watcher, shift = self._watcher, abs(self._ring.tune_shift)
@@ -182,21 +182,21 @@ class Fitter:
             self._unknowns[f"start {number}"] = Unknown(0, 20 * doubt, doubt / 50, 0, doubt)
         return take
 
-    def _responds(self, number: int, start: int, found: Response | None) -> bool:
+    def _responds(self, number: int, start: int, found: Match | None) -> bool:
         signal = self._signals[number]
         if not self.seeks_pulse or start > signal.turns[-1] - _FEWEST_BLOCKS * signal.length:
             return False
         size = abs(found.ratio) / np.exp(self._guess[self._names(number)[1]]) if found else 1
         return 1 / _RESPONDS < size < _RESPONDS and (not found or found.share > _ALIKE)
 
-    def _response(self, number: int, decay: Take | None) -> Response:
+    def _response(self, number: int, decay: Take | None) -> Match:
         signal, guess, shift = self._signals[number], self._guess, self._ring.tune_shift
         data = signal.amplitudes.copy()
         if decay:
             model = decay.scale(guess) * decay.modelled(decay.trace(guess), decay.rows)
             data[decay.rows] *= 1 - model / (decay.fine[decay.rows] + 1e-300)
 
-        def at(changes: Values) -> tuple[Response, Values]:
+        def at(changes: Values) -> tuple[Match, Values]:
             v = self.subject.variation({**guess, **changes}, self._names(number)[0])
             return response(self.subject, v, signal, data, self._pulse_turn), changes
 

@@ -15,16 +15,18 @@ from ..drive.plan import Plan
 from ..ring.waveform import Columns
 from ..simulation.simulation import Simulation
 from ..simulation.watching import watcher_of
+from ..tracking.drive_curve import DriveCurve
 from ..tracking.errors import Errors
-from ..tracking.watching import Pulse, Variation
+from ..tracking.watching import Variation
 from . import telling
 from .account import Account
-from .evidence import Fit
+from .detecting import signal_of
 from .explaining import Explanation, check_profiles, described
 from .fitting import UNITS, Fitter
+from .observations import Fit
 from .profiles import Profile, profile_of
 from .records import Record, Scan
-from .signals import Signal, signal_of
+from .signals import Signal
 from .takes import Subject
 
 _LIKELY_UNIT, _ABSURD = 0.22, np.log(4)
@@ -60,7 +62,7 @@ def learn(
     pulse_turn: int | None = None,
 ) -> Lesson:
     ring, instruments = simulation.ring, simulation.instruments
-    pulse, profiles = Pulse(ring, ring.schedule_of(plan)), list(map(profile_of, scans))
+    pulse, profiles = DriveCurve(ring, ring.schedule_of(plan)), list(map(profile_of, scans))
     if not records:
         raise InputError(
             "a shot is fitted to what a pickup saw, and a profile only adds to that; give pickup"
@@ -78,7 +80,7 @@ def learn(
             found = _explained(simulation, pulse, signals, profiles, pulse_turn)
         except CoolingError:
             raise refusal from None
-    watcher = found.fit.evidence.subject.watcher
+    watcher = found.fit.observed.subject.watcher
     account = Account(simulation, found)
     v, findings = account.variation, list(telling.findings(account))
     details = {"fitted": account.fitted, "shot": account.summary() | {"findings": findings}}
@@ -91,7 +93,7 @@ def learn(
 
 def _explained(
     simulation: Simulation,
-    pulse: Pulse,
+    pulse: DriveCurve,
     signals: Sequence[Signal],
     profiles: Sequence[Profile],
     pulse_turn: int | None,
@@ -170,7 +172,7 @@ def _rings(fit: Fit) -> tuple[Errors, ...]:
 
     Only what a pickup's scale cannot change counts, since a pulse feels nothing else.
     """
-    shot, ring = fit.evidence.shot, fit.evidence.subject.watcher.ring
+    shot, ring = fit.observed.shot, fit.observed.subject.watcher.ring
 
     def felt(values: dict[str, float]) -> list[float]:
         v = fit.at(values)

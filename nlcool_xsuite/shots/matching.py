@@ -20,7 +20,7 @@ _SEEN = 0.1
 """A record must hold this share of the response's power."""
 
 
-class Response(NamedTuple):
+class Match(NamedTuple):
     """Where the model's response to the pulse is most like a record."""
 
     power: float
@@ -48,7 +48,7 @@ def decay_guess(take_at: Callable[[Values], Take], guess: Values) -> tuple[float
 
 def response(
     subject: Subject, v: Variation, signal: Signal, data: Complexes, start: int | None
-) -> Response:
+) -> Match:
     """In `data`, which is the signal less its kick's. A `start` that is given is kept."""
     watcher, pulse, is_known = subject.watcher, subject.pulse, 1.0 * (signal.weights > 0)
     trace = watcher.follow(v, course := planned_course(watcher, v, pulse), pulse)
@@ -71,4 +71,4 @@ def response(
         np.vdot(data[during], data[during]).real - noise, noise / 10, 1e-300
     )
     ratio = sums[index] / max(powers[index], least) * np.exp(2j * np.pi * signal.tune * start)
-    return Response(explained[index], share, start, complex(ratio))
+    return Match(explained[index], share, start, complex(ratio))

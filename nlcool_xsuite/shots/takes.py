@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 
 from ..base.arrays import Complexes, Floats
 from ..simulation.watching import course_of
-from ..tracking.watching import Course, Pulse, Trace, Variation, Watcher
+from ..tracking.drive_curve import DriveCurve
+from ..tracking.watching import Course, Trace, Variation, Watcher
 from .signals import Signal
 
 Values = Mapping[str, float]
@@ -34,7 +35,7 @@ class Subject(NamedTuple):
     """
 
     watcher: Watcher
-    pulse: Pulse
+    pulse: DriveCurve
     main: str
     sign: int = 1
     """Of the detuning, against the plan's."""
@@ -104,11 +105,8 @@ class Take:
         if wait is None:
             return free
         driven = self.subject.pulse.phases(times - wait, frame, wait)[1]
-        return (
-            np.where(times < self.course.free + 2 * step, free, driven)
-            if self.course.skips
-            else driven
-        )
+        is_free = self.course.skips & (times < self.course.free + 2 * step)
+        return np.where(is_free, free, driven)
 
     def _lay_out(self, times: Floats) -> None:
         (step, free, wait, _), signal, self._nodes = self.course, self.signal, []
@@ -124,11 +122,9 @@ class Take:
                 nodes.append(nodes[-1] + apart)
             self._nodes.append(wait + _apart(np.array(nodes) * turns / nodes[-1], closest))
         windows = self._windows(times)
-        self._is_kept = windows @ (signal.weights > 0) > windows.sum(axis=1) / 3
-        self._is_kept &= (
-            windows.sum(axis=1)
-            > 0.3 * np.concatenate([np.gradient(x) for x in self._nodes]) / signal.length
-        )
+        whole = np.concatenate([np.gradient(each) for each in self._nodes]) / signal.length
+        self._is_kept = windows @ (signal.weights > 0) > np.maximum(windows.sum(axis=1), whole) / 3
+        """The windows of which the record holds enough."""
         windows = windows[self._is_kept] * signal.weights
         self.rows = np.flatnonzero(windows.any(axis=0))
         self.lengths = windows @ (signal.length / (signal.weights + 1e-300))
@@ -136,10 +132,8 @@ class Take:
         self.noise = (windows / signal.weights[self.rows]) @ windows.T
         self.averaged = csr_array(windows).dot
         """Over each window, from a value for each of the `rows`."""
-        self.values, self.times = (
-            self.averaged(self.fine[self.rows]),
-            self.averaged(times[self.rows]),
-        )
+        self.values = self.averaged(self.fine[self.rows])
+        self.times = self.averaged(times[self.rows])
         self.is_driven = self.times > (np.inf if wait is None else wait)
 
     def _windows(self, times: Floats) -> Floats:

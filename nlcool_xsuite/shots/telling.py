@@ -9,8 +9,8 @@ from ..base.units import show
 from ..beams.kinds import Beam
 from ..simulation.report import Rows, show_emittance
 from .account import CAUSES, INTERVAL, Account
-from .evidence import Fit
 from .explaining import REFUSED
+from .observations import Fit
 from .profiles import STAGES
 
 _LABELS = {"chromatic_spread": "Q′σδ", "damping_time": "damping time"}
@@ -22,7 +22,7 @@ _TIED = 0.9
 
 def findings(account: Account) -> Rows:
     goal, (planned, real) = account.simulation.goal.figure_name, account.figures
-    for take in account.fit.evidence.takes:
+    for take in account.fit.observed.takes:
         signal, start = take.signal, account.start(take)
         pulse = "no pulse" if start is None else f"the pulse from turn {start:,}"
         yield "Record", f"{signal.source} {signal.description}. It holds {pulse}."
@@ -33,14 +33,14 @@ def findings(account: Account) -> Rows:
         f"{did} a {goal} of {real:.3f} in the fitted model, and the plan {planned:.3f}",
     )
     yield "  misfit", f"{account.fit.misfit:.0%} of the signal, beyond its noise"
-    told = account.told - ({"kick"} if account.fit.evidence.subject.watcher.is_test_kick else set())
+    told = account.told - ({"kick"} if account.fit.observed.subject.watcher.is_test_kick else set())
     for name in sorted(CAUSES.keys() & told, key=lambda x: (-account.shares.get(x, 0), x)):
         cost = (
             f"; it adds {share:+.3f} to the {goal}" if (share := account.shares.get(name)) else ""
         )
         yield f"  {_LABELS.get(name, name)}", _difference(name, account.fitted[name]) + cost
     for each in account.profiles:
-        monitor, size = account.fit.evidence.monitor.name, each["emittance"]
+        monitor, size = account.fit.observed.monitor.name, each["emittance"]
         yield "Profile", f"{each['source']} is from {STAGES[each['stage']]}, at {monitor}"
         measured = (
             f"{show_emittance(account.simulation.ring, size)}, ± {each['error'] / abs(size):.0%}"
@@ -102,7 +102,7 @@ def _cause(account: Account, cause: str, fit: Fit) -> str:
 
 
 def _open(account: Account) -> Iterator[str]:
-    fit, told, watcher = account.fit, account.told, account.fit.evidence.subject.watcher
+    fit, told, watcher = account.fit, account.told, account.fit.observed.subject.watcher
     if not (fit.is_driven or watcher.spread):
         yield "The plan's beam has no momentum_spread, so no chromatic spread was tried."
     if "emittance" in told and watcher.has_kick and abs(_correlation(fit)) > _TIED:

@@ -12,8 +12,9 @@ from ..base.progress import stage
 from ..ring.instruments import Instrument
 from ..ring.measuring import Ring
 from ..ring.waveform import Columns
+from ..tracking.drive_curve import DriveCurve
 from ..tracking.errors import Errors
-from ..tracking.watching import Course, Pulse, Trace, Variation, Watcher
+from ..tracking.watching import Course, Trace, Variation, Watcher
 from .result import Result
 from .watching import planned_course, watcher_of
 
@@ -28,7 +29,7 @@ _SLACK = 0.03
 @stage("Foreseeing the instruments")
 def foreseen(simulation: "Simulation", result: Result, stated: Errors) -> dict[str, Columns]:
     """The tables `pickup` and `profile`. The bands span the safe tune error and the stated ones."""
-    watcher, pulse = watcher_of(simulation), Pulse(result.ring, result.schedule)
+    watcher, pulse = watcher_of(simulation), DriveCurve(result.ring, result.schedule)
     (low, high), corners = result.safe_tune_error or (0, 0), replace(stated, ripple=0.0).spanned(2)
     rings = [Errors(), *map(Errors, np.linspace(low, high, 5)), *corners[:: -(-len(corners) // 8)]]
     shots = [_variation(result.ring_error + each, watcher) for each in dict.fromkeys(rings)]
@@ -49,7 +50,7 @@ def _variation(errors: Errors, watcher: Watcher) -> Variation:
 
 
 def _signals(
-    traces: Sequence[Trace], course: Course, pulse: Pulse, ring: Ring, pickup: Instrument
+    traces: Sequence[Trace], course: Course, pulse: DriveCurve, ring: Ring, pickup: Instrument
 ) -> Columns:
     """On a row's turn the pickup reads amplitude · cos(reference + phase)."""
     wait, delay = course.wait or 0, ring.delay or 0

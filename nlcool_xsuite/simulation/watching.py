@@ -10,7 +10,8 @@ from ..base.arrays import Floats
 from ..beams.kinds import TAILED, Beam
 from ..ring.coordinates import Coordinates, surviving_mean
 from ..ring.kicker import FirstKick
-from ..tracking.watching import Course, Pulse, Variation, Watcher
+from ..tracking.drive_curve import DriveCurve
+from ..tracking.watching import Course, Variation, Watcher
 
 if TYPE_CHECKING:
     from .simulation import Simulation
@@ -65,7 +66,12 @@ def _even_bunch(simulation: "Simulation", beam: Beam, kick: FirstKick) -> Coordi
 
 
 def course_of(
-    watcher: Watcher, v: Variation, pulse: Pulse, wait: float | None, frame: float, longest: float
+    watcher: Watcher,
+    v: Variation,
+    pulse: DriveCurve,
+    wait: float | None,
+    frame: float,
+    longest: float,
 ) -> Course:
     """To the pulse's end, or for the `longest` time if there is no `wait` for one."""
     mixed = watcher.mixing_time(v) * bool(v.kick and watcher.has_kick)
@@ -79,7 +85,7 @@ def course_of(
     return Course(step, free, free + 1000 * step if wait == np.inf else wait, frame)
 
 
-def planned_course(watcher: Watcher, v: Variation, pulse: Pulse) -> Course:
+def planned_course(watcher: Watcher, v: Variation, pulse: DriveCurve) -> Course:
     ring = watcher.ring
     wait = np.inf if ring.delay is None else ring.delay
     return course_of(watcher, v, pulse, wait, ring.tune_shift, np.inf)

@@ -29,7 +29,7 @@ from .jobs import Job, finished
 from .keys import Study
 from .preparation import Workbench
 
-Source = str | os.PathLike | np.ndarray
+Given = str | os.PathLike | np.ndarray
 
 _EFFORT = 1 / 3
 """Of the usual search, for a mixed beam: it tries each pulse in three rings, one after another."""
@@ -40,10 +40,10 @@ _OF_THE_SHOT = {"plan", "pickup", "pulse_turn", "profile"}
 
 def shot(
     plan: str | os.PathLike | Design,
-    pickup: Source | Sequence[Source],
+    pickup: Given | Sequence[Given],
     *,
     pulse_turn: int | None = None,
-    profile: Source | Sequence[Source] = (),
+    profile: Given | Sequence[Given] = (),
     out: str | os.PathLike | None = None,
     overwrite: bool = False,
     with_progress: bool = False,
@@ -86,7 +86,7 @@ def shot(
     return found
 
 
-def _listed(given: Any) -> list[Source]:
+def _listed(given: Any) -> list[Given]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
@@ -95,8 +95,8 @@ def take_shot(
     progress: Progress,
     notify: Notify,
     show: Callable[[Iterable[tuple[str, str]]], object],
-    pickups: Sequence[Source] = (),
-    profiles: Sequence[Source] = (),
+    pickups: Sequence[Given] = (),
+    profiles: Sequence[Given] = (),
 ) -> tuple[Design, Job]:
     """`show` gets the findings as soon as they are there, since a design may yet be refused."""
     folder, played = _plan_of(study)
@@ -139,8 +139,8 @@ def _plan_of(study: Study) -> tuple[Path, Result]:
 def _learnt(
     simulation: Simulation,
     played: Result,
-    pickups: Sequence[Source],
-    profiles: Sequence[Source],
+    pickups: Sequence[Given],
+    profiles: Sequence[Given],
     pulse_turn: int | None,
 ) -> Lesson:
     records, scans = [], list[Scan]()
@@ -162,7 +162,7 @@ def _learnt(
     return learn(simulation.on_sideband(played.sideband), played.plan, records, scans, pulse_turn)
 
 
-def _array(given: Source, name: str) -> np.ndarray:
+def _array(given: Given, name: str) -> np.ndarray:
     if not (isinstance(given, np.ndarray) and given.ndim in (1, 2) and given.dtype.kind in "iuf"):
         raise InputError(f"{name} must be a file, a NumPy array of numbers, or a list of those")
     return np.where(np.isfinite(given), given, np.nan).reshape(len(given), -1)

@@ -4,14 +4,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from ..base.arrays import Complexes, Floats
 from ..collective.charge import GOLDEN, Charge, Sizes
 from ..collective.projected import NODES, Projected
-from ..drive.schedule import Schedule
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.measuring import Ring
+from .drive_curve import DriveCurve
 from .kernels import watcher_kernel
 from .resonant import DELTA, LEVEL, PER_CUT, SHIFT, SLOPE, ResonantModel, X, Y
 
@@ -148,7 +147,7 @@ class Watcher:
         return max(turns, _SETTLED * self.ring.natural_time * self.is_charged)
 
     def follow(
-        self, v: Variation, course: Course, pulse: "Pulse", edges: Floats | None = None
+        self, v: Variation, course: Course, pulse: DriveCurve, edges: Floats | None = None
     ) -> Trace:
         """With the rising `edges` of some bins in time, it has `points` too."""
         (step, free, wait, frame), (model, planned) = course, self._stepped(course.step)
@@ -270,39 +269,6 @@ class Watcher:
     def _actions(self, state: Floats) -> Floats:
         state = state[:, : self.bunch.size]
         return np.where(state[_WEIGHT], self._model.actions(state, self.bunch, None, 0), np.nan)
-
-
-class Pulse:
-    """A drive at any time, whole or not, in turns from its first row."""
-
-    def __init__(self, ring: Ring, schedule: Schedule) -> None:
-        felt, played = ring.felt_drive(schedule), ring.drive(schedule)
-        self.turns, self._tune = felt.num_turns, ring.tune
-        self._first = 2 * np.pi * felt.first_phase
-        knots = [each.schedule.knots.turns for each in (felt, played)]
-        offsets = felt.drive_tune(knots[0]) - ring.tune, played.drive_tune(knots[1]) - played.tune
-        self._cycles = [
-            make_interp_spline(*each, k=1).antiderivative()
-            for each in zip(knots, offsets, strict=True)
-        ]
-        kicks = felt.kick_per_mu * felt.schedule.knots.mus * ring.beta**0.5
-        self._impulse = make_interp_spline(knots[0], kicks, k=1).antiderivative()
-        self.tunes = offsets[1].min(), offsets[1].max()
-        """The lowest and the highest, less the ring's."""
-
-    def impulse(self, since: Floats) -> Floats:
-        """The integral of the amplitude [√m]."""
-        return self._impulse(np.clip(since, 0, self.turns))
-
-    def phases(self, since: Floats, frame: float, wait: float) -> tuple[Floats, Floats]:
-        """As the beam feels them and as they are played, less 2πQt from the kick.
-
-        Outside the pulse they go on at the tune `frame`, less the ring's.
-        """
-        within = np.clip(since, 0, self.turns)
-        first = self._first - 2 * np.pi * (self._tune * wait % 1 - frame * (since - within))
-        felt, played = (first + 2 * np.pi * cycles(within) for cycles in self._cycles)
-        return felt, played
 
 
 def _rows(points: Complexes) -> Floats:

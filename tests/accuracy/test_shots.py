@@ -14,7 +14,8 @@ from nlcool_xsuite.shots.learning import learn
 from nlcool_xsuite.shots.records import Record, Scan
 from nlcool_xsuite.simulation.watching import planned_course, watcher_of
 from nlcool_xsuite.study.preparation import Workbench
-from nlcool_xsuite.tracking.watching import Pulse, Variation
+from nlcool_xsuite.tracking.drive_curve import DriveCurve
+from nlcool_xsuite.tracking.watching import Variation
 from studies.shooting import Truth, bunch, shoot
 from studies.shots import ANGLE, EMITTANCE, P0, in_p0, true_values
 from studies.stock import mean_action
@@ -184,7 +185,7 @@ def test_the_band_holds_a_safe_shot_and_not_this_one(locked):
 def test_the_watcher_follows_a_charged_bunch_as_tracking_does(locked):
     simulation = Workbench(P0.updated({"delay": 792, "intensity": 3e10})).simulation()
     tracked = simulation.track(locked.result.schedule, simulation.particles(8192))
-    watcher, pulse = watcher_of(simulation), Pulse(simulation.ring, locked.result.schedule)
+    watcher, pulse = watcher_of(simulation), DriveCurve(simulation.ring, locked.result.schedule)
     trace = watcher.follow(Variation(), planned_course(watcher, Variation(), pulse), pulse)
     assert tracked.cooling_ratio > locked.result.cooling_ratio + 0.1  # The charge matters.
     assert trace.after.mean() / trace.before.mean() == pytest.approx(

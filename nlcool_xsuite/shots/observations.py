@@ -20,7 +20,7 @@ _FEWEST_PARTICLES = 500
 """Scatter that only a smaller beam would have counts as a misfit."""
 
 
-class Evidence:
+class Observations:
     """It is `Observed`: each take's real parts and imaginary parts, and then the profiles."""
 
     def __init__(
@@ -76,7 +76,7 @@ def _parts(values: Complexes) -> Floats:
 
 
 class Fit(NamedTuple):
-    evidence: Evidence
+    observed: Observations
     belief: Belief
     unknowns: dict[str, Unknown]
 
@@ -85,16 +85,16 @@ class Fit(NamedTuple):
         return self.at(self.belief.values)
 
     def at(self, values: Values) -> Variation:
-        return self.evidence.subject.variation(values, self.evidence.shot.kick_name)
+        return self.observed.subject.variation(values, self.observed.shot.kick_name)
 
     @property
     def is_driven(self) -> bool:
-        return self.evidence.shot.start is not None
+        return self.observed.shot.start is not None
 
     def misfits(self) -> Iterator[tuple[Take, str, float]]:
         """The share of each stage's signal that neither the fit nor the noise explains."""
         values, grain = self.belief.values, min(self.belief.grain, 1 / _FEWEST_PARTICLES)
-        for take in self.evidence.takes:
+        for take in self.observed.takes:
             scatter = grain * take.grain(values).diagonal().reshape(2, -1).sum(axis=0)
             for stage, which in (("kick", ~take.is_driven), ("pulse", take.is_driven)):
                 if which.sum() > 2:
@@ -107,7 +107,7 @@ class Fit(NamedTuple):
     @property
     def roughness(self) -> float:
         """That share while the kicks' signals are so strong that no grain can be blamed."""
-        values, takes = self.belief.values, self.evidence.takes
+        values, takes = self.belief.values, self.observed.takes
         early = ((x, x.times < 3 * (x.signal.half_life or np.inf)) for x in takes)
         return max(_unexplained(x, values, which, 0.0) for x, which in early)
 
