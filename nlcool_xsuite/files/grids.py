@@ -52,6 +52,11 @@ def read_grid(data: bytes, path: Path) -> Grid:
     first = next((n for n in rows if _is_numbers(cells[n], width)), None)
     if first is None:
         raise FileError(f"{path} has no rows of numbers; check the file")
+    # Below a header, a row with a bad cell is a row all the same, and no title.
+    above = [n for n in rows if n < first and len(cells[n]) == width]
+    has_number = [any(to_number(each) is not None for each in cells[n]) for n in above]
+    if False in has_number and True in has_number[has_number.index(False) :]:
+        first = above[has_number.index(True, has_number.index(False))]
     headings = _headings(lines[:first], delimiter, width, path)
     body = {n: cells[n] for n in rows if n >= first and cells[n] != headings}
     values, texts = _numbers(body, max(width, len(headings)), path)
@@ -112,12 +117,14 @@ def _headings(preamble: list[str], delimiter: str, width: int, path: Path) -> li
     return found.get(False) or found.get(True) or []
 
 
+def _is_word(cell: str) -> bool:
+    return bool(re.match(r"[^\W\d]", cell)) and not _MISSING.fullmatch(cell)
+
+
 def _numbers(body: dict[int, list[str]], width: int, path: Path) -> tuple[Floats, list[str]]:
     values, marks = np.full((len(body), width), np.nan), dict[str, tuple[int, str]]()
-    first = next(iter(body.values()))
-    label = next(
-        (i for i, x in enumerate(first) if to_number(x) is None and not _MISSING.fullmatch(x)), None
-    )
+    ends = zip(*(body[each] for each in (min(body), max(body))), strict=False)
+    label = next((i for i, both in enumerate(ends) if all(map(_is_word, both))), None)
     for row, (number, cells) in zip(values, body.items(), strict=True):
         if len(cells) > width or any(map(SUMMARY.fullmatch, cells[:1])):
             cause = f"{len(cells)} cells where {width} are usual" if len(cells) > width else "a sum"

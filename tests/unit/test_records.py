@@ -79,9 +79,11 @@ def test_the_laboratories_formats(tmp_path, kind):
         ("turn,x,px\n" + rows("0,{},{}", A, B), "table of particles"),
         ("turn,x\n" + rows("{},{}", 4 * TURNS, A), "one turn in 4"),
         ("turn,x\n" + rows("{},{}", TURNS, A) + "180,high", "line 82: 'high' is no number"),
+        ("turn,a,b\n99,(1.5),(2)\n" + rows("{},{},{}", TURNS, A, B), "line 2: .* is no number"),
+        ("turn,a,b\n99,about 1,2\n" + rows("{},{},{}", TURNS, A, B), "line 2: .* is no number"),
         ("SDDS1\n&array name=MonNames", "no whole record"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_what_is_no_record_is_refused(tmp_path, text, words):
     (path := tmp_path / "record.csv").write_text(text)
