@@ -132,7 +132,7 @@ def sps(*shots: str) -> None:
         print(f"{found}\nIt took {seconds:.0f} s.", flush=True)
         fired(_FOLDER / "next", 2)
     if "known" in shots:
-        fired(_planned(real.updated({"known_error": {"kick": -0.1}}), "known"), 2)
+        print(nc.load_result(_planned(real.updated({"known_error": {"kick": -0.1}}), "known")))
 
 
 def measured() -> None:
