@@ -115,9 +115,10 @@ def design(
         space_charge: Whether that of the intensity is tracked. By default True.
         wake: One of xwakes' wakes, as in `Simulation`. By default there is none.
         damping_time: That of a damper that stays on [turns], as in `Simulation`. By default none.
-        known_error: What the real ring adds to the line, as in `Simulation`. By default nothing.
+        known_error: What the real ring adds to the line, such as to its tune, as in `Simulation`.
+            By default nothing.
         pickup_at: The pickup's place, as a name or a position [m]. By default the dipole's.
-        profile_at: Likewise the profile monitor's. By default the dipole's.
+        profile_at: The profile monitor's, as a name or a position [m]. By default the dipole's.
 
     Returns:
         The `Design`, with its `schedule`, its `cooling_ratio` and its `verdict`.

@@ -98,7 +98,7 @@ class Simulation:
             `tune` and `chromaticity`, to `det_xx`, `det_xy` and `det_yy` [1/m], to the dipole's
             `kick` as a share, and to its `phase` [rad]. Pulses allow for it. By default nothing.
         pickup_at: The pickup's place, as a name or a position [m]. By default the dipole's.
-        profile_at: Likewise the profile monitor's. By default the dipole's.
+        profile_at: The profile monitor's, as a name or a position [m]. By default the dipole's.
     """
 
     def __init__(
