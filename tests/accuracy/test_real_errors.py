@@ -24,7 +24,7 @@ COOLS = nc.ProtocolC(1.3 * KICKED.action, 1.6 * KICKED.action**1.5, t1=TURNS // 
 def test_a_trombone_moves_the_tune_and_the_chromaticity_and_is_symplectic(plane, volts):
     line, method = thin_fodo(vrf=volts), "6d" if volts else "4d"
     before, index = line.twiss(method=method), len(line.element_names) // 3
-    numbers = np.r_[mode_numbers(before, index, plane), 3e-3, 0, 2.0, 0, 0, 0, 0]
+    numbers = np.r_[mode_numbers(before, index, plane), 3e-3, 0, 0, 0, 2.0, 0, 0, 0, 0]
     line = copy_line(line, insert={"trombone": Trombone(numbers=numbers)}, index=index)
     after, other = line.twiss(method=method), "xy".replace(plane, "")
     moves = [after[key] - before[key] for key in (f"q{plane}", f"dq{plane}", f"q{other}")]
