@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 import warnings
 import zlib
 
@@ -46,15 +45,6 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
 )
 hypothesis.settings.load_profile("seeded")
-
-_DEADLINE = time.monotonic() + float(os.environ.get("NLCOOL_LONG_SECONDS", "inf"))
-
-
-def pytest_runtest_setup(item):
-    """On a machine that is too slow for them all, the last long tests are skipped by name."""
-    is_optional = item.get_closest_marker("long") and "shots.md" not in item.name
-    if is_optional and time.monotonic() > _DEADLINE:
-        pytest.skip(f"{item.name} would pass NLCOOL_LONG_SECONDS")
 
 
 @pytest.fixture(params=["cpu", "openmp", "opencl", "cuda"])
