@@ -107,7 +107,7 @@ def test_an_aperture_takes_the_particles_that_it_takes_in_line_track(line, beam,
     """One that the beam fills cuts the span, and one that it only grazes is left to the strays."""
     probe = beam.copy()
     line.track(probe, ele_stop="error")
-    edge = share * np.abs(probe.y).max()
+    edge = share * np.abs(probe.y).max() * 1.001  # Rounding would decide a particle right on it.
     narrow = ring(jaw=xt.LimitRect(min_y=-edge, max_y=edge))
     (table, _), expected = with_maps(narrow, beam), tracked(narrow, beam, 20)
     flight, lost = fly(table, Batch.of(beam), 20), by_id(expected, "state") <= 0
