@@ -46,10 +46,8 @@ def measure(name: str) -> dict[str, float]:
 
 def _apart(name: str, folder: str) -> dict[str, float]:
     """In a process of its own, with the package in this folder."""
-    command, paths = (
-        [sys.executable, "-m", "studies.design_speed", name],
-        {"PYTHONPATH": str(Path.cwd())},
-    )
+    command = [sys.executable, "-m", "studies.design_speed", name]
+    paths = {"PYTHONPATH": str(Path.cwd())}
     return json.loads(subprocess.check_output(command, cwd=folder, env=os.environ | paths))
 
 

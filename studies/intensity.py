@@ -206,11 +206,9 @@ def footprint(*names: str) -> None:
         optics = nc.Simulation(line, some).optics
         actions = np.abs(optics.normalise(some)[:2]) ** 2 / (2 * size)
         if name == "sps":
-            some, ours, actions = (
-                some.filter(some.particle_id < 2**10),
-                ours[:128],
-                actions[:, :128],
-            )
+            some = some.filter(some.particle_id < 2**10)
+            ours = ours[:128]
+            actions = actions[:, :128]
             theirs = _frozen_shifts(line, some, intensity, optics)
         else:
             kinematics = reference.beta0[0] ** 2 * reference.gamma0[0] ** 3

@@ -77,11 +77,9 @@ def speed(name: str) -> None:
     simulation, result = designed(name)
     line, beam = copy_line(simulation.line), simulation.particles(_SIZE, _SEED)
     nc.install(line, result.schedule, at=study_of(name).at and "cooling_dipole_place")
-    table, turns, few = (
-        FusedLattice.of(line),
-        result.schedule.num_turns,
-        beam.filter(beam.particle_id < 256),
-    )
+    table = FusedLattice.of(line)
+    turns = result.schedule.num_turns
+    few = beam.filter(beam.particle_id < 256)
     with tempfile.TemporaryDirectory() as folder:
         with patch.dict(os.environ, NLCOOL_CACHE_DIR=folder):
             _, compiling = timed(lambda: kernel._kernel.__wrapped__(xo.context_default, True))

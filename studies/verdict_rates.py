@@ -40,10 +40,8 @@ def ring(jaw: float | None = None) -> xt.Line:
 
 def carrier(inner: float) -> nc.Schedule:
     """An island that opens at an action of so many ε, and carries its catch to the collimator."""
-    turns, actions = (
-        TURNS * np.array([0, 0.3, 0.9, 1]),
-        EMITTANCE * np.array([inner, inner, 18, 18]),
-    )
+    turns = TURNS * np.array([0, 0.3, 0.9, 1])
+    actions = EMITTANCE * np.array([inner, inner, 18, 18])
     return nc.Schedule(4 * actions, 30 * EMITTANCE**1.5 * np.array([0, 1, 1, 0]), turns=turns)
 
 

@@ -143,10 +143,8 @@ class Charge:
         """
         found = []
         for (m, n, p), share in self.harmonics.items():
-            bare, (own, other, _) = (
-                self.tunes @ [m, n] - p + np.array([0, m * detuning]),
-                self.shifts,
-            )
+            bare = self.tunes @ [m, n] - p + np.array([0, m * detuning])
+            own, other, _ = self.shifts
             width = share * (abs(m * own) + abs(n * other)) / (1 if m + abs(n) == 2 else 4)
             ends = np.r_[bare, bare + m * own + n * other]
             if share > _FAINT and ends.min() - width < 0 < ends.max() + width and width > 1e-5:

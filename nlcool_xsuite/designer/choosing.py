@@ -133,10 +133,8 @@ class Choice:
         option.simulation = problem.simulation(option.settings)
         seen, _ = problem.halves(option.simulation, 0)
         search = quick_search(seen, problem.limits_in(seen.ring), problem.seed, problem.effort)
-        beam, option.score = (
-            seen.particles(_PROBED_PARTICLES, _PROBE_SEED),
-            quick_score(seen, search),
-        )
+        beam = seen.particles(_PROBED_PARTICLES, _PROBE_SEED)
+        option.score = quick_score(seen, search)
         if found := probe(seen.plan(search.best), Scenario(seen, beam)):
             harm = f"a probe finds that {found.obstacle}"
             option.score = option.score._replace(cost=FAILURE + option.score.cost, harm=harm)

@@ -117,10 +117,8 @@ class Ring:
 
     def felt_drive(self, schedule: Schedule) -> Drive:
         """Internal: the drive that does the same to a ring whose tune and orbit are nominal."""
-        drive, curve = (
-            Drive(self._timed(schedule), self.tune, self.omega2, self.beta),
-            self.tune_curve,
-        )
+        drive = Drive(self._timed(schedule), self.tune, self.omega2, self.beta)
+        curve = self.tune_curve
         return curve.added_to(drive, -1) if curve and not curve.follow else drive
 
 

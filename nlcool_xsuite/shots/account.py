@@ -198,17 +198,13 @@ class Account:
 
     def tables(self) -> dict[str, Columns]:
         """For each record, its signal and the two models', in metres at the plan's pickup."""
-        values, root, found = (
-            self.fit.belief.values,
-            self.simulation.instruments.pickup.beta**0.5,
-            {},
-        )
+        values = self.fit.belief.values
+        root = self.simulation.instruments.pickup.beta**0.5
+        found = {}
         for take in self._observed.takes:
             width, (timed, course) = -(-len(take.rows) // _POINTS), take.setting(self._timing)
-            rows, as_planned = (
-                take.rows[: len(take.rows) // width * width],
-                self._planned._replace(phase=timed.phase),
-            )
+            rows = take.rows[: len(take.rows) // width * width]
+            as_planned = self._planned._replace(phase=timed.phase)
             planned = self._watcher.follow(as_planned, course, take.subject.pulse)
             curves = {"measured": take.fine[rows] / take.scale(values)}
             curves["planned"] = take.modelled(planned, rows)

@@ -124,10 +124,8 @@ def _checked(found: Explanation, pulse_turn: int | None) -> Explanation:
     for take in observed.takes:
         signal, rows = take.signal, take.unfollowed
         turns = 2 * observed.subject.watcher.ring.natural_time
-        sizes, noise = (
-            signal.envelope(turns, rows),
-            np.median(signal.weights[signal.weights > 0]) ** -0.5,
-        )
+        sizes = signal.envelope(turns, rows)
+        noise = np.median(signal.weights[signal.weights > 0]) ** -0.5
         limit = (
             _STRAY * signal.envelope(turns).max() + 4 * noise * min(1, signal.length / turns) ** 0.5
         )

@@ -200,14 +200,10 @@ class Fitter:
             v = self.subject.variation({**guess, **changes}, self._names(number)[0])
             return response(self.subject, v, signal, data, self._pulse_turn), changes
 
-        is_told, is_locked = (
-            any(x.kick is not None for x in self._signals),
-            self._ring.delay is not None,
-        )
-        lines, phases = (
-            [guess["line"]] if is_told else shift * _LINES,
-            _PHASES[::2] if is_locked else [0],
-        )
+        is_told = any(x.kick is not None for x in self._signals)
+        is_locked = self._ring.delay is not None
+        lines = [guess["line"]] if is_told else shift * _LINES
+        phases = _PHASES[::2] if is_locked else [0]
         tried = (at({"line": line, "phase": phase}) for line, phase in product(lines, phases))
         found, best = max(tried, key=lambda each: each[0].power)
         if not is_told:

@@ -131,10 +131,8 @@ def _with_units(signals: Sequence[Signal], main: Signal, action: float) -> list[
         and abs(np.log(ratios[name := min(ratios, key=lambda k: abs(np.log(ratios[k])))]))
         < _LIKELY_UNIT
     ):
-        unit, note = (
-            UNITS[name],
-            f"It states no unit, and {name} is taken, which suits the planned kick.",
-        )
+        unit = UNITS[name]
+        note = f"It states no unit, and {name} is taken, which suits the planned kick."
     return [
         x._replace(unit=unit, notes=[*x.notes, note])
         if note and (x.pickups, x.unit) == (main.pickups, main.unit)

@@ -183,10 +183,8 @@ class Take:
             for x in self._nodes
         )
         edges = np.unique(np.concatenate(list(finer)))
-        trace, middles = (
-            watcher.follow(v, course, self.subject.pulse, edges),
-            edges[1:] - np.diff(edges) / 2,
-        )
+        trace = watcher.follow(v, course, self.subject.pulse, edges)
+        middles = edges[1:] - np.diff(edges) / 2
         turns = np.interp(middles, trace.times, trace.phases - self._reference(trace.times))
         windows = self._windows(middles)[self._is_kept] * np.histogram(trace.times, edges)[0]
         windows = windows / (windows.sum(axis=1, keepdims=True) + 1e-30) * np.exp(1j * turns)

@@ -43,10 +43,8 @@ def of_tracking(
     is_whole: bool = False,
 ) -> Evidence:
     """`swings` is the largest |δ| of each particle. A bunch `is_whole` if it acts on itself."""
-    losses, checks = (
-        [_loss(case, undriven, swings, is_whole) for case in cases],
-        _checks(goal, cases),
-    )
+    losses = [_loss(case, undriven, swings, is_whole) for case in cases]
+    checks = _checks(goal, cases)
     size = int(np.isfinite(cases[0].outcome.before).sum())
     return Evidence(
         size, losses, checks + ([_controlled(goal, cases[0], undriven)] if has_control else [])

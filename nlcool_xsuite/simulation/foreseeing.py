@@ -65,10 +65,8 @@ def _signals(
         return pickup.beta**0.5 * np.interp(times, trace.times, sums / counts) * np.exp(1j * phases)
 
     sizes = np.abs(signals := np.array([seen(each) for each in traces]))
-    slack, turned = (
-        _SLACK * sizes.max(),
-        np.angle(signals[0]) + np.angle(signals * signals[0].conj()),
-    )
+    slack = _SLACK * sizes.max()
+    turned = np.angle(signals[0]) + np.angle(signals * signals[0].conj())
     table = {"turn": (since + delay).astype(int), **_band("amplitude", "m", sizes, slack, 0.0)}
     angles = np.where(table["amplitude_low_m"] > 0, np.arctan2(slack, sizes.min(axis=0)), np.pi)
     carrier = (reference + 2 * np.pi * (ring.tune * times % 1)) % (2 * np.pi)

@@ -92,10 +92,8 @@ def _safe_range(trial: Trial, result: Result) -> Range:
     subject = subject if result.mapped else subject.by_elements("the verdict has none")
     size = len(result.points_before)  # A cooling's limits show in a far smaller sample.
     size //= 1 if result.collimation else max(2, subject.map_gain(plan.drive.num_turns) // 2)
-    size, trial = (
-        max(size, _FEWEST_CHARGED if subject.inputs.charge else _FEWEST),
-        trial._replace(subject=subject),
-    )
+    size = max(size, _FEWEST_CHARGED if subject.inputs.charge else _FEWEST)
+    trial = trial._replace(subject=subject)
     most = fitting(subject, plan.drive.num_turns) * isinstance(subject.beam, Beam)
     nominal, batches = goal.figure(result.outcome), range(int(np.clip(most / size / 2, 1, 4)))
     # What the verdict has shown needs no more tracking, unless the figure has a limit too.
@@ -108,10 +106,8 @@ def _safe_range(trial: Trial, result: Result) -> Range:
         for run in accumulate(runs, joined):  # It grows while it is within the limits, but barely.
             if run.doubt_of_maps:
                 return False
-            found, (value, error) = (
-                trial.evidence([run], has_control=False),
-                goal.figure(run.outcome),
-            )
+            found = trial.evidence([run], has_control=False)
+            value, error = goal.figure(run.outcome)
             rise = value - nominal.value - 2 * np.hypot(error, nominal.error)
             if rise > goal.safe_rise or not stands(found, 0) or stands(found, _MARGIN):
                 break

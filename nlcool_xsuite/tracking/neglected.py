@@ -55,10 +55,8 @@ class Source(NamedTuple):
 
     @staticmethod
     def of(line: xt.Line, beam: Beam | xt.Particles, intensity: float | None) -> "Source":
-        collective, intensity = (
-            collective_elements(line),
-            intensity and positive("intensity", intensity),
-        )
+        collective = collective_elements(line)
+        intensity = intensity and positive("intensity", intensity)
         if isinstance(beam, Beam):
             unkicked = (beam.emittance, beam.emittance_other) if beam.kind == "kicked" else None
             return Source(line, intensity, unkicked=unkicked, collective=collective)

@@ -242,11 +242,9 @@ class ResonantModel(ReducedModel):
             shift = shift + second * swing**2 / 4
         else:
             shift = shift + swing * (self._chromaticity + second * swing / 2)
-        shift, slope, gain = (
-            shift + errors[0],
-            slope + self.slope * errors[1],
-            gain * (1 + errors[2]),
-        )
+        shift = shift + errors[0]
+        slope = slope + self.slope * errors[1]
+        gain = gain * (1 + errors[2])
         if self._ring.delay is not None:
             cycles = waited + delay * self._own_tunes(shift, slope, np.abs(points) ** 2)
             points = points * np.exp(1j * (2 * np.pi * cycles - errors[4]))

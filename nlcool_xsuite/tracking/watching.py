@@ -171,10 +171,8 @@ class Watcher:
         kernel, block = watcher_kernel(model.program)
         state = np.pad(state, ((0, 0), (0, -state.shape[1] % block)))
         edges, traced = (np.zeros(1), 0) if edges is None else (edges, _TRACED // block)
-        traced, bins = (
-            min(traced, state.shape[1] // block),
-            np.searchsorted(edges, times, "right") - 1,
-        )
+        traced = min(traced, state.shape[1] // block)
+        bins = np.searchsorted(edges, times, "right") - 1
         sums, centroids = np.zeros((len(edges), traced * block + (not traced)), complex), times * 0j
 
         def run(steps: slice) -> Floats:

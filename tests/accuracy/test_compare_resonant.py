@@ -116,10 +116,8 @@ def test_a_simple_ring_is_symplectic_and_backtracks():
     beam = xt.Particles(p0c=14e9, **dict(zip(names, points, strict=True)))
     after = tracked(line, beam, 3)
     moved = np.array([getattr(after, name) for name in names])
-    jacobian, form = (
-        (moved[:, :6] - moved[:, 6:]) / (2 * step),
-        np.kron(np.eye(3), [[0, 1], [-1, 0]]),
-    )
+    jacobian = (moved[:, :6] - moved[:, 6:]) / (2 * step)
+    form = np.kron(np.eye(3), [[0, 1], [-1, 0]])
     np.testing.assert_allclose(jacobian.T @ form @ jacobian, form, atol=1e-5)
     assert_same_particles(tracked(line, after, 3, backtrack=True), beam, atol=1e-10)
 

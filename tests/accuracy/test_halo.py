@@ -201,10 +201,8 @@ def test_the_model_scrapes_as_tracking_does_with_a_drive_far_off_resonance(reson
     beam = line.build_particles(x=points.real * 200**0.5, px=points.imag / 200**0.5)
     envelope = np.sin(np.pi / 2 * np.interp(range(41), [0, 12, 28, 40], [0, 1, 1, 0])) ** 2
     mus = 16 * abs(resonant_action - 12) * EMITTANCE**1.5 * envelope
-    swing, jaws = (
-        nc.Schedule(4 * resonant_action * EMITTANCE, mus, 8000),
-        nc.Collimation(emittance=EMITTANCE),
-    )
+    swing = nc.Schedule(4 * resonant_action * EMITTANCE, mus, 8000)
+    jaws = nc.Collimation(emittance=EMITTANCE)
     tracked, modelled = (
         len(nc.Simulation(line, beam, collimation=jaws, model=model).track(swing, beam).losses.turn)
         for model in ("line", "resonant")

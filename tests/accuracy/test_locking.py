@@ -150,10 +150,8 @@ def test_a_slow_kicker_still_gets_below_the_mixed_floor():
 
 def test_the_prices_of_the_limits_have_the_right_slopes(simulation):
     limits = Limits(max_kick=7e-6, max_sweep=2e-3, max_slew=1e-5, rise_time=300)
-    form, random = (
-        Phased(simulation.ring, Room(simulation.ring, 0, limits)),
-        np.random.default_rng(0),
-    )
+    form = Phased(simulation.ring, Room(simulation.ring, 0, limits))
+    random = np.random.default_rng(0)
     pulse, move = 2 * random.normal(size=(2, 1, 2, 12))
     scales = np.r_[[1e4] * 13, [1e7] * 13, 1]
 

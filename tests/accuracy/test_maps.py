@@ -57,10 +57,8 @@ def simulation(line):
 
 def with_maps(line, beam):
     table, batch = FusedLattice.of(copy_line(line)), Batch.of(beam)
-    frame, shares = (
-        Frame.closed(table.steady().open(), batch),
-        np.full(len(beam.x), 1 / len(beam.x)),
-    )
+    frame = Frame.closed(table.steady().open(), batch)
+    shares = np.full(len(beam.x), 1 / len(beam.x))
     return mapped(table, frame, batch, Reach(batch.points, shares), MISS).table, frame
 
 

@@ -192,13 +192,11 @@ def test_an_interrupt_while_the_sample_grows_keeps_what_was_tracked(kicked):
 
 
 def test_no_penalty_is_shown(kicked):
-    goal, violent = (
-        kicked.goal,
-        nc.Schedule(
-            [4 * KICKED.action, 12 * KICKED.action, 20 * KICKED.action],
-            [0, 9 * KICKED.action**1.5, 0],
-            TURNS,
-        ),
+    goal = kicked.goal
+    violent = nc.Schedule(
+        [4 * KICKED.action, 12 * KICKED.action, 20 * KICKED.action],
+        [0, 9 * KICKED.action**1.5, 0],
+        TURNS,
     )
     score = goal.score(Evaluator(kicked, 512), violent, [nc.Errors()])
     assert score.cost > 10 > score.figure

@@ -33,10 +33,8 @@ def sizes(low, high):
 def test_every_turn_keeps_every_limit(ring, hardware, sideband, passes, seed):
     centre, hertz = abs(sideband + ring.tune), ring.revolution_frequency
     band = hertz * (centre - 2e-3), hertz * (centre + 4e-3)
-    room, random = (
-        Room(ring, sideband, Limits(TURNS, None, *hardware, band)),
-        np.random.default_rng(seed),
-    )
+    room = Room(ring, sideband, Limits(TURNS, None, *hardware, band))
+    random = np.random.default_rng(seed)
     knots, along = np.linspace(0, TURNS, 41), np.linspace(0, 1, 11)
     lambdas, mus = random.normal(0, 8, (2, 1, 41)) * ACTION ** np.array([1, 1.5])[:, None, None]
     free = nc.Schedule(room.sweep(knots, lambdas)[0], room.envelope(knots, mus)[0], turns=knots)

@@ -70,10 +70,8 @@ def test_a_run_in_a_designs_own_folder_keeps_its_settings(nlcool, tmp_path):
 
 def test_a_damaged_checkpoint_names_the_way_out_which_starts_afresh(tmp_path):
     (tmp_path / "checkpoint.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
-    simulation, pulse = (
-        nc.Simulation(verdict_rates.ring(), verdict_rates.KICKED),
-        nc.Schedule(0, 0, 9),
-    )
+    simulation = nc.Simulation(verdict_rates.ring(), verdict_rates.KICKED)
+    pulse = nc.Schedule(0, 0, 9)
     with pytest.raises(nc.FileError, match=r"damaged.*--overwrite"):
         simulation.run(pulse, checkpoint=nc.Checkpoint(tmp_path / "checkpoint.h5"))
     result = simulation.run(pulse, checkpoint=nc.Checkpoint(tmp_path / "checkpoint.h5", 9, True))
