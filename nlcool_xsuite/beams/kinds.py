@@ -12,6 +12,7 @@ from ..backend import lines
 from ..base import checks, limits
 from ..base.arrays import Floats
 from ..base.exceptions import InputError, suggest
+from ..base.spreading import GOLDEN, PLASTIC
 from ..ring.action_scan import Orbits, find_tori
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.guards import no_length
@@ -29,9 +30,6 @@ KINDS = ("annulus", "circle", "kicked", *TAILED)
 
 _KEPT = 1 - 1e-4
 """For a model, a kicked Gaussian is cut at this quantile of the action: 3.7 σ past the kick."""
-_LATTICE = np.array([0, 0.7548776662466927, 0.5698402909980532])
-"""Steps that fill the plane evenly: the powers of the inverse plastic number."""
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -167,12 +165,12 @@ class Beam:
         slots = np.arange(size)
         step = 1 / size
         if self.emittance or self.width:  # Shuffled, so that every n-th particle is a fair sample.
-            slots, step = random.permutation(size), _GOLDEN
+            slots, step = random.permutation(size), GOLDEN
         levels = (slots + random.random(size)) / size
         levels /= _KEPT if is_whole and self.kind == "kicked" else 1
         angles = 2 * np.pi * (slots * step + random.random())
         if kick:
-            turns, others = (slots * _LATTICE[1:, None] + random.random((2, 1))) % 1
+            turns, others = (slots * PLASTIC[:, None] + random.random((2, 1))) % 1
             sizes = np.array([[self.emittance], [self.emittance_other]])
             radii = np.sqrt(-2 * sizes * np.log1p(-np.array([_KEPT * levels, others])))
             bunch = Coordinates.of(
@@ -262,7 +260,7 @@ class Beam:
         is_whole: bool,
     ) -> Coordinates:
         slots = np.arange(size)
-        levels = (slots * _LATTICE[:, None] + random.random((3, 1))) % 1
+        levels = (slots * np.r_[0, PLASTIC][:, None] + random.random((3, 1))) % 1
         levels[0] = (slots + random.random(size)) / size
         is_paired = focus.amplitudes(levels[0])[0][slots & ~1] < focus.mirrored
         levels[1:, is_paired] = levels[1:, slots[is_paired] // 2]

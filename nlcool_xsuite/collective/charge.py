@@ -13,13 +13,12 @@ from ..backend import lines
 from ..base import checks
 from ..base.arrays import Floats
 from ..base.exceptions import InputError
+from ..base.spreading import spread
 from ..elements import SimpleRing
 from ..ring.coordinates import Coordinates, surviving_mean
 from ..ring.optics import Optics
 from .grid import USUAL, Grid
 from .wakes import Wakes
-
-GOLDEN = (5**0.5 - 1) / 2
 
 _PLACES = 8192
 _EVEN = [(2, 0), (0, 2), (4, 0), (0, 4), (2, 2), (2, -2)]
@@ -197,7 +196,7 @@ def _full_tunes(optics: Optics) -> Floats:
 def _along(optics: Optics, count: int) -> tuple[Floats, Floats, Floats]:
     """β, the dispersion and the phase less its smooth part, by mode, at places all round."""
     twiss, planes = optics.twiss, (optics.plane, "xy".replace(optics.plane, ""))
-    shares = (np.arange(count) + np.arange(count) * GOLDEN % 1) / count
+    shares = (np.arange(count) + spread(count)) / count
     places = shares * twiss.s[-1]
     row = np.clip(np.searchsorted(twiss.s, places, "right") - 1, 0, len(twiss.s) - 2)
     length = twiss.s[row + 1] - twiss.s[row] + 1e-300
@@ -217,7 +216,7 @@ def _harmonics(
     tunes: Floats, lenses: Floats, phases: Floats
 ) -> Iterator[tuple[tuple[int, int, int], float]]:
     count = lenses.shape[1]
-    shares = (np.arange(count) + np.arange(count) * GOLDEN % 1) / count
+    shares = (np.arange(count) + spread(count)) / count
     for m, n in _EVEN:
         p, weights = round(m * tunes[0] + n * tunes[1]), lenses[int(m == 0)]
         waves = np.exp(2j * np.pi * ([m, n] @ phases + p * shares))

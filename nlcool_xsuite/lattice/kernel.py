@@ -13,6 +13,7 @@ from ..backend import lines, raw
 from ..backend.contexts import in_threads, thread_count
 from ..backend.kernels import ALIVE, arguments, vector_kernel, vector_source
 from ..base.arrays import Floats, Integers
+from ..base.spreading import spread
 from ..elements.storing import SOURCES
 from .generating import ORDER
 from .operations import WIDTH, Code
@@ -72,8 +73,7 @@ class Batch(NamedTuple):
     def evenly(self, size: int) -> "Batch":
         """At most so many, in step with no pattern that the particles' order may have."""
         count = self.states.shape[1]
-        shares = np.arange(min(size, count)) * 0.6180339887 % 1
-        return self.take(np.unique((shares * count).astype(int)))
+        return self.take(np.unique((spread(min(size, count)) * count).astype(int)))
 
     def beside(self, other: "Batch") -> "Batch":
         return self._replace(states=np.hstack([self.states, other.states]))

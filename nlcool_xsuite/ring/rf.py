@@ -11,6 +11,7 @@ from scipy.constants import speed_of_light
 from ..backend import lines, raw
 from ..backend.copies import copy_line
 from ..base.arrays import Complexes, Floats
+from ..base.spreading import spread
 
 _OFFSETS = 1e-4 * 2.0 ** np.arange(25)
 """[m], each twice the last."""
@@ -60,8 +61,7 @@ def voltage_of(line: xt.Line, orbit: xt.Particles) -> Voltage | None:
     if not len(stated):
         return None
     wavenumbers = stated[np.diff(stated, prepend=0) > 1e-3 * stated]
-    steps = np.arange(_PROBES_PER_WAVE * len(wavenumbers))
-    zeta = (steps * (5**0.5 - 1) / 2 % 1 - 0.5) * 2 * np.pi / wavenumbers[0]
+    zeta = (spread(_PROBES_PER_WAVE * len(wavenumbers)) - 0.5) * 2 * np.pi / wavenumbers[0]
     phases, gains = np.outer(zeta, wavenumbers), _gains(line, orbit, zeta)
     basis = np.column_stack([np.cos(phases), -np.sin(phases), np.ones(len(zeta))])
     alive = ~np.isnan(gains)

@@ -10,6 +10,7 @@ import xtrack as xt
 
 from ..backend import lines
 from ..backend.knobs import Field
+from ..base.spreading import spread
 from ..lattice.table import lacks
 from .pieces import Cutter, Gap, Link
 
@@ -75,9 +76,8 @@ class Slicer:
         pieces = {name: cutter.pieces(name, each) for name, each in self._elements.items()}
         names = self._line.element_names
         lenses = [index for index, name in enumerate(names) if None in pieces[name]]
-        if len(lenses) > _MOST_TRIMS:  # The golden ratio cannot fall into step with the cells.
-            spread = np.arange(_MOST_TRIMS) * (5**0.5 - 1) / 2 % 1
-            lenses = [lenses[int(share * len(lenses))] for share in spread]
+        if len(lenses) > _MOST_TRIMS:
+            lenses = [lenses[int(share * len(lenses))] for share in spread(_MOST_TRIMS)]
         trimmed = set(lenses)
         for index, name in enumerate(names):
             if isinstance(self._place, int) and index == self._place:

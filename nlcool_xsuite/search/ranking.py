@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Floats
+from ..base.spreading import GOLDEN
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..drive.schedule import Schedule
@@ -25,7 +26,6 @@ _REFEREE = 24
 """The referee's sample is so many times as large."""
 _FINER = 4
 """And it is tried at so many times as many tunes."""
-_GOLDEN = (5**0.5 - 1) / 2
 _SENTINELS, _FEATHER = 16, 1e-9
 """So many particles of each sample stand at the beam's very edge, and weigh next to nothing."""
 _WIDER, _DEEPEST = 2.0, 10.0
@@ -104,7 +104,7 @@ class Ranking:
         if (key := (number % _SAMPLES, model)) not in self._evaluators:
             self._evaluators[key] = Evaluator(self.simulation, self.sample(number), model=model)
         # A short pulse can learn a few fixed tunes by heart, and fail between them.
-        rings = self.errors.spanned(self._tunes, 1.5 * (number * _GOLDEN % 1 - 0.5))
+        rings = self.errors.spanned(self._tunes, 1.5 * (number * GOLDEN % 1 - 0.5))
         return self.goal.costs(self._evaluators[key], schedules, rings)
 
     def enter(self, schedule: Schedule) -> float:

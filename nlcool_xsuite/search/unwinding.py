@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..base.arrays import Floats
+from ..base.spreading import spread
 from ..tracking.adjoint import Adjoint
 from ..tracking.evaluator import Evaluator
 from .lockstep import minimised
@@ -23,7 +24,6 @@ _LONGEST_STRIDE = 5
 _SHORTEST, _PER_WINDING = 8, 4
 """The first length that suits a winding, in natural times."""
 _TUNES, _SLOTS, _STERNNESS = 7, 233, 3
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Unwinding:
@@ -100,7 +100,7 @@ class Unwinding:
             return False
         pulses = [form.carried(each, turns, delay - self._delay) for each in self._pulses]
         pulses = pulses or [form.start(turns, self._random) for _ in range(self._share(_STARTS))]
-        levels = (np.arange(_SLOTS) * _GOLDEN % 1) * self._weights.sum()
+        levels = spread(_SLOTS) * self._weights.sum()
         rings = [self._rings[n] for n in np.searchsorted(np.cumsum(self._weights), levels)]
         samples = [self._samples[sample]]
         gradient = Adjoint(self._subject, samples, rings, True, delay).at(form.knots(turns))

@@ -17,11 +17,12 @@ from ..base import checks
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import InputError
 from ..base.progress import Progress, silent
+from ..base.spreading import GOLDEN
 from ..beams.given import GivenBeam
 from ..beams.kinds import Beam
 from ..beams.outcome import Collimation
 from ..beams.replicas import REPLICAS, replica_labels
-from ..collective.charge import GOLDEN, Charge, Forces, Sizes
+from ..collective.charge import Charge, Forces, Sizes
 from ..collective.grid import FINE
 from ..drive.plan import Plan, following
 from ..drive.protocols import PaperProtocol

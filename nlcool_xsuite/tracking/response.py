@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import Floats
 from ..base.exceptions import CoolingError, InputError
+from ..base.spreading import PLASTIC, spread
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.motion import orbit_tunes, window
 from .model import ModelInputs
@@ -84,9 +85,10 @@ def cross_detuning(inputs: ModelInputs, top: float) -> Floats:
     reach = min(top, np.nanquantile(linear_action(straight), 0.95))
     wanted = np.nanquantile(others, 0.98) * (slots + 0.5) / size
     # Irrational steps spread the action and both angles evenly, and apart from one another.
-    actions = reach * (0.1 + 0.9 * (slots * 0.6180339887 % 1))
-    start = tori.points(actions, 2 * np.pi * slots * 0.7548776662)
-    start = start._replace(other=start.other + np.sqrt(2 * wanted) * np.exp(3.5804j * slots))
+    actions = reach * (0.1 + 0.9 * spread(size))
+    start = tori.points(actions, 2 * np.pi * slots * PLASTIC[0])
+    free = np.sqrt(2 * wanted) * np.exp(2j * np.pi * slots * PLASTIC[1])
+    start = start._replace(other=start.other + free)
     orbits = site.motion.steady_orbits(start, turns)
     # The means of the linear actions stand for the true ones, once the tori's shape is taken out.
     own, other = (window(turns) @ linear_action(mode) for mode in orbits[:2])

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Complexes, Floats
-from ..collective.charge import GOLDEN, Charge, Sizes
+from ..base.spreading import GOLDEN
+from ..collective.charge import Charge, Sizes
 from ..collective.projected import NODES, Projected
 from ..ring.coordinates import Coordinates, linear_action
 from ..ring.measuring import Ring
