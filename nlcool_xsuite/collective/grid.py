@@ -15,11 +15,8 @@ from ..elements.storing import SOURCES
 
 _SHAPES = 32
 """Cells are up to so many quarters of an octave taller or flatter than a square."""
-_SHARPENING = np.array([[0, 0, 1, 0, 0], [0, -1, 2, -1, 0], [1, -4, 6, -4, 1]]).T @ [
-    1,
-    7 / 24,
-    133 / 1920,
-]
+_DIFFERENCES = np.array([[0, 0, 1, 0, 0], [0, -1, 2, -1, 0], [1, -4, 6, -4, 1]])
+_SHARPENING = _DIFFERENCES.T @ [1, 7 / 24, 133 / 1920]
 """It undoes the blur of two splines and of a cell's own size, to fourth order."""
 
 
@@ -48,9 +45,8 @@ def kernel_of(grid: Grid) -> Any:
     sources = ["".join(defined), SOURCES / "drive.h", Path(__file__).with_name("push.h")]
     # A bunch is always taken whole and in one order, so the compiler may fuse what it likes.
     how = {"sources": sources, "extra_compile_args": ["-ffp-contract=fast", "-fno-trapping-math"]}
-    return compiling.build(xo.context_default, {"push": xo.Kernel(args=arguments(**kinds))}, **how)[
-        "push"
-    ]
+    kernels = {"push": xo.Kernel(args=arguments(**kinds))}
+    return compiling.build(xo.context_default, kernels, **how)["push"]
 
 
 @cache

@@ -85,21 +85,12 @@ class Pusher:
         into = np.linalg.inv(matrix)[order] * signs[:, None]
         self._damping = -np.expm1(-turns / (charge.damping_time or np.inf))
         carriers = np.mod(optics.tunes, 1) / length
-        strengths = (
-            turns * charge.perveance * charge.intensity / spacing,
-            bool(charge.wakes),
-        )
-        numbers = np.r_[
+        extent = orbit[5], orbit[4] - length / 2, 1 / length, not optics.bunched
+        strengths = turns * charge.perveance * charge.intensity / spacing, bool(charge.wakes)
+        numbers = np.r_[  # A `Bunch` of push.h.
             np.column_stack([-into @ orbit, into]).ravel(),
             (matrix[:5, order] * signs).ravel(),
-            (
-                orbit[5],
-                orbit[4] - length / 2,
-                1 / length,
-                not optics.bunched,
-                *carriers,
-                *strengths,
-            ),
+            (*extent, *carriers, *strengths),
         ]
         gains = turns * charge.intensity * np.tile(charge.wake_gains, 2)[:, None]
         wakes = gains * charge.wakes.by_lag(spacing, charge.grid.line, beta0)

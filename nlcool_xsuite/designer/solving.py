@@ -90,9 +90,8 @@ class _Loop:
                     limits = problem.limits_in(simulation.ring).for_ring(simulation.ring)
                     simulation.goal.check(simulation)
                 self._attempt(Proposal.of(self.problem, knobs, simulation, limits, number - 1))
-                if number == _MOST_ATTEMPTS or not (
-                    lesson := _learn(self.attempts[-1], self.choice)
-                ):
+                lesson = number < _MOST_ATTEMPTS and _learn(self.attempts[-1], self.choice)
+                if not lesson:
                     return
                 (limits, change), cause = lesson, self.attempts[-1].result.judgement.cause
                 self.messages.append(f"Attempt {number} was not verified, since {cause}. {change}.")

@@ -60,12 +60,8 @@ def read_grid(data: bytes, path: Path) -> Grid:
     headings = _headings(lines[:first], delimiter, width, path)
     body = {n: cells[n] for n in rows if n >= first and cells[n] != headings}
     values, texts = _numbers(body, max(width, len(headings)), path)
-    names, units = (
-        [*x]
-        for x in zip(
-            *map(_named, (headings + [""] * values.shape[1])[: values.shape[1]]), strict=True
-        )
-    )
+    named = [_named(each) for each in (headings + [""] * values.shape[1])[: values.shape[1]]]
+    names, units = [name for name, _ in named], [unit for _, unit in named]
     if not any(units) and (stray := STRAY_UNIT.search("\n".join(lines[:first]))):
         unit = split_heading(f"x [{re.sub('millimet.*', 'mm', stray[0].lower())}]")[1]
         units = [unit if unit in LENGTH else ""] * len(units)

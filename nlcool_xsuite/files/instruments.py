@@ -36,6 +36,8 @@ _PLANES = {
     + rf"|bp[mc]?{mark}.*|{mark}bpm.*|(pos|mean){plane}|{plane}(pos|mean)"
     for plane, mark, word in (("x", "h", "hor"), ("y", "v", "ver"))
 }
+_READINGS = {"", *LENGTH, "a.u.", "au", "-", "counts"}
+"""The units that a pickup's column may have."""
 _POSITION = re.compile(r"[xyhv]|pos\w*|wire[ _]?pos\w*|[xy][ _]?pos\w*", re.I)
 _PARTICLES = (
     "is a table of particles, and no pickup's record, which has the centroid of each turn; "
@@ -57,11 +59,7 @@ def load_record(path: Path, plane: str) -> Record:
         raise FileError(f"{path} {hint}")
     kinds = _TURN, _MOMENTUM, _ASIDE
     own = [i for i, name in enumerate(names) if not any(x.fullmatch(name) for x in kinds)]
-    own = [
-        i
-        for i in own
-        if i != counter and grid.units[i] in ("", *LENGTH, "a.u.", "au", "-", "counts")
-    ]
+    own = [i for i in own if i != counter and grid.units[i] in _READINGS]
     own = [i for i in own if names[i] or not any(names)]  # A data frame's index has no heading.
     own = _in_plane([i for i in own if np.isfinite(values[:, i]).any()], names, plane, path)
     factors = [LENGTH.get(grid.units[i]) for i in own]

@@ -14,7 +14,7 @@ from .table import FusedLattice
 _ORBIT_TURNS, _TUNE_TURNS = 8, 256
 _MOST = 0.9
 """The share of the particles that must agree, since the orbits of a few may be chaotic."""
-_RISK, _SIGMAS = 0.002, 4.5
+_RISK, _SIGMAS, _FEWEST_SURVIVORS = 0.002, 4.5, 8
 _NOTICEABLE = 0.01
 """Of the mean action."""
 
@@ -73,9 +73,9 @@ def check_outcome(elements: Fates, maps: Fates) -> None:
                 f"elements {ours.sum()}"
             )
     pairs = np.array([elements.sizes[:2], maps.sizes[:2]])[..., ~(gone[0] | gone[1])] ** 2 / 2
-    for plane, (ours, theirs) in zip(
-        "xy", pairs.swapaxes(0, 1) if pairs.shape[2] > 7 else (), strict=False
-    ):
+    if pairs.shape[2] < _FEWEST_SURVIVORS:
+        return
+    for plane, (ours, theirs) in zip("xy", pairs.swapaxes(0, 1), strict=True):
         noise = np.std(ours - theirs, ddof=1) / len(ours) ** 0.5
         if abs(np.mean(ours - theirs)) > max(_SIGMAS * noise, _NOTICEABLE * pairs.mean()):
             raise Unmapped(

@@ -10,11 +10,9 @@ from threadpoolctl import threadpool_limits
 from ..base.progress import Progress, silent, stage
 from ..simulation.limits import Limits
 from ..simulation.simulation import Simulation
+from ..tracking.resonant import WOUND
 from .ladder import Search, slack
 from .unwinding import Unwinding
-
-WOUND = 8.0
-"""The rms phase [rad] by which a spiral is wound too tightly for any pulse to unwind it."""
 
 _GROWTH = 1.3
 """From one length to the next."""

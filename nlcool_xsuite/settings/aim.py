@@ -99,18 +99,9 @@ class Aim:
         else:
             beta = optics.beta(locate(line, setup.at))
         least = floor if setup.delay is None or collimation else _LEAST_FLOOR
-        sizes = (
-            action,
-            edge,
-            other_mean,
-            other_rms,
-            momentum,
-            least,
-            beta,
-            floor,
-            actions.std() / action,
-        )
-        return Aim(setup, limits, optics, beam, collimation, *sizes, _charge(setup, line, beam))
+        sizes = action, edge, other_mean, other_rms, momentum
+        rest = least, beta, floor, actions.std() / action, _charge(setup, line, beam)
+        return Aim(setup, limits, optics, beam, collimation, *sizes, *rest)
 
     @property
     def is_spiral(self) -> bool:

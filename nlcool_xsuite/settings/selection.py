@@ -194,11 +194,8 @@ class Selector:
     def _promising(self, values: Floats, used: Sequence[int], shift: float) -> dict[int, Floats]:
         """The knobs that would gain most, if those in use were fitted again, and their values."""
         response, fitted = self.response, [i for i in self._movable if not self._moves_tunes[i]]
-        if not (
-            others := [
-                index for index in fitted if index not in used and self._may_join(index, used)
-            ]
-        ):
+        others = [index for index in fitted if index not in used and self._may_join(index, used)]
+        if not others:
             return {}
         basis = np.linalg.qr(self._slopes(values, [i for i in fitted if i in used], shift))[0]
 

@@ -52,9 +52,8 @@ def tracked(simulation: Simulation, pulse: Schedule) -> Result:
 
 
 def twin_score(numbers: Numbers, aim: Aim, seed: int, effort: float) -> Score:
-    if aim.charge and np.abs(aim.charge.shifts).max() > _SWAMPED * abs(
-        numbers.detuning * aim.action
-    ):
+    shift = abs(numbers.detuning * aim.action)
+    if aim.charge and np.abs(aim.charge.shifts).max() > _SWAMPED * shift:
         return Score(harm="the bunch's charge shifts the tune far more than its amplitude does")
     try:
         with warnings.catch_warnings(action="ignore"):  # The real ring will say what holds for it.

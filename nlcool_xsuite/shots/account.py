@@ -69,11 +69,8 @@ class Account:
         if self.is_settled:
             told |= {"detuning", "omega2"} | (names & {"emittance", "gain", "phase"})
             told |= {name for name, unknown in _OPTIONAL.items() if unknown in names}
-            told |= (
-                {"kick", "action"}
-                if self._shot.kick_name in names and self.is_calibrated
-                else set()
-            )
+            if self._shot.kick_name in names and self.is_calibrated:
+                told |= {"kick", "action"}
         return told
 
     def quantities(self, v: Variation) -> dict[str, float]:
@@ -98,10 +95,8 @@ class Account:
                 continue
             error = float(np.linalg.norm([each[name] - value for each in around]))
             if name == "tune" and not self.is_settled and self._shot.signal.kick is not None:
-                value, planned[name] = (
-                    self._shot.signal.kick_tune,
-                    planned[name] + self._ring.tune_shift,
-                )
+                value = self._shot.signal.kick_tune
+                planned[name] += self._ring.tune_shift
                 others = [self._ring.tune + x.variation.tune - value for x in self.rivals.values()]
                 error = float(np.abs([error, self._ring.tune_shift, *others]).max() / 2)
             elif name not in self.told and not (self.is_settled and error):

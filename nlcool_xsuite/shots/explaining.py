@@ -94,20 +94,11 @@ def _other_causes(fitter: Fitter, life: float) -> Iterator[tuple[str, dict[str, 
     if watcher.spread and (phase := watcher.chromatic_phase(1.0, life)):
         needed = np.copysign(1 / phase, watcher.chromaticity or 1)
         guess = needed - watcher.chromaticity
-        yield (
-            "a chromatic spread",
-            {
-                "chromaticity": Unknown(
-                    0, abs(needed) + abs(guess), 3e-3 * abs(needed), guess, abs(needed) / 8
-                )
-            },
-            1,
-        )
-    yield (
-        "a damper",
-        {"damping": Unknown(np.log(0.5 / life), 1.5, 0.02, np.log(0.5 / life), 0.2)},
-        1,
-    )
+        size = abs(needed)
+        unknown = Unknown(0, size + abs(guess), 3e-3 * size, guess, size / 8)
+        yield "a chromatic spread", {"chromaticity": unknown}, 1
+    rate = np.log(0.5 / life)
+    yield "a damper", {"damping": Unknown(rate, 1.5, 0.02, rate, 0.2)}, 1
     yield "a detuning of the other sign", {}, -1
 
 
@@ -115,9 +106,8 @@ def _checked(found: Explanation, pulse_turn: int | None) -> Explanation:
     """Refuse a fit that does not describe the records. Among rivals only its tune is used."""
     observed = (fit := found.fit).observed
     other = "It may be of another plan, or the ring did something that the model lacks"
-    for take, stage, share in (
-        [(observed.shot, "kick", fit.roughness)] if found.rivals else fit.misfits()
-    ):
+    misfits = [(observed.shot, "kick", fit.roughness)] if found.rivals else fit.misfits
+    for take, stage, share in misfits:
         if share > REFUSED:
             what = "the kick's decay" if stage == "kick" else "the response to this plan's pulse"
             raise _refusal(take, f"the best fit leaves {share:.0%} of {what} unexplained. {other}")
@@ -126,9 +116,8 @@ def _checked(found: Explanation, pulse_turn: int | None) -> Explanation:
         turns = 2 * observed.subject.watcher.ring.natural_time
         sizes = signal.envelope(turns, rows)
         noise = np.median(signal.weights[signal.weights > 0]) ** -0.5
-        limit = (
-            _STRAY * signal.envelope(turns).max() + 4 * noise * min(1, signal.length / turns) ** 0.5
-        )
+        noise *= min(1, signal.length / turns) ** 0.5
+        limit = _STRAY * signal.envelope(turns).max() + 4 * noise
         if len(stray := rows[sizes[rows] > limit]):
             seen = f"from turn {signal.turns[stray[0]]:,.0f} on it has a signal"
             raise _refusal(

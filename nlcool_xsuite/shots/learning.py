@@ -1,6 +1,6 @@
 """From a plan and the records of its shot to a `Lesson`: how the real ring and beam differ."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
@@ -69,17 +69,15 @@ def learn(
         )
     how = ring, simulation.optics.tunes[1], np.abs(pulse.tunes).max(), instruments
     signals = [signal_of(each, *how) for each in records]
-    try:
-        found = _explained(simulation, pulse, signals, profiles, pulse_turn)
-    except CoolingError as refusal:
-        # A record that starts with an oscillation may start at its kick, or long after it.
-        if not any(each.starts_late for each in signals):
-            raise
-        signals = [x._replace(kick=None) if x.starts_late else x for x in signals]
+    refusals = []
+    for reading in _readings(signals):
         try:
-            found = _explained(simulation, pulse, signals, profiles, pulse_turn)
-        except CoolingError:
-            raise refusal from None
+            found = _explained(simulation, pulse, reading, profiles, pulse_turn)
+            break
+        except CoolingError as refusal:
+            refusals.append(refusal)
+    else:
+        raise refusals[0]
     watcher = found.fit.observed.subject.watcher
     account = Account(simulation, found)
     v, findings = account.variation, list(telling.findings(account))
@@ -89,6 +87,13 @@ def learn(
     rings = _rings(found.fit) if account.is_settled else ()
     known = _known(simulation, v, watcher.cross_detuning)
     return Lesson(known, *beam, rings, account.doubts, findings, details, account.tables())
+
+
+def _readings(signals: Sequence[Signal]) -> Iterator[Sequence[Signal]]:
+    """A record that starts with an oscillation may start at its kick, or long after it."""
+    yield signals
+    if any(each.starts_late for each in signals):
+        yield [each._replace(kick=None) if each.starts_late else each for each in signals]
 
 
 def _explained(
@@ -123,19 +128,17 @@ def _with_units(signals: Sequence[Signal], main: Signal, action: float) -> list[
     if not main.root_beta:
         return list(signals)
     ratios = {k: main.peak * x / (main.root_beta * np.sqrt(2 * action)) for k, x in UNITS.items()}
-    unit, note = main.unit, ""
-    if unit and np.log(ratios["m"] * unit) > _ABSURD:
+    likeliest = min(ratios, key=lambda name: abs(np.log(ratios[name])))
+    if main.unit and np.log(ratios["m"] * main.unit) > _ABSURD:
         unit, note = None, "Its unit would make the kick several times the plan's, and is ignored."
-    elif (
-        not unit
-        and abs(np.log(ratios[name := min(ratios, key=lambda k: abs(np.log(ratios[k])))]))
-        < _LIKELY_UNIT
-    ):
-        unit = UNITS[name]
-        note = f"It states no unit, and {name} is taken, which suits the planned kick."
+    elif not main.unit and abs(np.log(ratios[likeliest])) < _LIKELY_UNIT:
+        unit = UNITS[likeliest]
+        note = f"It states no unit, and {likeliest} is taken, which suits the planned kick."
+    else:
+        return list(signals)
     return [
         x._replace(unit=unit, notes=[*x.notes, note])
-        if note and (x.pickups, x.unit) == (main.pickups, main.unit)
+        if (x.pickups, x.unit) == (main.pickups, main.unit)
         else x
         for x in signals
     ]
@@ -172,20 +175,13 @@ def _rings(fit: Fit) -> tuple[Errors, ...]:
     """
     shot, ring = fit.observed.shot, fit.observed.subject.watcher.ring
 
+    is_kicked = shot.signal.kick is not None and not shot.subject.watcher.is_test_kick
+
     def felt(values: dict[str, float]) -> list[float]:
         v = fit.at(values)
-        size = (
-            v.kick
-            if shot.signal.kick is not None and not shot.subject.watcher.is_test_kick
-            else v.emittance**0.5
-        )
-        is_driven = shot.start is not None
-        return [
-            v.tune,
-            np.log(abs(v.detuning) * size**2),
-            is_driven * np.log(v.gain / size),
-            v.phase,
-        ]
+        size = v.kick if is_kicked else v.emittance**0.5
+        gain = fit.is_driven * np.log(v.gain / size)
+        return [v.tune, np.log(abs(v.detuning) * size**2), gain, v.phase]
 
     moves = np.subtract([felt(each) for each in fit.belief.around()], felt(fit.belief.values))
     v = fit.variation

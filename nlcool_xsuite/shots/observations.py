@@ -1,7 +1,8 @@
 """All that is fitted, as one vector, and how well a fit describes it."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -75,7 +76,8 @@ def _parts(values: Complexes) -> Floats:
     return np.append(values.real, values.imag)
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fit:
     observed: Observations
     belief: Belief
     unknowns: dict[str, Unknown]
@@ -91,20 +93,23 @@ class Fit(NamedTuple):
     def is_driven(self) -> bool:
         return self.observed.shot.start is not None
 
-    def misfits(self) -> Iterator[tuple[Take, str, float]]:
+    @cached_property
+    def misfits(self) -> list[tuple[Take, str, float]]:
         """The share of each stage's signal that neither the fit nor the noise explains."""
-        values, grain = self.belief.values, min(self.belief.grain, 1 / _FEWEST_PARTICLES)
+        values, found = self.belief.values, []
+        grain = min(self.belief.grain, 1 / _FEWEST_PARTICLES)
         for take in self.observed.takes:
             scatter = grain * take.grain(values).diagonal().reshape(2, -1).sum(axis=0)
             for stage, which in (("kick", ~take.is_driven), ("pulse", take.is_driven)):
                 if which.sum() > 2:
-                    yield take, stage, _unexplained(take, values, which, scatter)
+                    found.append((take, stage, _unexplained(take, values, which, scatter)))
+        return found
 
     @property
     def misfit(self) -> float:
-        return max((share for *_, share in self.misfits()), default=0.0)
+        return max((share for *_, share in self.misfits), default=0.0)
 
-    @property
+    @cached_property
     def roughness(self) -> float:
         """That share while the kicks' signals are so strong that no grain can be blamed."""
         values, takes = self.belief.values, self.observed.takes

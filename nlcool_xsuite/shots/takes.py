@@ -157,9 +157,9 @@ class Take:
         late, own = (values.get(f"{name} {self.number}", 0.0) for name in ("start", "phase"))
         phase = v.phase + own + 2 * np.pi * self.signal.tune * late
         v = v._replace(phase=phase, bunch_phase=values.get(f"bunch {self.number}", 0.0))
-        return v, course if course.wait is None else course._replace(
-            wait=max(course.wait + late, 0)
-        )
+        if course.wait is not None:
+            course = course._replace(wait=max(course.wait + late, 0))
+        return v, course
 
     def trace(self, values: Values) -> Trace:
         return self._follow(*self.setting(values))

@@ -37,16 +37,9 @@ def lasting(result: Result) -> list[Check]:
     ]
     if np.nansum(others.before) > 1e-3 * np.nansum(later.before):
         found.append(("the growth of the other plane's emittance", growth, _OTHER_PLANE))
+    cause = "the bunch is unstable, or on a resonance"
     return [
-        Check(
-            x,
-            size,
-            limit,
-            Fault.UNSTABLE,
-            f"the bunch is unstable, or on a resonance: {x} is {size.value:.2g}",
-            0,
-            _REMEDY,
-        )
+        Check(x, size, limit, Fault.UNSTABLE, f"{cause}: {x} is {size.value:.2g}", 0, _REMEDY)
         for x, size, limit in found
     ]
 

@@ -108,9 +108,8 @@ class Trial(NamedTuple):
                 if not (met.obstacle.is_lost and met.share <= (limits.max_lost or 0)):
                     found = found._replace(objection=found.objection or met.failure)
             verdict, more = look(found, number, most)
-            if verdict.status != Status.FAILS and (
-                doubts := [x.doubt_of_maps for x in runs if x.doubt_of_maps]
-            ):
+            doubts = [each.doubt_of_maps for each in runs if each.doubt_of_maps]
+            if doubts and verdict.status != Status.FAILS:
                 raise Unmapped(doubts[0])
             left_out = not_modelled(subject.inputs, subject.source, subject.engine, first.history)
             yield replace(first, not_modelled=left_out).judged(verdict, **details)

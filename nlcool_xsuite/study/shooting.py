@@ -172,7 +172,8 @@ def _next(
     problem: Problem, lesson: Lesson, played: Result, progress: Progress, notify: Notify
 ) -> Design:
     """For the fitted ring, with the magnets and the limits as they were."""
-    simulation = problem.simulation({}).corrected(*lesson[:4])
+    real = lesson.known_error, lesson.beam, lesson.collimation, lesson.damping_time
+    simulation = problem.simulation({}).corrected(*real)
     gap = played.details.get("handover", {}).get("gap", "")
     simulation.source = simulation.source._replace(gap=gap, open_questions=lesson.doubts)
     errors = replace(problem.limits.errors, rings=lesson.rings)

@@ -41,8 +41,8 @@ def capture_lambda(action: ArrayLike, mu_star: ArrayLike) -> Floats:
         )
     chi, targets = np.zeros(actions.shape), mus / actions**1.5
     for step in CRITICAL_CHI / 2.0 ** np.arange(1, 80):  # Bisection, of all at once.
-        evaluator = chi + step
-        chi = np.where(evaluator * _lambda_per_action(evaluator) ** 1.5 < targets, evaluator, chi)
+        tried = chi + step
+        chi = np.where(tried * _lambda_per_action(tried) ** 1.5 < targets, tried, chi)
     return actions * _lambda_per_action(chi)
 
 

@@ -55,15 +55,9 @@ class LineModel(Model):
     def __init__(self, inputs: ModelInputs) -> None:
         self.planar_map: MapModel | None = None
         """The line in its quickest kernel, if it is the one-turn map and the beam is flat."""
-        is_bare = not (
-            inputs.cut or inputs.charge or inputs.ring.tune_curve or dynamics(inputs.line)
-        )
-        if (
-            is_bare
-            and inputs.ring.delay is None
-            and inputs.ring.plane == "x"
-            and map_parameters(inputs.line)
-        ):
+        ring = inputs.ring
+        is_bare = not (inputs.cut or inputs.charge or ring.tune_curve or dynamics(inputs.line))
+        if is_bare and ring.delay is None and ring.plane == "x" and map_parameters(inputs.line):
             flat = is_planar(inputs.site.optics.particles(inputs.beam))
             self.planar_map = MapModel.of(inputs) if flat else None
         self.cost = 1 if self.planar_map else _COST_PER_RECORD * inputs.site.motion.cost

@@ -194,9 +194,8 @@ def _space_charge(
         doubt = "space charge, which cannot be judged without the momentum_spread"
         return Neglected(text + "Give the momentum_spread.", True, doubt)
     shift = -Charge.of(Forces(intensity), optics, sizes).shifts[0]
-    beam_name = ("bunch" if optics.bunched else "coasting beam") + " before its kick" * bool(
-        unkicked
-    )
+    beam_name = "bunch" if optics.bunched else "coasting beam"
+    beam_name += " before its kick" if unkicked else ""
     share = shift / abs(ring.tune_shift)
     text = (
         f"Space charge would shift the tune by {-shift:.2g} in this {beam_name}, "

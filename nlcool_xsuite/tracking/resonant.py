@@ -27,6 +27,9 @@ from .reduced import ReducedModel
 from .response import ANGLES, check_like_the_sample, cross_detuning, has_spread, tour
 from .synchrotron import SynchrotronMotion
 
+WOUND = 8.0
+"""The rms phase [rad] by which a spiral is wound too tightly for any pulse to unwind it."""
+
 _DEGREE = 5
 """Of the tune as a polynomial in the action."""
 _NATURAL_TIMES_PER_STEP = 0.25

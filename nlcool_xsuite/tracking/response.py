@@ -61,10 +61,9 @@ def has_free_motion(inputs: ModelInputs, normalised: Coordinates) -> bool:
 def check_like_the_sample(inputs: ModelInputs, normalised: Coordinates, name: str) -> None:
     """A model is measured only for what its own beam has."""
     lacks_spread = has_spread(normalised) and not has_spread(inputs.beam)
-    if lacks_spread or (
-        np.nanmean(linear_action(inputs.ring.tori.split(normalised)[1])) > 1e-3 * inputs.ring.action
-        and not has_free_motion(inputs, inputs.beam)
-    ):
+    others = linear_action(inputs.ring.tori.split(normalised)[1])
+    is_wide = np.nanmean(others) > 1e-3 * inputs.ring.action
+    if lacks_spread or (is_wide and not has_free_motion(inputs, inputs.beam)):
         what = "momentum spread" if lacks_spread else "emittance in the other plane"
         raise InputError(
             f"the model {name!r} was made for a beam with no {what}, and these particles have "

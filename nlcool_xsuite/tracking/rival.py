@@ -17,9 +17,8 @@ def damper_ratio(subject: Modelled, num_turns: int, max_kick: float) -> float:
     """The best of several gains, in the resonant model. It starts when the pulse would."""
     model, ring = subject.resonant.refined().for_search(), subject.ring
     (kernel, block), beam = damper_kernel(model.program), subject.sample(_SIZE, _SEED)
-    if (
-        ring.delay is None
-    ):  # A mixed beam's only signal is its noise, of which an even one has none.
+    # A mixed beam's only signal is its noise, of which an even one has none.
+    if ring.delay is None:
         straight, free = ring.tori.split(beam)
         turned = straight * np.exp(2j * np.pi * np.random.default_rng(0).random(beam.size))
         beam = ring.tori.join(turned, free, beam)

@@ -71,11 +71,8 @@ def track(
         if maps and num_turns:
             arrays, scalars = raw.particle_arrays(particles), raw.particle_scalars(particles)
             try:
-                advance(
-                    fitted := tracker.maps(
-                        line, Voyage(raw.on_host(particles), num_turns, care=0.5), threads
-                    )
-                )
+                voyage = Voyage(raw.on_host(particles), num_turns, care=0.5)
+                advance(fitted := tracker.maps(line, voyage, threads))
                 if doubt := fitted.checked(particles):
                     raise Unmapped(doubt)
                 return

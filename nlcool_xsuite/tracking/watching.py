@@ -13,13 +13,11 @@ from ..ring.coordinates import Coordinates, linear_action
 from ..ring.measuring import Ring
 from .drive_curve import DriveCurve
 from .kernels import watcher_kernel
-from .resonant import DELTA, LEVEL, PER_CUT, SHIFT, SLOPE, ResonantModel, X, Y
+from .resonant import DELTA, LEVEL, PER_CUT, SHIFT, SLOPE, WOUND, ResonantModel, X, Y
 
 _WEIGHT = -5
 """The first of the rows that watched.h adds."""
 _TRACED = 512
-_MIXED = 7.0
-"""The rms winding [rad] from which on no pulse can tell a spiral from a mixed beam."""
 _SETTLED = 50
 """Natural times after which a charged bunch hardly changes."""
 _PUNCTUAL = 0.02
@@ -144,7 +142,7 @@ class Watcher:
         """[turns] after the kick, from which on the beam no longer changes."""
         action, emittance = self.action * v.kick**2, self.emittance * v.emittance
         width = np.sqrt(emittance * (2 * action + emittance))
-        turns = _MIXED / (abs(self.ring.omega2 * v.detuning) * width + 1e-30)
+        turns = WOUND / (abs(self.ring.omega2 * v.detuning) * width + 1e-30)
         return max(turns, _SETTLED * self.ring.natural_time * self.is_charged)
 
     def follow(
@@ -176,7 +174,7 @@ class Watcher:
         bins = np.searchsorted(edges, times, "right") - 1
         sums, centroids = np.zeros((len(edges), traced * block + (not traced)), complex), times * 0j
 
-        def run(steps: slice) -> Floats:
+        def run(steps: slice) -> None:
             if count := len(times[steps]):
                 kernel(
                     num_blocks=state.shape[1] // block,
@@ -192,16 +190,15 @@ class Watcher:
                     centroids=centroids[steps].view(float),
                     traces=sums.reshape(-1).view(float),
                 )
-            return self._actions(state)
 
-        before = run(slice(start))
+        run(slice(start))
         if course.skips:
             self._mix(state, v)
-            before = self._actions(state)
-        after = run(slice(start, None))
+        before = self._actions(state)
+        run(slice(start, None))
         counts = np.maximum(np.bincount(bins[bins >= 0], minlength=len(edges)), 1)
         points = (sums / counts[:, None])[:-1] * self._unit
-        return Trace(times, centroids * self._unit, phases[0], before, after, points)
+        return Trace(times, centroids * self._unit, phases[0], before, self._actions(state), points)
 
     def _stepped(self, step: float) -> tuple[ResonantModel, Floats]:
         if step not in self._steps:
