@@ -1,5 +1,6 @@
 """The tune errors within which every limit holds: found in a model, and confirmed by tracking."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -65,9 +66,11 @@ def with_safety(trial: Trial, result: Result) -> Result:
 
 
 def _instruments(trial: Trial, result: Result) -> dict[str, Columns]:
-    with suppress(NlcoolError):
+    try:
         return foreseen(trial.subject, result, trial.limits.errors)
-    return {}
+    except NlcoolError as error:
+        warnings.warn(f"No pickup or profile is foreseen, since {error}", stacklevel=1)
+        return {}
 
 
 def _rival(trial: Trial, result: Result) -> float | None:
