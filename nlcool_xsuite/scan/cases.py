@@ -44,7 +44,7 @@ class Grid:
             if Study.group_of(k) not in _FIXED_GROUPS and k not in _FIXED_KEYS
         ]
         for key in self.axes:
-            if key not in known and not key.startswith(("set.", "ring_error.")):
+            if key not in known and not key.startswith(("set.", "ring_error.", "known_error.")):
                 raise InputError(f"cannot vary {key!r}; {suggest(key, [*known, 'set.KNOB'])}")
         self.shape = tuple(len(axis) for axis in self.axes.values())
         self.size = math.prod(self.shape)

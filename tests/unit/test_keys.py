@@ -175,3 +175,10 @@ def test_a_ring_error_is_an_axis_in_a_file_and_a_flag(nlcool, tmp_path):
     columns = nc.load_scan(tmp_path / "grid").columns
     np.testing.assert_array_equal(columns["cooling_ratio"] < 0.9, columns["ring_error.tune"] == 0)
     assert len(set(columns["cooling_ratio"])) == 4
+
+
+def test_a_known_error_is_an_axis(nlcool, tmp_path):
+    (tmp_path / "s.toml").write_text("t1 = 200\nparticles = 16\n[vary]\nknown_error.kick = [0, 1]")
+    nlcool("scan", "s.toml", "--out", "grid")
+    kicks = nc.load_scan(tmp_path / "grid").columns["peak_kick_rad"]
+    assert kicks[0] == pytest.approx(2 * kicks[1])
