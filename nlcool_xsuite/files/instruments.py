@@ -123,7 +123,7 @@ def _counter(grid: Grid) -> int | None:
     """The column of turns."""
     named = [i for i, name in enumerate(grid.names) if _TURN.fullmatch(name)]
     named.sort(key=lambda i: "turn" not in grid.names[i].lower())
-    counts = grid.values.shape[1] > 1 and np.all(np.diff(grid.values[:, 0]) == 1)
+    counts = np.all(np.diff(grid.values[:, 0]) == 1)
     return named[0] if named else 0 if counts else None
 
 

@@ -82,8 +82,9 @@ def test_the_laboratories_formats(tmp_path, kind):
         ("turn,a,b\n99,(1.5),(2)\n" + rows("{},{},{}", TURNS, A, B), "line 2: .* is no number"),
         ("turn,a,b\n99,about 1,2\n" + rows("{},{},{}", TURNS, A, B), "line 2: .* is no number"),
         ("SDDS1\n&array name=MonNames", "no whole record"),
+        ("turn,x\n" + rows("{},", TURNS), "no column of positions"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_no_record_is_refused(tmp_path, text, words):
     (path := tmp_path / "record.csv").write_text(text)
