@@ -7,6 +7,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from ..base.arrays import Floats
+from ..base.spreading import GOLDEN
 from ..beams.kinds import TAILED, Beam
 from ..ring.coordinates import Coordinates, surviving_mean
 from ..ring.kicker import FirstKick
@@ -28,8 +29,7 @@ def watcher_of(simulation: "Simulation", needs_kick: bool = False) -> Watcher:
     beam, ring = simulation.beam, simulation.ring
     bare = simulation.varied(charge=None) if simulation.inputs.charge else simulation
     kind = getattr(beam, "kind", None)
-    # A sample that favours the tails has few particles in the core, which makes most of a signal.
-    bunch = simulation.sample(_SIZE * (4 if needs_kick and kind in TAILED else 1), _SEED)
+    bunch = simulation.sample(_SIZE, _SEED)
     kick, action = simulation.inputs.kick, None
     if isinstance(beam, Beam) and kind == "kicked":
         bunch = _even_bunch(
@@ -37,6 +37,7 @@ def watcher_of(simulation: "Simulation", needs_kick: bool = False) -> Watcher:
         )
     elif needs_kick and (kind in TAILED or simulation.collimation):
         action = ring.action / 4
+        bunch = _even_core(simulation, beam) if isinstance(beam, Beam) else bunch
     elif needs_kick and not kick:
         mean = surviving_mean(bunch.actions, bunch.weight)
         variance = surviving_mean((bunch.actions - mean) ** 2, bunch.weight)
@@ -63,6 +64,16 @@ def _even_bunch(simulation: "Simulation", beam: Beam, kick: FirstKick) -> Coordi
         zeta = optics.circumference * (np.argsort(np.argsort(normal[4])) / _SIZE - 0.5)
         pzeta = beam.momentum_spread * normal[5]
     return kick.applied(Coordinates(modes[0], modes[1], zeta, pzeta, np.ones(_SIZE)))
+
+
+def _even_core(simulation: "Simulation", beam: Beam) -> Coordinates:
+    """A search's sample has few particles in the core, which makes most of a signal."""
+    optics, tori = simulation.optics, simulation.ring.tori
+    drawn = beam.sample(optics, tori, 2 * _SIZE, _SEED, simulation.collimation)
+    (straight, free), slots = tori.split(drawn), np.arange(drawn.size)
+    return tori.join(
+        np.abs(straight) * np.exp(1j * np.pi * (slots // 2 * GOLDEN + slots)), free, drawn
+    )
 
 
 def course_of(

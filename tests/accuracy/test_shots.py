@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xtrack as xt
 from helpers import INPUTS
 
 import nlcool_xsuite as nc
@@ -157,6 +158,30 @@ def test_a_damper_is_found(mixed):
     lesson = mixed.learn(made.centroids + mixed.readings[:2100] - mixed.shot.centroids[:2100])
     assert lesson.details["fitted"]["damping_time"]["value"] == pytest.approx(600, rel=0.1)
     assert lesson.doubts
+
+
+@pytest.mark.long
+def test_a_test_kick_tells_the_ring_of_a_halo_between_its_jaws():
+    truth, gap = Truth(tune=3e-4, detuning=0.85), 6 * (16 * EMITTANCE) ** 0.5
+    knobs, size = P0.set | {"det_xx": 900, "det_xy": -600}, 16384
+    ring = truth.simple_ring(knobs, 14e9)
+    beam, widths = bunch(ring, np.full(2, EMITTANCE), 5e-4, size, 0), np.arange(size) % 20 == 0
+    for name in ("x", "px", "y", "py"):
+        setattr(beam, name, getattr(beam, name) * (1 + widths))
+    beam = beam.filter(
+        np.maximum(np.hypot(beam.x, 16 * beam.px), np.hypot(beam.y, 16 * beam.py)) < gap
+    )
+    line = xt.Line([xt.LimitRect(min_x=-gap, max_x=gap), *ring.elements])
+    record = Record(
+        "it", shoot(line, beam, ANGLE / 5, None, truth, 1200).centroids[:, None], "a", 1
+    )
+    halo = nc.Beam("halo", emittance=EMITTANCE, emittance_other=EMITTANCE, momentum_spread=5e-4)
+    simulation = nc.Simulation(
+        nc.simple_ring(p0c=14e9, **knobs), halo, collimation=nc.Collimation()
+    )
+    plan = simulation.plan(nc.ProtocolH(8 * EMITTANCE, 18 * EMITTANCE, t1=3000))
+    lesson = learn(simulation, plan, [record])
+    check_truth(lesson, ("tune", "detuning", "emittance"), truth._replace(detuning=3 * 0.85))
 
 
 def test_the_band_holds_a_safe_shot_and_not_this_one(locked):
