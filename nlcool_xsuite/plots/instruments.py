@@ -86,10 +86,8 @@ def profile(result: Result, ax: Axes | None = None) -> Axes:
     ax, ring = axes(ax), result.ring
     if table := result.instruments().get("profile"):
         for name in ("before", "after"):
-            positions, low, high = (
-                1e3 * table["position_m"],
-                *(table[f"{name}_{x}_per_m"] for x in _ENDS),
-            )
+            positions = 1e3 * table["position_m"]
+            low, high = (table[f"{name}_{x}_per_m"] for x in _ENDS)
             ax.fill_between(positions, 1e-3 * low, 1e-3 * high, linewidth=0, alpha=0.3)
             ax.plot(positions, 1e-3 * table[f"{name}_per_m"], label=name, linewidth=1.3)
     else:
@@ -97,9 +95,8 @@ def profile(result: Result, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=f"{ring.plane} [mm]", ylabel="share of the beam per mm")
     if result.collimation:
         ax.set_yscale("log")
-    if (emittance := result.details.get("emittance")) and result.details.get(
-        "profile_at", DIPOLE
-    ) == DIPOLE:
+    is_at_dipole = result.details.get("profile_at", DIPOLE) == DIPOLE
+    if is_at_dipole and (emittance := result.details.get("emittance")):
         second_scale(ax, "top", 1e-3 / (emittance * ring.beta) ** 0.5, f"{ring.plane} [σ]")
     ax.legend(frameon=False, fontsize="small")
     return ax

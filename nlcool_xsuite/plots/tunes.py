@@ -2,6 +2,7 @@
 
 import math
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -60,17 +61,8 @@ def _resonances(ax: Axes, low: np.ndarray, high: np.ndarray) -> None:
                 continue
             xs = np.linspace(low[0], high[0], 200) if n else np.full(200, p / m)
             ys = (p - m * xs) / n if n else np.linspace(low[1], high[1], 200)
-            style = "--" if n % 2 else "-"
-            ax.plot(
-                xs,
-                ys,
-                style,
-                color="0.55",
-                linewidth=3 / order,
-                zorder=0,
-                scalex=False,
-                scaley=False,
-            )
+            style: dict[str, Any] = {"color": "0.55", "linewidth": 3 / order, "zorder": 0}
+            ax.plot(xs, ys, "--" if n % 2 else "-", scalex=False, scaley=False, **style)
             if len(inside := np.flatnonzero((ys >= low[1]) & (ys <= high[1]))) > 20:
                 at = inside[len(inside) // (7 + order)]
                 ax.text(

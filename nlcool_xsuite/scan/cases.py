@@ -20,7 +20,7 @@ FIGURES = (
 )
 QUANTILES = np.linspace(0, 1, 21)
 
-_FIXED_GROUPS = ("scan", "output", "report")
+_FIXED_GROUPS = ("scan", "shot", "output", "report")
 _FIXED_KEYS = ("set", "free", "run_madx")
 _QUICK_MODELS = ("flow", "averaged")
 _CASES_PER_BATCH = 16
