@@ -12,4 +12,4 @@ PLASTIC = np.array([0.7548776662466927, 0.5698402909980532])
 
 def spread(count: int) -> Floats:
     """So many numbers from 0 to 1, of which the first few are as even as all."""
-    return np.arange(count) * GOLDEN % 1
+    return np.mod(np.arange(count) * GOLDEN, 1)
