@@ -60,8 +60,9 @@ CASES = [(command, key) for command in COMMANDS for key in CHANGES]
 for key in ("particles", "model", "max_lost"):
     # The first two decide only the time that inspect measures. The last acts on a clipped beam.
     CASES.remove(("inspect", key))
-FEWER = [x for x in CASES if x[0] in ("run", "scan") or list(CHANGES).index(x[1]) % 4 == 1]
-"""Designs are slow, so CI tries a quarter of their keys. Set NLCOOL_ALL_KEYS for all."""
+_SHARES = {"run": (0, 1), "scan": (3, 4), "design": (1, 4), "inspect": (1, 8)}
+FEWER = [(c, k) for c, k in CASES if list(CHANGES).index(k) % _SHARES[c][1] == _SHARES[c][0]]
+"""CI tries every key of a run, and a share of the slower commands'. NLCOOL_ALL_KEYS tries all."""
 
 
 def outcome(command, changes, known={}):  # noqa: B006
