@@ -75,7 +75,7 @@ def test_the_saved_study_repeats_the_run_and_a_mixed_beam_is_warned_of(plan):
     "error",
     [
         nc.Errors(tune=1e-4),
-        nc.Errors(omega2=0.05),
+        nc.Errors(omega2=0.12),
         nc.Errors(first_kick=-0.08),
         nc.Errors(phase=0.4),
         nc.Errors(chromaticity=0.4),
