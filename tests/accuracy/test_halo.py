@@ -94,19 +94,22 @@ def test_the_protocol_displaces_by_the_islands_area():
 
 
 @pytest.mark.long
-def test_the_plain_protocol_cleans_as_predicted(tmp_path):
-    result = nc.run_study(
-        ring_study("L", goal="clean", set=PLAIN_KNOBS, particles=5120, out=str(tmp_path))
-    )
-    summary = nc.load_result(tmp_path).summary()
-    print("halo left, and predicted:", summary["halo_left"], result.predicted_halo_left)
+def test_the_plain_protocol_cleans_as_predicted():
+    result = nc.run_study(ring_study("L", goal="clean", set=PLAIN_KNOBS, particles=5120))
+    left = result.goal.figure(result.outcome).value
+    print("halo left, and predicted:", left, result.predicted_halo_left)
     assert result.predicted_halo_left == 0  # Its passes displace by a fifth more than the gap.
-    assert summary["halo_left"] < 0.06
-    assert (summary["verdict"], summary["lost"]) == ("verified", 0)
-    assert (
-        nc.run_study(nc.load_study(tmp_path / "study.toml")).summary()["halo_left"]
-        == summary["halo_left"]
-    )
+    assert left < 0.06
+    assert (result.verdict, result.lost) == ("verified", 0)
+
+
+@pytest.mark.long
+def test_a_cleaning_repeats_from_its_folder(tmp_path):
+    keys = {"goal": "clean", "set": PLAIN_KNOBS, "passes": 1, "particles": 512, "out": tmp_path}
+    nc.run_study(ring_study("L", **keys))
+    left = nc.load_result(tmp_path).summary()["halo_left"]
+    assert left < 1
+    assert nc.run_study(nc.load_study(tmp_path / "study.toml")).summary()["halo_left"] == left
 
 
 def test_a_halo_that_stays_fails():

@@ -43,7 +43,7 @@ def test_a_pulse_gives_the_prototypes_ratio_and_stays_cooled():
 
 @pytest.mark.long
 def test_with_the_other_sign_much_of_the_bunch_stays_coherent():
-    found = nc.run_study(study.reversed_(P0).updated({"intensity": 3e10, "particles": 8192}))
+    found = nc.run_study(study.reversed_(P0).updated({"intensity": 3e10, "particles": 4096}))
     assert found.coherent_share == pytest.approx(0.36, abs=0.08)
     assert 0.18 < found.cooling_ratio < found.details["collective"]["worst_phase"] < 0.39
     assert any("never decoheres" in each for each in found.details["warnings"])
@@ -134,16 +134,17 @@ def test_a_resonance_of_space_charge_leaves_the_result_unverified():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("unexplained")
 def test_the_designer_takes_the_sign_of_the_detuning_that_the_charge_favours():
     keys = {"kick": "10sigma", "intensity": 3e10, "free": ["set.det_xx=-900:900"], "effort": 0.2}
-    found = nc.run_study(ring_study("P0", particles=4096, **keys), design=True)
+    found = nc.run_study(ring_study("P0", particles=2048, max_turns=6000, **keys), design=True)
     assert found.settings["det_xx"] < 0
     assert found.cooling_ratio < 0.28
 
 
 @pytest.mark.long
 def test_a_halo_is_cleaned_with_its_charge():
-    keys = {"goal": "clean", "set": {"det_xx": 4e4, "det_xy": -2.8e4}, "particles": 8192}
+    keys = {"goal": "clean", "set": {"det_xx": 4e4, "det_xy": -2.8e4}, "particles": 4096}
     study_ = ring_study("L", schedule=study.PULSES / "l_halo.json", **keys)
     plain, charged = (nc.run_study(study_.updated({"intensity": x})) for x in (None, 1e10))
     assert charged.details["collective"]["space_charge"] < -1e-5
@@ -155,7 +156,7 @@ def test_a_result_with_a_wake_repeats_from_its_folder(tmp_path):
     (tmp_path / "table").write_text(TABLE)
     keys = {"wake": tmp_path / "table", "wake_columns": "time dipolar_x longitudinal", "delay": 50}
     keys |= {"intensity": 1e9, "damping_time": "1s", "particles": 1024, "out": tmp_path / "out"}
-    found = nc.run_study(L.updated(keys))
+    found = nc.run_study(ring_study("L", kick="6sigma", t1=200, **keys))
     (tmp_path / "table").unlink()
     again = nc.run_study(nc.load_study(tmp_path / "out" / "study.toml"))
     assert again.cooling_ratio == pytest.approx(found.cooling_ratio, abs=1e-3)

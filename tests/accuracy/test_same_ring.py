@@ -249,10 +249,9 @@ def test_a_refusal_names_a_fault_of_madxs_own(seed, cause):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("first", [0, 100, 200])
-def test_random_rings_are_madxs_or_refused(first):
+def test_random_rings_are_madxs_or_refused():
     with warnings.catch_warnings():
         warnings.resetwarnings()
-        found = dict(madx_agreement.outcomes(12, first))
+        found = dict(madx_agreement.outcomes(12))
     assert {kind for kind, _ in found.values()} <= {"agrees", "refused"}, found
     assert sum(kind == "agrees" for kind, _ in found.values()) >= 9

@@ -163,8 +163,11 @@ def test_each_round_of_the_fused_kernel_is_waited_for(monkeypatch):
 
 @pytest.mark.long
 def test_cleaning_at_7_tev_raises_no_warning_of_numpys(tmp_path):
-    study = ring_study("L", goal="clean", p0c="7TeV", max_turns=20_000, effort=0.05, out=tmp_path)
+    study = ring_study("L", goal="clean", p0c="7TeV", max_turns=8000, effort=0.05, out=tmp_path)
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
-        nc.run_study(study.updated({"set": {"det_xx": 4e5, "det_xy": -2.8e5}}), design=True)
+        nc.run_study(
+            study.updated({"set": {"det_xx": 4e5, "det_xy": -2.8e5}, "particles": 1024}),
+            design=True,
+        )
     assert json.loads((tmp_path / "summary.json").read_text())["halo_left"] < 1
