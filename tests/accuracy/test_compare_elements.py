@@ -50,6 +50,7 @@ def test_cooling_of_a_bunch_with_chromaticity():
     assert model == pytest.approx(real, abs=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("point", [7, 12])
 @pytest.mark.parametrize("name", ["tune_error", "omega2_error", "kick_error"])
 def test_tolerance_curves_match_machines_that_really_are_off(on_map, name, point):

@@ -135,6 +135,7 @@ def test_a_beam_that_is_given_per_nucleon():
     assert (ion.q0, ion.p0c[0] / 54 / 299792458) == pytest.approx((54, 1.138), abs=1e-3)
 
 
+@pytest.mark.long
 def test_radiation_is_named_with_its_damping_time():
     study = nc.Study.of({"lattice": str(INPUTS / "electron.madx"), "action": 1e-6, "thin": True})
     result = nc.run_study(study.updated({"t1": 3000, "particles": 8}))

@@ -33,6 +33,7 @@ REFERENCE = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "kind", "omega2"), REFERENCE)
 def test_protocols_b_and_c(on_map, model, kind, omega2):
     for_b, for_c = REFERENCE[model, kind, omega2]

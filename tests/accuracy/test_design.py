@@ -29,12 +29,14 @@ def test_thin_annulus_in_few_turns():
     assert np.abs(np.diff(lambdas)).max() < 0.15 * np.ptp(lambdas)
 
 
+@pytest.mark.long
 def test_kicked_gaussian_nears_its_floor():
     found = design(nc.Beam("kicked", 0.05, emittance=0.001), num_turns=50_000, effort=0.3)
     assert found.cooling_ratio == pytest.approx(0.312, rel=0.02)
     assert 0 < found.standard_error < 0.005
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("unexplained")
 def test_a_seed_decides_the_design_whatever_the_threads():
     first, second, third = (
@@ -44,6 +46,7 @@ def test_a_seed_decides_the_design_whatever_the_threads():
     assert first == second != third
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("limit", "value"), [("max_kick", 3e-5), ("max_sweep", 3e-4), ("max_slew", 2e-8)]
 )

@@ -194,6 +194,7 @@ def test_a_narrow_free_range_is_kept():
     assert 62.27 <= details["settings"]["set.qx"] <= 62.28
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("error", [nc.CoolingError("it is unstable"), KeyboardInterrupt()])
 def test_a_design_outlives_its_tune_diagram(monkeypatch, error):
     def fail(*_):

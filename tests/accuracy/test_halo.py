@@ -67,6 +67,7 @@ def test_weights_count_as_so_many_particles():
     assert first.liouville_floor == pytest.approx(second.liouville_floor, abs=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["line", "resonant", "fast", "flow", "averaged"])
 def test_every_model_has_the_same_cut(model):
     line, emittance = nc.one_turn_map(k3=0, k4=0.3), 1e-3
@@ -213,6 +214,7 @@ def test_the_model_scrapes_as_tracking_does_with_a_drive_far_off_resonance(reson
     assert modelled / 500 == pytest.approx(tracked / 500, abs=0.008)
 
 
+@pytest.mark.long
 def test_a_core_that_is_spoilt_in_the_other_plane_fails():
     """An octupole and a drive at 2Qy − Qx trade action between the planes, and x even shrinks."""
     line = thick_line(ring_study("L", set=PLAIN_KNOBS))

@@ -103,6 +103,7 @@ def test_the_best_damper_is_the_prototypes(delay, kick, turns, ratio):
     assert found.damper_ratio == pytest.approx(ratio, abs=0.04)
 
 
+@pytest.mark.long
 def test_threads_and_stops_change_no_bit_and_the_slow_way_agrees():
     line, pulse = thick_line(P0), nc.ProtocolC(50 * SIZE, t1=100)
     runs = []
@@ -116,6 +117,7 @@ def test_threads_and_stops_change_no_bit_and_the_slow_way_agrees():
     assert np.median(np.abs(slow.points_before - runs[0].points_before)) < 0.01 * SIZE**0.5
 
 
+@pytest.mark.long
 def test_a_wake_that_drives_the_bunch_unstable_fails():
     line = thick_line(L.updated({"set": {"dqy": -8, "det_yy": 0, "det_xy": 0}}))
     beam = nc.Beam("kicked", 18 * 5.2e-9, 5.2e-9, 0, 5.2e-9, 3e-4)
@@ -126,6 +128,7 @@ def test_a_wake_that_drives_the_bunch_unstable_fails():
     assert (found.verdict, found.judgement.fault) == ("fails", "unstable")
 
 
+@pytest.mark.long
 def test_a_resonance_of_space_charge_leaves_the_result_unverified():
     keys = {"intensity": 1e10, "particles": 2048, "set": {"qy": 6.211, "det_xy": 0}}
     found = nc.run_study(P0.updated(keys))

@@ -173,6 +173,7 @@ def test_lockstep_descents_find_rosenbrocks_minimum():
     np.testing.assert_allclose(found, 1, atol=1e-4)
 
 
+@pytest.mark.long
 def test_inspect_knows_that_fast_synchrotron_motion_does_not_save_a_spiral():
     """Its blur is Q′σ/Qs, though for an annulus this chromaticity averages out."""
     keys = {"set": {"dqx": 40, "qs": 0.02}, "max_turns": 600, "effort": 0.02, "t1": 300}

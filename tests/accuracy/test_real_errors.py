@@ -20,6 +20,7 @@ P0 = ring_study("P0", kick="10sigma", schedule=INPUTS / "p0.json", particles=400
 COOLS = nc.ProtocolC(1.3 * KICKED.action, 1.6 * KICKED.action**1.5, t1=TURNS // 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("plane", "volts"), [("x", 0.0), ("x", 0.01), ("y", 0.01)])
 def test_a_trombone_moves_the_tune_and_the_chromaticity_and_is_symplectic(plane, volts):
     line, method = thin_fodo(vrf=volts), "6d" if volts else "4d"
@@ -35,6 +36,7 @@ def test_a_trombone_moves_the_tune_and_the_chromaticity_and_is_symplectic(plane,
     np.testing.assert_allclose(after.R_matrix.T @ form @ after.R_matrix, form, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["line", "resonant"])
 @pytest.mark.parametrize(
     ("errors", "knobs"),
@@ -57,6 +59,7 @@ def test_a_ring_error_is_the_ring_with_that_knob_turned(model, errors, knobs):
     assert ours.cooling_ratio > 0.35  # It is 0.33 with no error.
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["line", "resonant"])
 def test_a_ripple_is_that_of_a_lens(model):
     study, turns = P0.updated({"model": model}), np.arange(0.0, 6000, 10)
@@ -123,6 +126,7 @@ def test_the_stated_error_is_the_scatter_of_the_seeds(name):
     assert 0.7 < np.sqrt(np.mean(errors**2)) / values.std(ddof=1) < 1.4
 
 
+@pytest.mark.long
 def test_looking_many_times_verifies_a_loss_at_its_limit_at_most_once_in_twenty():
     """With independent particles, which are the worst case."""
     random, limit, verified = np.random.default_rng(0), 2e-3, 0

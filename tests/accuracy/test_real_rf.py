@@ -57,6 +57,7 @@ def test_slow_synchrotron_motion_does_not_spoil_the_tori():
     assert nc.characterize(line, 1.6e-5).omega2 == pytest.approx(2 * np.pi * detuning, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lag", [0, 0.25])
 def test_a_wrong_rf_phase_is_named(lag):
     with pytest.raises(nc.CoolingError, match=r"RF phase .* above transition"):

@@ -222,6 +222,7 @@ def test_knl_on_a_thick_quadrupole_is_as_in_madx_or_refused(job, monkeypatch):
         nc.load_line(path)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "element",
     [

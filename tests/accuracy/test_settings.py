@@ -58,6 +58,7 @@ def test_the_sextupoles_second_order_is_that_of_tracking():
     np.testing.assert_allclose(predicted, found, rtol=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("plane", "xy")
 @pytest.mark.parametrize(
     ("knob", "step", "names"),
@@ -113,6 +114,7 @@ def test_equal_tunes_are_split_and_the_flags_and_the_file_repeat_the_ring(fodo, 
     assert "<th>before</th>" in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.long
 def test_set_knobs_ranges_and_ratings_are_kept(fodo):
     rigidity = 1e9 / speed_of_light
     more = "kof = 0; kod = 0;" + "".join(f"of.{n}, kmax = {15 * rigidity};" for n in range(1, 9))
@@ -172,6 +174,7 @@ def test_knobs_reach_the_slices(fodo, tmp_path, is_presliced):
         nc.design(thin, BEAM, free={"field": (0, 1e-3)})
 
 
+@pytest.mark.long
 def test_a_ring_with_no_useful_knob_says_so(fodo):
     study = fodo(set={"kof": 0, "kod": 0, "ksf": 0, "ksd": 0}, momentum_spread=2e-3, free="auto")
     with pytest.raises(

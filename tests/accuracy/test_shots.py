@@ -108,6 +108,7 @@ def test_a_record_may_hold_the_kick_the_pulse_or_both(mixed):
     assert not alone.details["fitted"]["gain"]["told"] and "kick" not in alone.known_error
 
 
+@pytest.mark.long
 def test_faulty_pickups_change_nothing(locked):
     random, size = np.random.default_rng(1), len(locked.readings)
     readings = locked.readings[:, None] * [1, -1, 1, 0, 0] + random.normal(0, 5e-5, (size, 5))

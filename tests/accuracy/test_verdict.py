@@ -40,6 +40,7 @@ def test_the_verdicts_error_rates():
     assert min(counts[3:]) == 5
 
 
+@pytest.mark.long
 def test_a_sample_grows_until_it_settles_the_verdict(kicked, tmp_path):
     result = kicked.run(COOLS, max_lost=5e-4)
     size = len(result.points_before)

@@ -137,6 +137,7 @@ def test_reports_and_exports(nlcool, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_inspect_reports_and_run_gives_the_same_warnings(nlcool):
     arguments = ("--set", "tune=0.401", *QUICK)
     inspected, ran = nlcool("inspect", *arguments), nlcool("run", *arguments)
@@ -211,6 +212,7 @@ def test_a_mistake_ends_in_one_line_and_leaves_nothing(nlcool, tmp_path, argumen
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_refusal_allocates_nothing(tmp_path):
     printed = python(
         "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))\n"

@@ -24,7 +24,7 @@ def examples(page):
 
 
 SLOW = {"README.md", "design.md", "experiment.md", "halo.md", "settings.md", "command-line.md"}
-SLOW |= {"locking.md", "shots.md"}
+SLOW |= {"errors.md", "locking.md", "shots.md"}
 WITH_EXAMPLES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in SLOW))
     for page in PAGES

@@ -27,6 +27,7 @@ def load(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.long
 def test_only_the_same_files_and_knobs_are_served_from_a_copy(load, tmp_path):
     both = ["build_line", "slice_ring"]
     assert [load(), load()] == [(41, both), (41, [])]
@@ -46,6 +47,7 @@ def test_a_copy_repeats_the_warnings(load):
             load(set={"idle": 1})
 
 
+@pytest.mark.long
 def test_a_job_with_macros_is_kept_until_a_file_that_it_opened_changes(load, tmp_path, landlock):
     """Only MAD-X knows the last file's name."""
     both, hidden = ["build_line", "slice_ring"], tmp_path / "hidden.str"

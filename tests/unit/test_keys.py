@@ -117,6 +117,7 @@ def quick(tmp_path_factory):
         yield
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("quick")
 @settings(max_examples=12)
 @given(st.sampled_from([case for case in CASES if case[0] != "inspect"]))

@@ -34,6 +34,7 @@ def range_of(line, name="ko"):
     return knob.rated(Reading.of(line, "x").lenses)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("way", ["madx", "json", "parser"])
 @pytest.mark.parametrize(
     ("rating", "start", "expected"),
@@ -85,6 +86,7 @@ def test_a_reversed_magnet_upside_down_is_the_same_magnet():
     assert slopes[1][0][5, 0] == pytest.approx(8.7, abs=0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "error", [{"rot_s_rad_no_frame": 1e-4}, {"shift_x": 2e-4}, {"knl_rel": [0, 0, 0, 0.1, 2.0]}]
 )

@@ -72,6 +72,7 @@ def guard(request, monkeypatch):
         monkeypatch.setattr(safety, "check", lambda *_: None)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("statement", REACHING)
 def test_what_reaches_outside_is_refused_and_does_nothing(guard, job, tmp_path, statement):
     with pytest.raises(nc.FileError, match=r"line \d+: .*--run-madx"):
@@ -79,6 +80,7 @@ def test_what_reaches_outside_is_refused_and_does_nothing(guard, job, tmp_path, 
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("statement", REACHING)
 def test_with_leave_it_runs(job, tmp_path, statement):
     assert nc.load_line(job(statement), run_madx=True)["qf"].knl[1] == 0.25

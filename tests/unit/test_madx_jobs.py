@@ -57,6 +57,7 @@ def test_a_study_cannot_give_the_leave_and_a_result_does_not_need_it(job, tmp_pa
     assert again.cooling_ratio == pytest.approx(first.cooling_ratio, rel=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ending", "expected"),
     [
@@ -125,6 +126,7 @@ def test_an_endless_job_is_stopped(job):
         nc.load_line(job(ENDLESS), run_madx=True, madx_seconds=4)
 
 
+@pytest.mark.long
 def test_ctrl_c_leaves_no_child(job, tmp_path):
     job(RING + 'system, "echo $$ $PPID > OUT; sleep 60";')
     command = [

@@ -35,6 +35,7 @@ def test_the_tutorial_cools_its_own_beam_and_shows_only_what_it_means_to(tmp_pat
     assert (tmp_path / "results" / "tutorial" / "report.html").exists()
 
 
+@pytest.mark.long
 def test_progress_is_drawn_in_one_output_and_a_figure_shows_without_pyplot(tmp_path):
     code = """
 import IPython, nlcool_xsuite as nc

@@ -67,6 +67,7 @@ def test_tables(form, save):
     np.testing.assert_array_equal(knots, [[0, 500, 1000], [0, 0.125, 0.25], [0, 0.0175, 0]])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", TYPED_AS)
 def test_studies_and_madx(form, save):
     expected = nc.Study.of(

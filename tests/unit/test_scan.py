@@ -45,6 +45,7 @@ def cluster():
         yield local
 
 
+@pytest.mark.long
 def test_table_holds_single_runs_and_the_causes_of_failures(undisturbed):
     table = nc.load_scan(undisturbed)
     alone = nc.run_study(
