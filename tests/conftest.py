@@ -86,6 +86,12 @@ def unexplained(monkeypatch):
     monkeypatch.setattr("nlcool_xsuite.designer.solving.limiting_factors", lambda *_: [])
 
 
+@pytest.fixture
+def no_safe_range(monkeypatch):
+    """Spares a study the further tracking that finds its safe tune error."""
+    monkeypatch.setattr("nlcool_xsuite.simulation.safety._safe_range", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def on_map():
     """Simulations of the default map, each measured once."""

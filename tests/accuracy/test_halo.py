@@ -95,6 +95,7 @@ def test_the_protocol_displaces_by_the_islands_area():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("no_safe_range")
 def test_the_plain_protocol_cleans_as_predicted():
     result = nc.run_study(ring_study("L", goal="clean", set=PLAIN_KNOBS, particles=5120))
     left = result.goal.figure(result.outcome).value

@@ -32,6 +32,7 @@ def test_the_kicked_bunch_is_torn_as_in_xfields():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("no_safe_range")
 def test_a_pulse_gives_the_prototypes_ratio_and_stays_cooled():
     intensity, ratio = 3e10, 0.461
     found = nc.run_study(P0.updated({"intensity": intensity, "particles": 8192}))
@@ -42,8 +43,9 @@ def test_a_pulse_gives_the_prototypes_ratio_and_stays_cooled():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("no_safe_range")
 def test_with_the_other_sign_much_of_the_bunch_stays_coherent():
-    found = nc.run_study(study.reversed_(P0).updated({"intensity": 3e10, "particles": 4096}))
+    found = nc.run_study(study.reversed_(P0).updated({"intensity": 3e10, "particles": 8192}))
     assert found.coherent_share == pytest.approx(0.36, abs=0.08)
     assert 0.18 < found.cooling_ratio < found.details["collective"]["worst_phase"] < 0.39
     assert any("never decoheres" in each for each in found.details["warnings"])
@@ -129,6 +131,7 @@ def test_a_wake_that_drives_the_bunch_unstable_fails():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("no_safe_range")
 def test_a_resonance_of_space_charge_leaves_the_result_unverified():
     keys = {"intensity": 1e10, "particles": 2048, "set": {"qy": 6.211, "det_xy": 0}}
     found = nc.run_study(P0.updated(keys))
@@ -137,7 +140,7 @@ def test_a_resonance_of_space_charge_leaves_the_result_unverified():
 
 
 @pytest.mark.long
-@pytest.mark.usefixtures("unexplained")
+@pytest.mark.usefixtures("unexplained", "no_safe_range")
 def test_the_designer_takes_the_sign_of_the_detuning_that_the_charge_favours():
     keys = {"kick": "10sigma", "intensity": 3e10, "free": ["set.det_xx=-900:900"], "effort": 0.2}
     found = nc.run_study(ring_study("P0", particles=2048, max_turns=6000, **keys), design=True)
@@ -146,6 +149,7 @@ def test_the_designer_takes_the_sign_of_the_detuning_that_the_charge_favours():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("no_safe_range")
 def test_a_halo_is_cleaned_with_its_charge():
     keys = {"goal": "clean", "set": {"det_xx": 4e4, "det_xy": -2.8e4}, "particles": 4096}
     study_ = ring_study("L", schedule=study.PULSES / "l_halo.json", **keys)
