@@ -1,4 +1,4 @@
-"""The grids of push.h, with their kernels and Green's functions."""
+"""The grids of field.h, with their kernels and Green's functions."""
 
 from functools import cache
 from pathlib import Path
@@ -42,7 +42,8 @@ def kernel_of(grid: Grid) -> Any:
     kinds = {"count": "int", "stride": "int"}
     kinds |= dict.fromkeys(("numbers", "place", "waves", "greens", "wakes", "weights"), "float*")
     kinds |= {"lost_turn": "int*", "states": "float*", "scratch": "float*"}
-    sources = ["".join(defined), SOURCES / "drive.h", Path(__file__).with_name("push.h")]
+    own = (Path(__file__).with_name(name) for name in ("field.h", "push.h"))
+    sources = ["".join(defined), SOURCES / "drive.h", *own]
     # A bunch is always taken whole and in one order, so the compiler may fuse what it likes.
     how = {"sources": sources, "extra_compile_args": ["-ffp-contract=fast", "-fno-trapping-math"]}
     kernels = {"push": xo.Kernel(args=arguments(**kinds))}
@@ -51,7 +52,7 @@ def kernel_of(grid: Grid) -> Any:
 
 @cache
 def tables_of(grid: Grid) -> dict[str, Floats]:
-    """The waves across the other plane, and each one's potential by the cells' shape.
+    """The waves across the other plane, there and back, and each one's potential by the cells' shape.
 
     They are in single precision, two to a number.
     """
@@ -68,5 +69,5 @@ def tables_of(grid: Grid) -> dict[str, Floats]:
     for axis in (1, 2):
         sharp = sliding_window_view(sharp, len(_SHARPENING), axis) @ _SHARPENING
     spectra = np.fft.irfft(sharp, axis=2)[..., orders] * np.where(orders % count, 2, 1)
-    arrays = {"waves": waves, "greens": spectra.swapaxes(1, 2)}
+    arrays = {"waves": np.r_[waves.T.ravel(), waves.ravel()], "greens": spectra}
     return {name: x.astype(np.float32).ravel().view(float) for name, x in arrays.items()}

@@ -26,7 +26,7 @@ _ADVANCES = np.array([0.191, 0.085])
 _SHIFT_PER_KICK, _WAKE_WEIGHT = 0.0065, 3
 """A wake counts more, since it also moves the centroid, which holds most of the action."""
 _NATURAL_TIMES, _SYNCHROTRON_PERIODS, _DAMPING_TIMES = 0.125, 0.03, 0.05
-_MOST_KICKS, _SCRATCH_ROWS = 128, 8
+_MOST_KICKS, _SCRATCH_ROWS = 128, 11
 
 
 class Pace(NamedTuple):
