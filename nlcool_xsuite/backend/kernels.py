@@ -1,12 +1,13 @@
 """Building a vectorised kernel for any context."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xobjects as xo
 
-from . import compiling
+from . import compiling, lines
 
 ALIVE = 2**62
 """The time of loss of a particle that has none."""
@@ -28,6 +29,20 @@ def vector_kernel(source: str, name: str, args: list[xo.Arg], context: Any) -> t
     kernels["block_size"] = xo.Kernel(args=[], ret=xo.Arg(xo.Int64))
     built = compiling.build(context, kernels, sources=[source])
     return built[name], built["block_size"]()
+
+
+def bound(kernel: Any, **fixed: Any) -> Callable[..., object]:
+    """Like `partial`. xobjects converts each array in every call, which outlasts a short kernel."""
+    if not (lines.is_serial(kernel.context) and hasattr(kernel, "to_function_arg")):
+        return partial(kernel, **fixed)
+    args, convert = kernel.description.args, kernel.to_function_arg
+    known = {x.name: convert(x, fixed[x.name]) for x in args if x.name in fixed}
+
+    def call(**rest: Any) -> object:  # It refers to `fixed`, and so keeps those arrays alive.
+        values = [known[x.name] if x.name in fixed else convert(x, rest[x.name]) for x in args]
+        return kernel.function(*values)
+
+    return call
 
 
 def arguments(**kinds: str) -> list[xo.Arg]:

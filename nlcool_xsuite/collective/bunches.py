@@ -48,6 +48,7 @@ class _Crew:
         weights: Sequence[Floats],
         tables: tuple[FusedLattice, FusedLattice],
         is_exposed: np.ndarray,
+        pusher: Pusher,
     ) -> None:
         edges = np.cumsum([0, *map(len, weights)])
         self.members = np.concatenate(members)
@@ -59,8 +60,8 @@ class _Crew:
         self._part = Part(tables[0], batch.take(filled))
         self._states, self._lost_turn, self._lost_place = self._part.views()
         self._lost_turn[np.setdiff1d(np.arange(edges[-1]), self._columns)] = -ALIVE
-        self._bunches = [
-            (self._states[:, a:b], self._lost_turn[a:b], own)
+        self._pushes = [
+            pusher.of_bunch(self._states[:, a:b], self._lost_turn[a:b], own)
             for (a, b), own in zip(pairwise(edges), weights, strict=True)
         ]
         self._exposed, self._offset = self._columns[is_exposed[self.members]], len(tables[0].places)
@@ -76,9 +77,9 @@ class _Crew:
             self._states[:, some], self._lost_turn[some] = states[:, :count], lost_turn[:count]
             self._lost_place[some] = lost_place[:count] + self._offset
 
-    def push(self, pusher: Pusher, turn: int) -> None:
-        for bunch in self._bunches:
-            pusher.push(turn, *bunch)
+    def push(self, turn: int) -> None:
+        for push in self._pushes:
+            push(turn)
 
     def read(self) -> Flight:
         return Flight._make(each[..., self._columns] for each in self._part.read())
@@ -96,7 +97,7 @@ class FusedBunches:
         maps: Maps | None,
         threads: int,
     ) -> None:
-        self._start, self._pusher, layout = particles, pusher, _Layout(particles, labels)
+        self._start, self._pace, layout = particles, pusher.pace, _Layout(particles, labels)
         batch = Batch.of(particles)._replace(context=xo.context_default)
         self._first = self._turn = batch.turn
         ranks, ids = np.cumsum(layout.alive) - 1, raw.living(particles, "particle_id")
@@ -105,22 +106,22 @@ class FusedBunches:
         is_exposed = np.isin(ids, maps.exposed_ids if maps else ())
         members, count = [ranks[each] for each in layout.slots], min(threads, len(layout.slots))
         self._crews = [
-            _Crew(batch, members[n::count], layout.weights[n::count], tables, is_exposed)
+            _Crew(batch, members[n::count], layout.weights[n::count], tables, is_exposed, pusher)
             for n in range(count)
         ]
 
     def advance(self, num_turns: int) -> None:
-        pusher, end = self._pusher, self._turn + num_turns
+        end = self._turn + num_turns
 
         def work(crew: _Crew) -> None:
             for turn, count, is_due in legs:
                 crew.walk(turn, count)
                 if is_due:
-                    crew.push(pusher, turn + count)
+                    crew.push(turn + count)
 
         while self._turn < end:
             stop = min(end, self._turn + _TURNS_PER_ROUND)
-            legs, self._turn = _legs(self._turn, stop, pusher.pace.turns), stop
+            legs, self._turn = _legs(self._turn, stop, self._pace.turns), stop
             in_threads(work, self._crews)
 
     def flight(self) -> Flight:
@@ -150,7 +151,7 @@ def track_slowly(
             for slots, weights in zip(layout.slots, layout.weights, strict=True):
                 own, lost_turn = np.zeros((len(STATES), len(weights))), np.zeros(len(weights), int)
                 own[:, : len(slots)], lost_turn[: len(slots)] = states[:, slots], ALIVE
-                pusher.push(turn + count, own, lost_turn, weights)
+                pusher.of_bunch(own, lost_turn, weights)(turn + count)
                 states[:, slots] = own[:, : len(slots)]
             raw.write(particles, dict(zip(STATES[:5], states, strict=False)))
 

@@ -6,11 +6,13 @@ advance by angles that no low resonance is near, whatever the tunes.
 """
 
 import math
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backend.kernels import bound
 from ..base.arrays import Floats, Integers
 from ..base.exceptions import CoolingError
 from ..ring.measuring import Ring
@@ -96,31 +98,23 @@ class Pusher:
         wakes = gains * charge.wakes.by_lag(spacing, charge.grid.line, beta0)
         self._arguments = tables_of(charge.grid) | {"numbers": numbers, "wakes": wakes.ravel()}
 
-    def push(
-        self,
-        turn: int,
-        states: Floats,
-        lost_turn: Integers,
-        weights: Floats,
-        is_still: bool = False,
-    ) -> None:
-        """On a turn that is due, in place. Columns are one bunch's, whose weights add up to 1.
+    def of_bunch(
+        self, states: Floats, lost_turn: Integers, weights: Floats, is_still: bool = False
+    ) -> Callable[[int], None]:
+        """What pushes it in place, on a turn that is due. Its weights add up to 1.
 
         A bunch that `is_still` has not gone round the ring.
         """
-        damping = self._damping * (turn >= self.damped_from)
-        turns, kicks = self.pace
-        scratch = np.empty(_SCRATCH_ROWS * len(weights))
-        first = turn // turns * kicks
-        for number, half in product(range(first, first + kicks), self._halves):
-            cycles = (half + number * _ADVANCES - turn * self._tunes * (not is_still)) % 1
-            self._kernel(
-                count=len(weights),
-                stride=states.strides[0] // states.itemsize,
-                place=np.concatenate([cycles, self._places[number % len(self._places)], [damping]]),
-                weights=weights,
-                lost_turn=lost_turn,
-                states=states[0],
-                scratch=scratch,
-                **self._arguments,
-            )
+        (turns, kicks), count = self.pace, len(weights)
+        own = {"states": states[0], "lost_turn": lost_turn, "weights": weights}
+        stride = states.strides[0] // states.itemsize
+        kernel = bound(self._kernel, count=count, stride=stride, **own, **self._arguments)
+
+        def push(turn: int) -> None:
+            damping, first = self._damping * (turn >= self.damped_from), turn // turns * kicks
+            for number, half in product(range(first, first + kicks), self._halves):
+                cycles = (half + number * _ADVANCES - turn * self._tunes * (not is_still)) % 1
+                place = cycles, self._places[number % len(self._places)], [damping]
+                kernel(place=np.concatenate(place), scratch=np.empty(_SCRATCH_ROWS * count))
+
+        return push

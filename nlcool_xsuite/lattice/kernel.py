@@ -11,7 +11,7 @@ import xtrack as xt
 
 from ..backend import lines, raw
 from ..backend.contexts import in_threads, thread_count
-from ..backend.kernels import ALIVE, arguments, vector_kernel, vector_source
+from ..backend.kernels import ALIVE, arguments, bound, vector_kernel, vector_source
 from ..base.arrays import Floats, Integers
 from ..base.spreading import spread
 from ..elements.storing import SOURCES
@@ -136,7 +136,7 @@ def fly(
     logged: bool = False,
 ) -> Flight:
     """Where the particles get to. The batch stays as it is."""
-    block, size = _kernel(batch.context, table.saved > 0)[1], batch.states.shape[1]
+    block, size = _kernel(batch.context, table.is_wide)[1], batch.states.shape[1]
     num_blocks = -(-size // block)
     is_split = lines.is_serial(batch.context) and size * num_turns * table.cost > _WORTH_THREADS
     num_parts = min(thread_count(threads), num_blocks) if is_split else 1
@@ -178,12 +178,12 @@ def land(particles: xt.Particles, flight: Flight, places: Floats, num_turns: int
 
 
 @cache
-def _kernel(context: Any, has_maps: bool) -> tuple[Any, int]:
+def _kernel(context: Any, is_wide: bool) -> tuple[Any, int]:
     kinds = dict.fromkeys(("num_blocks", "first_turn", "num_turns", "is_logged"), "int")
     kinds |= dict.fromkeys(("beta0", "charge_per_momentum", "limit"), "float")
     kinds |= {"operations": "int*", "records": "float*", "extra": "float*", "states": "float*"}
     kinds |= {"lost_turn": "int*", "lost_place": "int*", "strayed": "int*", "log": "float*"}
-    source = "#define WIDE 4\n" * has_maps + SOURCE
+    source = "#define WIDE 4\n" * is_wide + SOURCE
     return vector_kernel(source, "walk", arguments(**kinds), context)
 
 
@@ -192,7 +192,7 @@ class Part:
 
     def __init__(self, table: FusedLattice, batch: Batch, logged: int = 0) -> None:
         self._context, self._size, self._logged = batch.context, batch.states.shape[1], logged
-        self._kernel, block = _kernel(self._context, table.saved > 0)
+        kernel, block = _kernel(self._context, table.is_wide)
         self._width = max(1, -(-self._size // block)) * block
         states = np.zeros((len(STATES), self._width))
         states[:, : self._size] = batch.states
@@ -208,9 +208,10 @@ class Part:
         self._arguments |= {"beta0": batch.beta0, "charge_per_momentum": batch.charge_per_momentum}
         self._arguments |= {"limit": table.limit, "is_logged": int(logged > 0)}
         self._arguments["num_blocks"] = self._width // block
+        self._kernel = bound(kernel, **self._arguments)
 
     def walk(self, first_turn: int, num_turns: int) -> None:
-        self._kernel(first_turn=first_turn, num_turns=num_turns, **self._arguments)
+        self._kernel(first_turn=first_turn, num_turns=num_turns)
         self._context.synchronize()  # Or every round would be queued at once, deaf to Ctrl-C.
 
     def views(self) -> tuple[Floats, Integers, Integers]:

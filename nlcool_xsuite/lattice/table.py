@@ -47,6 +47,11 @@ class FusedLattice:
         is_rare = (self.codes >= Code.CAVITY) & ~np.isin(self.codes, (Code.MAP, Code.END))
         return len(self.operations) + _RARE_COST * int(is_rare.sum()) - self.saved
 
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether maps or rare operations take most of its time. They gain by wider blocks."""
+        return self.saved > 0 or self.cost > 2 * len(self.operations)
+
     @property
     def codes(self) -> Integers:
         return self.operations & _CODE

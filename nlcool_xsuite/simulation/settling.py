@@ -112,7 +112,7 @@ def _shifts(simulation: "Simulation", beam: Coordinates) -> tuple[Floats, Floats
     for number in range(_KICKS):
         kicked = batch._replace(states=batch.states.copy())
         how = np.full(beam.size, ALIVE), beam.weight / beam.weight.sum()
-        pusher.push(number * pusher.pace.turns, kicked.states, *how, is_still=True)
+        pusher.of_bunch(kicked.states, *how, is_still=True)(number * pusher.pace.turns)
         moves += (optics.normalised(kicked.points).driven * beam.driven.conj()).imag
     bins = np.array_split(np.argsort(beam.actions), _BINS)
     actions, sums = (np.array([x[each].mean() for each in bins]) for x in (beam.actions, moves))
