@@ -52,7 +52,7 @@ def kernel_of(grid: Grid) -> Any:
 
 @cache
 def tables_of(grid: Grid) -> dict[str, Floats]:
-    """The waves across the other plane, there and back, and each one's potential by the cells' shape.
+    """The waves across the other plane, both ways, and each one's potential by the cells' shape.
 
     They are in single precision, two to a number.
     """

@@ -59,6 +59,12 @@ APART void dipole(Block* block, GPUGLMEM double const* k, GPUGLMEM DriveSegment 
     double const turns = turn - k[1], scale = k[2], sideband = k[3], delay_per_zeta = -1 / k[4];
     double const switch_off = table[num_knots - 1].start - 0.5;
     int const kicked = k[5] != 0 ? PY : PX;
+    int64_t is_on = 0;
+    PARTICLES(i) {
+        double const time = turns + OF(ZETA) * delay_per_zeta;
+        is_on |= (time >= -0.5) & (time < switch_off);
+    }
+    if (!is_on || (num_knots == 2 && table[0].amplitude == 0 && table[0].amplitude_slope == 0)) return;
     int64_t const row = nlcool_find_segment(table, num_knots,
                                             turns + STATE(*block, ZETA, 0) * delay_per_zeta);
     DriveSegment const shared = table[row];
@@ -103,7 +109,7 @@ APART void linear_bucket(Block* block, double beta0, double focusing) {
 
 APART void simple_ring(Block* block, double beta0, double qs, TwissTurn ring) {
     double const focusing = nlcool_rf_focusing(qs, ring.slip) / 2;
-    linear_bucket(block, beta0, focusing);
+    if (focusing != 0) PARTICLES(i) OF(DELTA) += focusing * OF(ZETA);  // The turn reads no more.
     PARTICLES(i) OF(ZETA) += nlcool_twiss_turn(ring, 1, OF(DELTA), &OF(X), &OF(PX), &OF(Y), &OF(PY));
     linear_bucket(block, beta0, focusing);
 }
