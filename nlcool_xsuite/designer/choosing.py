@@ -48,7 +48,14 @@ class Option:
 
     @property
     def cost(self) -> float:
-        return self.score.cost + self.draft.burden
+        return self.score.cautious + self.draft.burden
+
+    @property
+    def disappoints(self) -> bool:
+        """Whether the real ring does clearly worse than its numbers promise."""
+        found, expected = self.score, self.expected
+        bound = expected.cost + _DISAGREEMENT + 2 * np.hypot(found.error, expected.error)
+        return expected.cost < USELESS and not found.cost < bound
 
 
 class Choice:
@@ -62,8 +69,7 @@ class Choice:
         self.ranking = DraftRanking(self._response, score)
         self._options: list[Option] = []
         while self._add() and len(self._options) < _MOST_CHECKED:
-            found, expected = self._options[-1].score.cost, self._options[-1].expected.cost
-            if expected >= USELESS or found < expected + _DISAGREEMENT:
+            if not self._options[-1].disappoints:
                 break
 
     @property

@@ -27,7 +27,7 @@ class Ranked(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return min(self.score.cost, FAILURE + self.draft.estimate) + self.draft.burden
+        return min(self.score.cautious, FAILURE + self.draft.estimate) + self.draft.burden
 
 
 class DraftRanking:

@@ -42,6 +42,7 @@ def quick_score(simulation: Simulation, search: Search) -> Score:
         return search.score
     result = tracked(simulation, search.best)
     score = simulation.goal.guarded(search.limits).rated([result.outcome], result.seconds)
+    score = score._replace(error=float(np.nan_to_num(result.goal.figure(result.outcome).error)))
     harm = next((each.complaint for each in lasting(result) if each.is_broken()), "")
     return score._replace(cost=score.cost + FAILURE, harm=harm) if harm else score
 

@@ -42,9 +42,17 @@ class Score(NamedTuple):
     cost: float = np.inf
     figure: float = np.nan
     harm: str = ""
+    error: float = 0.0
+    """Of a figure that was tracked on a few bunches. A model's has none to speak of."""
 
     def __str__(self) -> str:
-        return f"{self.figure:.3f}" + (f" ({self.harm})" if self.harm else "")
+        figure = f"{self.figure:.3f}" + (f" ± {self.error:.3f}" if self.error else "")
+        return figure + (f" ({self.harm})" if self.harm else "")
+
+    @property
+    def cautious(self) -> float:
+        """The cost by which to choose, so that a lucky draw is not taken for a gain."""
+        return self.cost + self.error
 
 
 class Goal(ABC):
