@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _SIZE, _SEED = 8192, 2**51 + 7
 _BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 12.5, 2, 12
 """The bunch is looked at every so many natural times."""
+_LONGEST = 1e6
 _STEADY = np.array([0.01, 0.015, 0.05])
 """Changes within a block: of the mean action and its rms, over the first mean, and of the share."""
 _KICKS, _BINS = 64, 12
@@ -41,6 +42,11 @@ class Settled(NamedTuple):
 def settle(simulation: "Simulation") -> Settled:
     """Through the delay, or with none until the bunch no longer changes."""
     block, delay = int(np.ceil(_BLOCK * simulation.ring.natural_time)), simulation.ring.delay
+    if delay is None and (least := _FEWEST_BLOCKS * block) > _LONGEST:
+        raise CoolingError(
+            f"the bunch would take over {least:.1e} turns to decohere, which is too long to track "
+            "with its charge; take more detuning or a larger kick, or give a delay"
+        )
     size = min(_SIZE, simulation.affordable(4 * block))
     run, turns = _waiting(simulation, size, _MOST_BLOCKS * block if delay is None else delay), 0
     if delay is not None:
