@@ -63,7 +63,13 @@ class Cooling(Goal):
 
     def warnings(self, subject: Modelled) -> list[str]:
         ring, floor, found = subject.ring, subject.liouville_floor, []
-        if floor > 0.8:
+        if floor > 0.8 and subject.inputs.charge:
+            found.append(
+                f"The drive alone can reach no ratio below {floor:.2f}, since the pulse finds the "
+                "beam hardly hollow. A lower one is the work of the collective forces, which can "
+                "damp the action or pass it to the other plane."
+            )
+        elif floor > 0.8:
             found.append(
                 f"Liouville's theorem allows no ratio below {floor:.2f}: this beam is hardly "
                 "hollow, and only a larger kick would leave room to cool into. For a halo, see "
@@ -92,7 +98,8 @@ class Cooling(Goal):
         ratio, before = outcome.cooling_ratio, surviving_mean(outcome.before, outcome.weights)
         yield "Cooling ratio", f"{ratio:.4f} ± {outcome.standard_error:.4f}"
         yield from beside
-        yield "  Liouville floor", f"{summary['liouville_floor']:.4f}"
+        alone = ", for the drive with no collective force" * ("collective" in summary)
+        yield "  Liouville floor", f"{summary['liouville_floor']:.4f}{alone}"
         if ring.delay is not None:
             yield "  mixed floor", f"{summary['mixed_floor']:.4f}, for a pulse that is not locked"
         if (rival := summary["damper_ratio"]) is not None:
