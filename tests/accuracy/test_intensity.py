@@ -1,5 +1,8 @@
 """A bunch that acts on itself, against xfields, xwakes, closed forms and a prototype's figures."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import xtrack as xt
@@ -7,7 +10,13 @@ import xwakes as xw
 from helpers import assert_same_particles
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.backend.kernels import ALIVE
+from nlcool_xsuite.collective.grid import FINE, USUAL
+from nlcool_xsuite.collective.pushing import Pusher
+from nlcool_xsuite.designer.choosing import Option
 from nlcool_xsuite.files.wakes import load_wake
+from nlcool_xsuite.settings.ranking import Ranked
+from nlcool_xsuite.simulation.goal import Score
 from nlcool_xsuite.study.preparation import Workbench
 from studies import intensity as study
 from studies.intensity import P0, L
@@ -146,6 +155,46 @@ def test_the_designer_takes_the_sign_of_the_detuning_that_the_charge_favours():
     found = nc.run_study(ring_study("P0", particles=2048, max_turns=6000, **keys), design=True)
     assert found.settings["det_xx"] < 0
     assert found.cooling_ratio < 0.28
+
+
+def test_a_bunch_that_would_never_decohere_is_refused():
+    with pytest.raises(nc.CoolingError, match="turns to decohere"):
+        nc.Simulation(thick_line(P0), replace(BUNCH, action=1e-4 * SIZE), intensity=1e10)
+
+
+def test_a_lucky_draw_is_neither_a_gain_nor_a_promise():
+    draft = SimpleNamespace(burden=0.0, estimate=0.0)
+    lucky, sure = Score(0.20, 0.20, error=0.05), Score(0.24, 0.24, error=0.005)
+    assert Ranked(draft, sure).cost < Ranked(draft, lucky).cost
+    assert not Option({}, draft, None, expected=lucky, score=sure).disappoints
+    assert Option(
+        {}, draft, None, expected=lucky._replace(error=0), score=sure._replace(error=0)
+    ).disappoints
+
+
+def test_liouvilles_floor_is_no_bound_under_a_damper():
+    """A Gaussian that is kicked by less than √2 σ is not hollow."""
+    line, beam = thick_line(P0), nc.Beam("kicked", SIZE / 8, SIZE, 0, SIZE, 5e-4)
+    plain, damped = (nc.Simulation(line, beam, damping_time=x) for x in (None, 100))
+    assert "allows no ratio below 1.00" in plain.goal.warnings(plain)[0]
+    assert "drive alone can reach no ratio below 1.00" in damped.goal.warnings(damped)[0]
+
+
+@pytest.mark.parametrize("grid", [USUAL, FINE])
+def test_each_grid_gives_the_field_of_a_round_gaussian_and_of_a_line_beyond_it(grid):
+    """A particle at r feels 1 − exp(−r² / 2σ²) of a line's field."""
+    line = nc.simple_ring(p0c=14e9, particle="proton", **P0.set | {"qs": 0})
+    own = nc.Simulation(line, replace(BUNCH, momentum_spread=0), intensity=1e12, delay=0)
+    count, radii = 2**17, np.array([0.5, 1, 2, 3, 12]).repeat(16)
+    states = np.zeros((9, count))
+    states[[0, 2]] = 4 * SIZE**0.5 * np.random.default_rng(0).normal(size=(2, count))
+    states[0, :80], states[2, :80] = 4 * SIZE**0.5 * radii, 0
+    states[4] = (np.arange(count) * 0.618034 % 1 - 0.5) * 1e-3
+    charge = replace(own.inputs.charge, grid=grid)
+    pusher = Pusher(charge, own.optics, own.ring, states[4])
+    pusher.of_bunch(states, np.full(count, ALIVE), np.full(count, 1 / count))(0)
+    field = (1 - np.exp(-(radii**2) / 2)) / radii
+    np.testing.assert_allclose(states[1, :80] / states[1, 79], field / field[-1], rtol=0.03)
 
 
 @pytest.mark.long
