@@ -84,7 +84,7 @@ def learn(
     details = {"fitted": account.fitted, "shot": account.summary() | {"findings": findings}}
     damping_time = 1 / v.damping if v.damping else 1 / watcher.damping if watcher.damping else None
     beam = *_beam(simulation, v, watcher.has_kick), damping_time
-    rings = _rings(found.fit) if account.is_settled else ()
+    rings = _rings(found.fit, bool(simulation.collimation)) if account.is_settled else ()
     known = _known(simulation, v, watcher.cross_detuning)
     return Lesson(known, *beam, rings, account.doubts, findings, details, account.tables())
 
@@ -168,10 +168,11 @@ def _beam(
     return replace(beam, **sizes), limits  # type: ignore[arg-type]
 
 
-def _rings(fit: Fit) -> tuple[Errors, ...]:
+def _rings(fit: Fit, has_jaws: bool) -> tuple[Errors, ...]:
     """The ends of the two longest axes of the fit's doubt, as a pulse feels it.
 
-    Only what a pickup's scale cannot change counts, since a pulse feels nothing else.
+    A pulse feels its kick and the detuning only against one size: that of the jaws, which stay
+    where they are, or else the beam's.
     """
     shot, ring = fit.observed.shot, fit.observed.subject.watcher.ring
 
@@ -179,7 +180,7 @@ def _rings(fit: Fit) -> tuple[Errors, ...]:
 
     def felt(values: dict[str, float]) -> list[float]:
         v = fit.at(values)
-        size = v.kick if is_kicked else v.emittance**0.5
+        size = 1.0 if has_jaws else v.kick if is_kicked else v.emittance**0.5
         gain = fit.is_driven * np.log(v.gain / size)
         return [v.tune, np.log(abs(v.detuning) * size**2), gain, v.phase]
 

@@ -183,6 +183,9 @@ def test_a_test_kick_tells_the_ring_of_a_halo_between_its_jaws():
     plan = simulation.plan(nc.ProtocolH(8 * EMITTANCE, 18 * EMITTANCE, t1=3000))
     lesson = learn(simulation, plan, [record])
     check_truth(lesson, ("tune", "detuning", "emittance"), truth._replace(detuning=3 * 0.85))
+    detuning = lesson.details["fitted"]["detuning"]  # The jaws do not grow with the emittance.
+    doubt = max(each.omega2 for each in lesson.rings)
+    assert doubt == pytest.approx(2 * detuning["error"] / detuning["value"], rel=0.2)
 
 
 def test_the_band_holds_a_safe_shot_and_not_this_one(locked):
