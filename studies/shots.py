@@ -1,6 +1,6 @@
 """Shots in stock xtrack, and how well the next one does. All is kept in results/shots.
 
-python -m studies.shots mixed|locked [SEED ...]
+python -m studies.shots mixed|locked|charged|cleaning [SEED ...]
 python -m studies.shots sps first second known
 python -m studies.shots measured|times
 """
@@ -19,8 +19,9 @@ import xtrack as xt
 import nlcool_xsuite as nc
 from nlcool_xsuite.files.tables import write_table
 
+from .intensity import with_space_charge
 from .maps import timed
-from .rings import ring_study, thick_line
+from .rings import HALO_KNOBS, ring_study, thick_line
 from .settings import study_of
 from .shooting import Shot, Truth, bunch, shoot
 from .stock import mean_action
@@ -31,10 +32,12 @@ ANGLE = 10 * (EMITTANCE / 16) ** 0.5
 _FOLDER = Path(os.environ.get("NLCOOL_SHOTS", "results/shots")).resolve()
 
 
-def in_p0(plan: Path | None, truth: Truth, seed: int, size: int = 2048) -> tuple[Shot, float]:
-    """And its ratio."""
-    line = truth.simple_ring(P0.set, 14e9)
+def in_p0(plan: Path | None, truth: Truth, seed: int, intensity: float = 0) -> tuple[Shot, float]:
+    """And its ratio. A charge acts through xfields."""
+    line, size = truth.simple_ring(P0.set, 14e9), 4096 if intensity else 2048
     beam = bunch(line, EMITTANCE * np.array([truth.emittance, 1]), 5e-4, size, seed)
+    if intensity:
+        beam.weight, line = intensity / size, with_space_charge(line, beam, (96, 24, 8))
     made = shoot(line, beam, ANGLE, plan and plan / "waveform.csv", truth, 3000 + 137 * (seed % 20))
     return made, mean_action(line, made.after) / mean_action(line, made.before)
 
@@ -50,11 +53,11 @@ def _planned(study: nc.Study, name: str) -> Path:
     return folder
 
 
-def _series(plan: Path, seed: int, count: int) -> list[float]:
+def _series(plan: Path, seed: int, count: int, intensity: float = 0) -> list[float]:
     """The ratios of so many shots, of which each learns from the one before."""
     truth, ratios, played = Truth.drawn(seed), [], cast(Any, plan)
     for number in range(1, count + 1):
-        made, ratio = in_p0(plan, truth, seed + 100 * number)
+        made, ratio = in_p0(plan, truth, seed + 100 * number, intensity)
         ratios.append(ratio)
         if number < count:
             (plan := _FOLDER / f"shot-{os.getpid()}").mkdir(exist_ok=True)
@@ -80,6 +83,49 @@ def locked(*seeds: str) -> None:
     plan = _planned(P0.updated({"delay": 792}), "locked")
     for seed in map(int, seeds or range(10)):
         print(f"| {seed} | {' | '.join(f'{x:.3f}' for x in _series(plan, seed, 3))} |", flush=True)
+
+
+def charged(*seeds: str) -> None:
+    plan = _planned(P0.updated({"delay": 792, "intensity": 1e10}), "charged")
+    for seed in map(int, seeds or range(3)):
+        first, second = _series(plan, seed, 2, 1e10)
+        print(f"| {seed} | {first:.3f} | {second:.3f} |", flush=True)
+
+
+def cleaning(*seeds: str) -> None:
+    """In the ring like the LHC. The records are the pulse's, and that of a test kick of 2 σ."""
+    study = ring_study("L", goal="clean", set=HALO_KNOBS, max_turns=3400)
+    plan, emittance = _planned(study, "cleaning"), 2.5e-6 * xt.PROTON_MASS_EV / 450e9
+    sigma = (200 * emittance) ** 0.5
+
+    def fired(truth: Truth, waveform: Path | None, seed: int) -> Shot:
+        ring = truth.simple_ring(study.set, 450e9)
+        beam = bunch(ring, np.full(2, emittance), 3e-4, 32768, seed)
+        for name in ("x", "px", "y", "py"):
+            setattr(beam, name, getattr(beam, name) * (1 + (beam.particle_id % 20 == 0)))
+        beam = beam.filter(np.maximum(*(amplitudes(beam, plane) for plane in "xy")) < 6)
+        line = xt.Line([xt.LimitRect(min_x=-6 * sigma, max_x=6 * sigma), *ring.elements])
+        angle, wait = (0, 0) if waveform else (2 * sigma / 200, 1500)
+        return shoot(line, beam, angle, waveform, truth, wait)
+
+    def amplitudes(beam: xt.Particles, plane: str = "x") -> np.ndarray:
+        sizes = np.hypot(getattr(beam, plane), 200 * getattr(beam, f"p{plane}")) / sigma
+        return np.where(beam.state > 0, sizes, np.nan)[np.argsort(beam.particle_id)]
+
+    def told(made: Shot) -> str:
+        before, after = amplitudes(made.before), amplitudes(made.after)
+        core, left = before < 3, np.sum(after > 4) / np.sum(before > 4)
+        growth = np.nanmean(after[core] ** 2) / np.mean(before[core] ** 2) - 1
+        return f"{left:.3f} left, core {np.isnan(after[core]).mean():.1e} lost, {growth:+.1%}"
+
+    for seed in map(int, seeds or range(3)):
+        truth, out = Truth.drawn(seed)._replace(emittance=1), _FOLDER / "cleaning-next"
+        first = fired(truth, plan / "waveform.csv", seed)
+        records = [first.save(_FOLDER / "pulse.csv", seed=seed)]
+        records.append(fired(truth, None, seed + 100).save(_FOLDER / "kick.csv", seed=seed + 100))
+        found = nc.shot(plan, records, out=out, overwrite=True)
+        second = fired(truth, out / "waveform.csv", seed + 200)
+        print(f"{truth}\n{found}\n| {seed} | {told(first)} | {told(second)} |", flush=True)
 
 
 def _sps(octupole: float = -9.956) -> nc.Study:
