@@ -49,7 +49,8 @@ def true_values(truth: Truth) -> dict[str, float]:
 
 def _planned(study: nc.Study, name: str) -> Path:
     if not (folder := _FOLDER / name).exists():
-        nc.run_study(study.updated({"out": folder}), design=True)
+        seconds = timed(partial(nc.run_study, study.updated({"out": folder}), design=True))[1]
+        print(f"The plan {name} took {seconds:.0f} s.", flush=True)
     return folder
 
 
