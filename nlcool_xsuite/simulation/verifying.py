@@ -44,6 +44,8 @@ _FIRST_RISK, _LAST_RISK = 0.01, 0.025
 """Each look that may end the growth takes half the risk of the one before. With the last look's,
 they add up to less than the 5 % that a single look may take."""
 _MOST_TUNES = 17
+_AFTER_A_SHOT = 4
+"""The most by which maps enlarge the first sample of a plan that is due before the next cycle."""
 _UNCHECKED = "the check against every element, which the model 'line' makes"
 
 
@@ -86,6 +88,8 @@ class Trial(NamedTuple):
         rings, results, store = self._rings(), list[Result](), options.pop("checkpoint", None)
         most = min(_MOST_WORK * fitting(subject, turns * (1 + len(rings))), _MOST_PARTICLES)
         most *= batch is None and isinstance(subject.beam, Beam)
+        if limits.errors.rings and most and not (size or subject.inputs.charge):
+            size = min(subject.affordable(turns), _AFTER_A_SHOT * subject.goal.usual_particles)
         batch = subject.particles(size, seed, turns) if batch is None else batch
         finer = None
         for number in count():
