@@ -1,6 +1,7 @@
 """The search: from short pulses to long ones, until more turns no longer help."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from itertools import count, takewhile
 from typing import Any
@@ -63,6 +64,13 @@ class Search:
     def within(self, limits: Limits) -> "Search":
         """The same search, not yet run, with other limits."""
         return type(self)(self.simulation, limits, self._seed, self._effort)
+
+    def shorter(self) -> "Search":
+        """With only the pulses that are shorter than the chosen one. There may be none."""
+        twin, turns = copy(self), self.chosen.schedule.num_turns
+        twin.ranking = copy(self.ranking)
+        twin.ranking.pulses = {n: x for n, x in self.ranking.pulses.items() if n < turns}
+        return twin
 
     def by_delay(self) -> list[dict[str, float]]:
         """Only a locked pulse has any."""
