@@ -50,7 +50,7 @@ def limiting_factors(problem: Problem, search: Search) -> list[str]:
     """A sentence for each suspect whose removal helps, the one that helps most first."""
     simulation, name = search.simulation, search.simulation.goal.figure_name
     floor = simulation.mixed_floor * simulation.goal.has_floor  # Below it, the delay decides.
-    if not 1.05 * floor + 0.03 < search.score.cost < FAILURE:
+    if problem.is_settled or not 1.05 * floor + 0.03 < search.score.cost < FAILURE:
         return []
 
     effort, usual = _QUICK * min(problem.effort, 1), search.score

@@ -41,6 +41,8 @@ class Problem:
     max_tune_move: float = MAX_TUNE_MOVE
     retimed: Callable[[float], Limits] | None = None
     """The limits at another revolution frequency [Hz], if some were given in seconds or hertz."""
+    is_settled: bool = False
+    """Whether the machine and the limits are beyond change, so that none is sought to blame."""
 
     def __post_init__(self) -> None:
         checks.seed(self.seed)

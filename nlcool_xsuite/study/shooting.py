@@ -180,9 +180,8 @@ def _next(
     limits = replace(problem.limits, errors=errors)
     effort = problem.effort * (_EFFORT if lesson.rings and simulation.ring.delay is None else 1)
     options = problem.seed, effort, problem.verify, problem.num_particles
-    found = solve(
-        Problem(lambda _: simulation, limits, {}, *options, problem.stride), progress, notify
-    )
+    corrected = Problem(lambda _: simulation, limits, {}, *options, problem.stride, is_settled=True)
+    found = solve(corrected, progress, notify)
     details = lesson.details | {
         key: played.details[key] for key in ("settings", "handover") if key in played.details
     }

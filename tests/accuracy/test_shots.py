@@ -10,6 +10,7 @@ import xtrack as xt
 from helpers import INPUTS
 
 import nlcool_xsuite as nc
+from nlcool_xsuite.designer import limiting, solving
 from nlcool_xsuite.files.instruments import load_record
 from nlcool_xsuite.shots.learning import learn
 from nlcool_xsuite.shots.records import Record, Scan
@@ -106,6 +107,15 @@ def test_a_record_may_hold_the_kick_the_pulse_or_both(mixed):
     check_truth(mixed.learn(pulse, pulse_turn=250))
     check_truth(alone := mixed.learn(kick), ("tune", "detuning", "emittance", "kick"))
     assert not alone.details["fitted"]["gain"]["told"] and "kick" not in alone.known_error
+
+
+@pytest.mark.long
+def test_the_next_plan_spends_no_time_on_limits_that_it_keeps(mixed, monkeypatch):
+    monkeypatch.setattr(solving, "limiting_factors", limiting.limiting_factors)
+    monkeypatch.setattr(limiting, "search_for", lambda *_: pytest.fail("it searched again"))
+    found = nc.shot(mixed.folder, mixed.readings, particles=256)
+    floor = nc.theory.kicked_floor(10 * TRUTH.kick / TRUTH.emittance**0.5)
+    assert 1.05 * floor + 0.03 < found.cooling_ratio < 1  # So a first plan would have searched.
 
 
 @pytest.mark.long
