@@ -27,6 +27,8 @@ from .shooting import Shot, Truth, bunch, shoot
 from .stock import mean_action
 
 P0 = ring_study("P0", kick="10sigma", max_kick="7urad")
+_LOCKED = P0.updated({"delay": 792})
+_CHARGED = _LOCKED.updated({"intensity": 1e10})
 EMITTANCE = 2e-6 * xt.PROTON_MASS_EV / 14e9
 ANGLE = 10 * (EMITTANCE / 16) ** 0.5
 _FOLDER = Path(os.environ.get("NLCOOL_SHOTS", "results/shots")).resolve()
@@ -81,13 +83,13 @@ def mixed(*seeds: str) -> None:
 
 
 def locked(*seeds: str) -> None:
-    plan = _planned(P0.updated({"delay": 792}), "locked")
+    plan = _planned(_LOCKED, "locked")
     for seed in map(int, seeds or range(10)):
         print(f"| {seed} | {' | '.join(f'{x:.3f}' for x in _series(plan, seed, 3))} |", flush=True)
 
 
 def charged(*seeds: str) -> None:
-    plan = _planned(P0.updated({"delay": 792, "intensity": 1e10}), "charged")
+    plan = _planned(_CHARGED, "charged")
     for seed in map(int, seeds or range(3)):
         first, second = _series(plan, seed, 2, 1e10)
         print(f"| {seed} | {first:.3f} | {second:.3f} |", flush=True)
@@ -124,9 +126,10 @@ def cleaning(*seeds: str) -> None:
         first = fired(truth, plan / "waveform.csv", seed)
         records = [first.save(_FOLDER / "pulse.csv", seed=seed)]
         records.append(fired(truth, None, seed + 100).save(_FOLDER / "kick.csv", seed=seed + 100))
-        found = nc.shot(plan, records, out=out, overwrite=True)
+        found, seconds = timed(partial(nc.shot, plan, records, out=out, overwrite=True))
         second = fired(truth, out / "waveform.csv", seed + 200)
-        print(f"{truth}\n{found}\n| {seed} | {told(first)} | {told(second)} |", flush=True)
+        print(f"{truth}\n{found}\nIt took {seconds:.0f} s.")
+        print(f"| {seed} | {told(first)} | {told(second)} |", flush=True)
 
 
 def _sps(octupole: float = -9.956) -> nc.Study:
@@ -201,9 +204,9 @@ def measured() -> None:
 
 def times() -> None:
     """With every file written, and a warm cache."""
-    for name, study in (("mixed", P0), ("locked", P0.updated({"delay": 792}))):
+    for name, study in (("mixed", P0), ("locked", _LOCKED), ("charged", _CHARGED)):
         plan, out = _planned(study, name), {"out": _FOLDER / "timed", "overwrite": True}
-        record = in_p0(plan, Truth.drawn(1), 1)[0].save(_FOLDER / "timed.csv")
+        record = in_p0(plan, Truth.drawn(1), 1, study.intensity or 0)[0].save(_FOLDER / "timed.csv")
         jobs: list[Callable[[], object]] = [partial(nc.run_study, study.updated(out), design=True)]
         jobs.append(partial(nc.shot, plan, record, **out))  # type: ignore[arg-type]
         first, second = (min(timed(each)[1] for _ in range(3)) for each in jobs)
