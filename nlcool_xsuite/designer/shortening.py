@@ -1,4 +1,4 @@
-"""A pulse from the model, shortened where tracking shows a slow harm that the model lacks."""
+"""A pulse from the model, shortened if the real ring slowly loses the bunch's edge under it."""
 
 from dataclasses import replace
 
@@ -7,7 +7,6 @@ import numpy as np
 from ..base.progress import Progress, stage
 from ..drive.schedule import Schedule
 from ..search.ladder import Search
-from ..settings.twin import quick_score
 from ..simulation.simulation import Simulation
 from ..tracking.response import has_spread
 
@@ -16,7 +15,6 @@ _MOST_TRACKED, _POOL, _SEED = 128, 64, 2**51 + 1
 _RISK = 0.25
 """The particles that the sample which judges may be expected to lose."""
 _MOST_CUTS = 3
-_GAP = 0.03
 _SLOW = 1000
 """[turns]. What a shorter pulse loses is no slow loss."""
 
@@ -28,9 +26,9 @@ def shortened(search: Search, simulation: Simulation, progress: Progress) -> tup
     A sample that favours the edge shows that at an eighth of the cost of a failed attempt.
     """
     limits, first, turns = search.limits, search, search.chosen.schedule.num_turns
-    if simulation.inputs.charge:  # The edge alone is no bunch.
-        return _borne_out(search, simulation) if simulation.goal.has_gradient else (search, "")
     if not (simulation.is_element_by_element and has_spread(simulation.inputs.beam)):
+        return search, ""
+    if simulation.inputs.charge:  # The edge alone is no bunch.
         return search, ""
     judged = simulation.affordable(turns)
     allowed = limits.max_lost / 3 if limits.max_lost else _RISK / judged
@@ -54,26 +52,6 @@ def shortened(search: Search, simulation: Simulation, progress: Progress) -> tup
         if lost >= most:
             break
     return first, ""
-
-
-@stage("Trying the pulse with the collective forces")
-def _borne_out(search: Search, simulation: Simulation) -> tuple[Search, str]:
-    """A model has none, so it may favour a pulse that gives them too long to act."""
-    tried = [(first := quick_score(simulation, search), search)]
-    for _ in range(_MOST_CUTS):
-        (found, last), least = tried[-1], min(score.cautious for score, _ in tried)
-        is_as_modelled = found.cost < last.score.cost + _GAP + 2 * found.error
-        if is_as_modelled or not (shorter := last.shorter()).pulses or shorter.score.cost > least:
-            break
-        tried.append((quick_score(simulation, shorter), shorter))
-    score, best = min(tried, key=lambda each: each[0].cautious)
-    if best is search:
-        return search, ""
-    return best, (
-        f"The pulse is kept to {best.chosen.schedule.num_turns:,} turns, with which a few bunches "
-        f"reach {score}. One of {search.chosen.schedule.num_turns:,} gives {search.score} in the "
-        f"model, but {first} with the collective forces."
-    )
 
 
 @stage("Tracking the bunch's edge")

@@ -1,7 +1,6 @@
 """The search: from short pulses to long ones, until more turns no longer help."""
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import replace
 from itertools import count, takewhile
 from typing import Any
@@ -53,6 +52,9 @@ class Search:
         simulation.check_errors(limits.errors)
         if simulation.is_charged and simulation.goal.has_gradient:
             limits = brief(limits, simulation.ring, _CHARGED if effort > 0.2 else _CHARGED / 2)
+            # The model rates both forms alike, but a sweep from the centre's tune fails on a bunch
+            # that its charge or its wake holds together.
+            limits = replace(limits, must_trap=True)
         if limits.ceiling:
             simulation = simulation.varied(ceiling=limits.ceiling)
         self.simulation, self.limits = simulation.modelled(), limits
@@ -64,13 +66,6 @@ class Search:
     def within(self, limits: Limits) -> "Search":
         """The same search, not yet run, with other limits."""
         return type(self)(self.simulation, limits, self._seed, self._effort)
-
-    def shorter(self) -> "Search":
-        """With only the pulses that are shorter than the chosen one. There may be none."""
-        twin, turns = copy(self), self.chosen.schedule.num_turns
-        twin.ranking = copy(self.ranking)
-        twin.ranking.pulses = {n: x for n, x in self.ranking.pulses.items() if n < turns}
-        return twin
 
     def by_delay(self) -> list[dict[str, float]]:
         """Only a locked pulse has any."""

@@ -48,11 +48,11 @@ class Cooling(Goal):
     no_gain, has_floor = "the beam is not cooled", True
     first_length, has_gradient, safe_rise = 75, True, TOLERATED_RISE
 
-    def __init__(self, allowed: float = 0.0) -> None:
-        self._allowed = allowed
+    def __init__(self, allowed: float = 0.0, must_trap: bool = False) -> None:
+        self._allowed, self._sketches = allowed, _SKETCHES[1:] if must_trap else _SKETCHES
 
     def guarded(self, limits: Limits) -> "Cooling":
-        return Cooling(_ALLOWED * (limits.max_lost or 0))
+        return Cooling(_ALLOWED * (limits.max_lost or 0), limits.must_trap)
 
     def check(self, subject: Modelled) -> None:
         if subject.liouville_floor > _NOT_HOLLOW:
@@ -136,7 +136,7 @@ class Cooling(Goal):
         scales = [(4 * action * a, action**1.5 * b) for a, b in product(_WIDTHS, _STRENGTHS)]
         return [
             [Seed(width * actions, strength * mus, times) for width, strength in scales]
-            for times, actions, mus in np.array(_SKETCHES)
+            for times, actions, mus in np.array(self._sketches)
         ]
 
     def protocol(self, subject: Modelled, kind: str, **given: Any) -> PaperProtocol:

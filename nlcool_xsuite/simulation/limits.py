@@ -40,6 +40,8 @@ class Limits:
     """The longest pulse that is thought safe, once longer ones have lost particles slowly."""
     margin: int = 0
     """How often tracking has found a limit of the goal broken."""
+    must_trap: bool = False
+    """Whether a long cooling pulse must be of the form that traps the beam where it is."""
 
     def __post_init__(self) -> None:
         if self.num_turns is not None and self.max_turns is not None:

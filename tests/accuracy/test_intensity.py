@@ -11,15 +11,12 @@ from helpers import assert_same_particles
 
 import nlcool_xsuite as nc
 from nlcool_xsuite.backend.kernels import ALIVE
-from nlcool_xsuite.base.progress import silent
 from nlcool_xsuite.collective.grid import FINE, USUAL
 from nlcool_xsuite.collective.pushing import Pusher
-from nlcool_xsuite.designer import shortening
 from nlcool_xsuite.designer.choosing import Option
 from nlcool_xsuite.files.wakes import load_wake
-from nlcool_xsuite.search.ladder import Search
-from nlcool_xsuite.search.ranking import Pulse
 from nlcool_xsuite.settings.ranking import Ranked
+from nlcool_xsuite.settings.twin import quick_score, quick_search
 from nlcool_xsuite.simulation.goal import Score
 from nlcool_xsuite.simulation.limits import Limits
 from nlcool_xsuite.study.preparation import Workbench
@@ -177,20 +174,16 @@ def test_a_lucky_draw_is_neither_a_gain_nor_a_promise():
     ).disappoints
 
 
-@pytest.mark.parametrize(("tracked", "turns"), [(0.36, 4000), (0.6, 2000)])
-def test_a_long_pulse_gives_way_where_the_charge_does_not_bear_it_out(monkeypatch, tracked, turns):
-    simulation = nc.Simulation(thick_line(P0), BUNCH, damping_time=1e4)
-    search = Search(simulation, Limits().for_ring(simulation.ring), 0, 1)
-    modelled, real = {1000: 0.5, 2000: 0.38, 4000: 0.35}, {1000: 0.5, 2000: 0.39, 4000: tracked}
-    search.ranking.pulses = {
-        n: Pulse(nc.Schedule(0, 0, n), Score(x, x)) for n, x in modelled.items()
-    }
-    monkeypatch.setattr(
-        shortening, "quick_score", lambda _, x: Score(*[real[x.best.num_turns]] * 2, error=0.01)
-    )
-    found, why = shortening.shortened(search, simulation, silent)
-    assert found.best.num_turns == turns and bool(why) == (turns < 4000)
-    assert search.best.num_turns == 4000
+@pytest.mark.long
+def test_a_bunch_that_holds_together_is_trapped_where_it_is():
+    """The prototype has 0.18 to 0.37 by the phase. A sweep from the centre's tune gives 0.46."""
+    own = study.reversed_(ring_study("P0", kick="10sigma", intensity=1e11))
+    simulation = Workbench(own).simulation()
+    search = quick_search(simulation, Limits(), 0, 1)
+    assert len(search.ranking.goal.seeds(simulation, 1000)) == 1
+    early, late = search.best(np.array([0.25, 0.9]) * search.best.num_turns)[0]
+    assert early > 3 * simulation.ring.action > late
+    assert quick_score(simulation, search).figure < 0.37
 
 
 def test_liouvilles_floor_is_no_bound_under_a_damper():
