@@ -1,7 +1,8 @@
 """A bunch that acts on itself, beside xfields and xwakes.
 
-python -m studies.intensity ratios|xfields|wakes|damper|footprint|speed|designs|checked
+python -m studies.intensity ratios|xfields|wakes|damper|footprint|speed|designs
 python -m studies.intensity real sps|lhc INTENSITY
+python -m studies.intensity checked [SEED]
 
 The LHC's wake table is `lhc_450GeV.dat` of PyHEADTAIL's examples, in the folder NLCOOL_WAKES.
 """
@@ -307,11 +308,16 @@ def real(name: str, intensity: str) -> None:
     )
 
 
-def checked(turns: str = "300") -> None:
-    """The LHC's kicked bunch at 1.2e11, with xwakes in the real thin lattice."""
-    keys = {"set": {"kof.b1": -0.5588}, "intensity": None}
+def checked(seed: str = "0") -> None:
+    """The plan of `real lhc 1.2e11` from the kick on, with xwakes in the real thin lattice.
+
+    Neither side has space charge. The bunch holds together, so the pulse is played at four phases.
+    """
+    plan = nc.load_result("results/lhc-1.2e11")
+    keys, wait = {"set": dict(plan.settings)}, plan.details["collective"]["settling_turns"]
     simulation = Workbench(study_of("lhc").updated(keys | {"delay": 0})).simulation()
-    line, beam, optics = simulation.line.copy(), simulation.particles(1024), simulation.optics
+    line, optics, emittance = simulation.line.copy(), simulation.optics, simulation.emittance or 1
+    beam = simulation.particles(2048, int(seed))
     table = xw.read_headtail_file(wake_file(), _COLUMNS.split())
     scale = line.get_length() / (2 * np.pi * optics.tunes[0]) / optics.beta(0)
     ours, theirs = (
@@ -319,23 +325,29 @@ def checked(turns: str = "300") -> None:
         for x in (1, scale)
     )
     how: dict[str, Any] = {"intensity": 1.2e11, "wake": ours, "space_charge": False}
-    for forces in ({}, how):
-        own = nc.Simulation(line, beam, delay=int(turns), **forces)
-        points = own.track(nc.Schedule(0, 0, 1), beam).points_before
-        print(
-            "ours" if forces else "no wake",
-            moments(points, simulation.emittance or 1),
-            points.mean(),
-        )
+    own, orbit = nc.Simulation(line, beam, delay=wait, **how), optics.orbit(0)
     theirs.configure_for_tracking((-0.4, 0.4), 4000)
-    beam.weight, orbit = 1.2e11 / len(beam.x), optics.orbit(0)
-    for _ in range(int(turns)):
-        beam.x -= orbit
-        theirs.track(beam)
-        beam.x += orbit
-        nc.track(line, beam)
-    points = optics.normalise(beam).driven
-    print("xwakes", moments(points, simulation.emittance or 1), points.mean())
+
+    def in_xwakes(bunch: xt.Particles, kicks: np.ndarray) -> np.ndarray:
+        for kick in kicks:
+            bunch.x -= orbit
+            theirs.track(bunch)
+            bunch.x += orbit
+            bunch.px += kick
+            nc.track(line, bunch)
+        return optics.normalise(bunch).driven
+
+    settled = beam.copy()
+    settled.weight = 1.2e11 / len(beam.x)
+    before = in_xwakes(settled, np.zeros(wait))
+    for phase in np.pi * np.arange(4) / 2:
+        found = own.track(plan.schedule.turned(phase), beam)
+        if not phase:
+            for title, x in (("ours", found.points_before), ("xwakes", before)):
+                print(f"| {title} | {moments(x, emittance).round(3)} | {np.angle(x.mean()):.2f} |")
+        after = in_xwakes(settled.copy(), found.drive.kick(np.arange(plan.schedule.num_turns)))
+        ratio = np.mean(np.abs(after) ** 2) / np.mean(np.abs(before) ** 2)
+        print(f"| {phase:.2f} | ours {found.cooling_ratio:.3f} | xwakes {ratio:.3f} |", flush=True)
 
 
 if __name__ == "__main__":
