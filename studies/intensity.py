@@ -2,7 +2,7 @@
 
 python -m studies.intensity ratios|xfields|wakes|damper|footprint|speed|designs
 python -m studies.intensity real sps|lhc INTENSITY
-python -m studies.intensity checked [SEED]
+python -m studies.intensity checked|exchange [SEED]
 
 The LHC's wake table is `lhc_450GeV.dat` of PyHEADTAIL's examples, in the folder NLCOOL_WAKES.
 """
@@ -223,8 +223,9 @@ def footprint(*names: str) -> None:
         )
 
 
-def _frozen_shifts(line: xt.Line, some: xt.Particles, intensity: float, optics: Any) -> np.ndarray:
-    seen, charged, tunes = optics.normalise(some), line.copy(), []
+def with_frozen_charge(line: xt.Line, beam: xt.Particles, intensity: float, optics: Any) -> xt.Line:
+    """A copy of the SPS, with five of xfields' kicks in each cell."""
+    seen, charged = optics.normalise(beam), line.copy()
     profile = xf.LongitudinalProfileQGaussian(
         number_of_particles=intensity, sigma_z=seen.zeta.std()
     )
@@ -237,6 +238,11 @@ def _frozen_shifts(line: xt.Line, some: xt.Particles, intensity: float, optics: 
         num_spacecharge_interactions=541,
         delta_rms=seen.pzeta.std(),
     )
+    return charged
+
+
+def _frozen_shifts(line: xt.Line, some: xt.Particles, intensity: float, optics: Any) -> np.ndarray:
+    charged, tunes = with_frozen_charge(line, some, intensity, optics), []
     for each in (charged, line):
         beam, points = some.copy(), []
         for _ in range(_FROZEN_TURNS):
@@ -348,6 +354,33 @@ def checked(seed: str = "0") -> None:
         after = in_xwakes(settled.copy(), found.drive.kick(np.arange(plan.schedule.num_turns)))
         ratio = np.mean(np.abs(after) ** 2) / np.mean(np.abs(before) ** 2)
         print(f"| {phase:.2f} | ours {found.cooling_ratio:.3f} | xwakes {ratio:.3f} |", flush=True)
+
+
+def exchange(seed: str = "0") -> None:
+    """What fails `real sps 1.2e11`: both planes' actions after the kick, in xfields' own grids."""
+    plan, intensity, stride = nc.load_result("results/sps-1.2e11"), 1.2e11, 50
+    keys = {"set": dict(plan.settings), "delay": 0}
+    simulation = Workbench(study_of("sps").updated(keys)).simulation()
+    line, optics = simulation.line.copy(), simulation.optics
+    beam = simulation.particles(_SIZE // 2, int(seed))
+    beam.weight = intensity / len(beam.x)
+    stock, reach = with_frozen_charge(line, beam, intensity, optics), 4 * np.std(beam.zeta)
+    xf.replace_spacecharge_with_PIC(stock, 12, 8, 96, 48, 12, 7, 3, (-reach, reach))
+
+    def actions(bunch: xt.Particles) -> np.ndarray:
+        points = optics.normalise(bunch.filter(bunch.state > 0))[:2]
+        return np.mean(np.abs(points) ** 2, axis=1) / (2 * simulation.emittance)
+
+    own, theirs = nc.Simulation(line, beam, intensity=intensity), beam.copy()
+    print(f"| 0 | {actions(beam).round(2)} |")
+    for turn in range(stride, plan.details["collective"]["settling_turns"] + stride, stride):
+        ours = own.track(nc.Schedule(0, 0, turn), beam).after
+        stock.track(theirs, num_turns=stride)
+        print(
+            f"| {turn} | ours {actions(ours).round(2)} | xfields {actions(theirs).round(2)} | "
+            f"{np.sum(theirs.state <= 0)} lost |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
