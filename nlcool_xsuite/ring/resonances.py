@@ -8,6 +8,8 @@ from itertools import product
 _HIGHEST_SWEPT = 5
 _HIGHEST_DRIVEN = 4
 _HIGHEST_FOUND = 8
+_MOST_PHASES = 12
+"""With more phases than this, an oscillation always comes within 3 % of its crest."""
 _EQUAL = 1e-3
 
 
@@ -50,6 +52,15 @@ class WorkingPoint:
             if abs(m) + abs(n) + k <= _HIGHEST_DRIVEN and (n or m not in (0, -k))
         ]
         return min(misses)
+
+    def slip(self, offset: float) -> float:
+        """How fast a drive, at this offset from the tune, fills the gaps between its phases.
+
+        At Qd = p/k the beam passes a pair of jaws at a few phases only, and those may all miss its
+        crests. The answer is in gaps a turn.
+        """
+        totals = (k * (self.tunes[0] + offset) for k in range(2, _MOST_PHASES + 1, 2))
+        return min(abs(total - round(total)) for total in totals)
 
     def nearest(self, tune: float, other: float | None) -> tuple[str, float]:
         """The likeliest to hold an orbit of these fractional tunes, and how far off it is.

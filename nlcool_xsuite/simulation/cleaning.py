@@ -36,8 +36,11 @@ _FAMILIES = [(1, _OUTWARDS)], [(1, _INWARDS)], [*product((2, 3, 5), (_OUTWARDS, 
 """Passes, and their way. A single pass starts worse than several, and often ends better."""
 _SWING_DISTANCES, _CLEARANCE = (-6, -5, -4, -3, -2, -1, 2, 3, 4, 5, 6, 7), 1.5
 """Of the drive from the ring's tune and from any resonance, in tune shifts at the collimator."""
+_FLAT_TOP, _SLIPS = (0.4, 0.6), 2
+"""When a swing is widest, and the gaps that its phases must slip meanwhile. One is enough, and the
+other is room for the search."""
 _CORE_TUNES = np.array([-0.2, 0.5])
-"""In the same unit. The swing raises them, and the other plane lowers them."""
+"""In tune shifts at the collimator. The swing raises them, and the other plane lowers them."""
 _SIDEBANDS, _SLOWEST = np.arange(1, 4), 0.9
 """A real ring has these synchrotron sidebands even with no chromaticity. A bunch spreads each down
 to this share."""
@@ -189,23 +192,25 @@ class Cleaning(Goal):
                     mus = strength * unit * np.interp(along, [0, 0.6, 0.9, 1], [0, 1, 1, 0]) ** 2
                     points = 4 * actions[::way], mus[::way], along
                     family.append(Seed(*points, passes, unit, 0.06 * cut / ring.action))
-        swings = self._swings(subject) if self._may_swing else []
+        swings = self._swings(subject, num_turns) if self._may_swing else []
         return [*families, swings] if swings else families
 
-    def _swings(self, subject: Modelled) -> list[Seed]:
+    def _swings(self, subject: Modelled, num_turns: int) -> list[Seed]:
         """A drive far off resonance swings the whole beam, until its halo touches the jaws.
 
-        That moves the core too, so the drive keeps clear of resonances that the model lacks.
+        That moves the core too, so the drive keeps clear of resonances that the model lacks. The
+        model also has the jaws see every phase, so the drive keeps off the tunes that hide some.
         """
         ring, point, (_, halo, cut) = subject.ring, subject.inputs.site.point, self._edges
         swing, along = (2 * cut) ** 0.5 - (2 * halo) ** 0.5, np.linspace(0, 1, 11)
-        envelope = np.sin(np.pi / 2 * np.interp(along, [0, 0.4, 0.6, 1], [0, 1, 1, 0])) ** 2
+        envelope = np.sin(np.pi / 2 * np.interp(along, [0, *_FLAT_TOP, 1], [0, 1, 1, 0])) ** 2
         shift, seeds = ring.omega2 * cut / (2 * np.pi), []
         qs = subject.inputs.site.optics.longitudinal.synchrotron_tune
         sidebands = qs * has_spread(subject.inputs.beam) * _SIDEBANDS
         for distance, strength in product(_SWING_DISTANCES, (0.95, 1, 1.05)):
             near, far = np.sort(np.abs(shift * (distance - _CORE_TUNES)))
             is_clear = point.clearance(distance * shift) > _CLEARANCE * abs(shift)
+            is_clear &= point.slip(distance * shift) * np.ptp(_FLAT_TOP) * num_turns > _SLIPS
             if is_clear and not np.any((near < sidebands) & (_SLOWEST * sidebands < far)):
                 unit = 8 * swing * abs(distance * cut - halo - swing**2)
                 points = np.full(11, 4 * distance * cut), strength * unit * envelope, along

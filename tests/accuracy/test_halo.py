@@ -233,6 +233,19 @@ def test_a_core_that_is_spoilt_in_the_other_plane_fails():
     assert (result.verdict, "in the other plane" in result.judgement.reason) == ("fails", True)
 
 
+@pytest.mark.parametrize("fraction", [1 / 6, 3 / 8, 3 / 10])
+def test_a_swing_keeps_off_the_tunes_that_show_the_jaws_few_phases(fraction):
+    """At Qd = 1/6 the beam may pass the jaws 30° from its crests, and reach only 0.87 as far."""
+    shift, distances = 4e4 * 18 * EMITTANCE, []
+    for offset in (0, 0.002):
+        knobs = PLAIN_KNOBS | {"qx": 62 + fraction + 4 * shift + offset, "qy": 60.06}
+        line, beam = thick_line(ring_study("L", set=knobs)), nc.Beam("halo", emittance=EMITTANCE)
+        simulation = nc.Simulation(line, beam, collimation=nc.Collimation())
+        swings = simulation.goal.seeds(simulation, 2000)[-1]
+        distances.append({round(each.lambdas[0] / (4 * 18 * EMITTANCE)) for each in swings})
+    assert [-4 in each for each in distances] == [False, True]
+
+
 def test_a_swing_keeps_off_the_synchrotron_sidebands():
     """With Qs as large as the tune shift at the jaw, 4e4 · 18ε, they are 1, 2 and 3 shifts away."""
     shift, distances = 4e4 * 18 * EMITTANCE, {}
