@@ -369,7 +369,7 @@ def exchange(seed: str = "0") -> None:
 
     def actions(bunch: xt.Particles) -> np.ndarray:
         points = optics.normalise(bunch.filter(bunch.state > 0))[:2]
-        return np.mean(np.abs(points) ** 2, axis=1) / (2 * simulation.emittance)
+        return np.mean(np.abs(points) ** 2, axis=1) / (2 * (simulation.emittance or 1))
 
     own, theirs = nc.Simulation(line, beam, intensity=intensity), beam.copy()
     print(f"| 0 | {actions(beam).round(2)} |")
