@@ -121,7 +121,7 @@ def cleaning(*seeds: str) -> None:
         growth = np.nanmean(after[core] ** 2) / np.mean(before[core] ** 2) - 1
         return f"{left:.3f} left, core {np.isnan(after[core]).mean():.1e} lost, {growth:+.1%}"
 
-    for seed in map(int, seeds or range(3)):
+    for seed in map(int, seeds or range(8)):
         truth, out = Truth.drawn(seed)._replace(emittance=1), _FOLDER / "cleaning-next"
         first = fired(truth, plan / "waveform.csv", seed)
         records = [first.save(_FOLDER / "pulse.csv", seed=seed)]
