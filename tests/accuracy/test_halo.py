@@ -233,17 +233,17 @@ def test_a_core_that_is_spoilt_in_the_other_plane_fails():
     assert (result.verdict, "in the other plane" in result.judgement.reason) == ("fails", True)
 
 
-@pytest.mark.parametrize("fraction", [1 / 6, 3 / 8, 3 / 10])
-def test_a_swing_keeps_off_the_tunes_that_show_the_jaws_few_phases(fraction):
+@pytest.mark.parametrize(("fraction", "below"), [(1 / 4, 6), (1 / 6, 4), (3 / 8, 4), (3 / 10, 4)])
+def test_a_swing_keeps_off_the_tunes_that_show_the_jaws_few_phases(fraction, below):
     """At Qd = 1/6 the beam may pass the jaws 30° from its crests, and reach only 0.87 as far."""
     shift, distances = 4e4 * 18 * EMITTANCE, []
     for offset in (0, 0.002):
-        knobs = PLAIN_KNOBS | {"qx": 62 + fraction + 4 * shift + offset, "qy": 60.06}
+        knobs = PLAIN_KNOBS | {"qx": 62 + fraction + below * shift + offset, "qy": 60.06}
         line, beam = thick_line(ring_study("L", set=knobs)), nc.Beam("halo", emittance=EMITTANCE)
         simulation = nc.Simulation(line, beam, collimation=nc.Collimation())
         swings = simulation.goal.seeds(simulation, 2000)[-1]
         distances.append({round(each.lambdas[0] / (4 * 18 * EMITTANCE)) for each in swings})
-    assert [-4 in each for each in distances] == [False, True]
+    assert [-below in each for each in distances] == [False, True]
 
 
 def test_a_swing_keeps_off_the_synchrotron_sidebands():
